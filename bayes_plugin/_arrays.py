@@ -1,0 +1,68 @@
+"""The array type, and the checks that turn users' numbers into arrays."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+TINY = 1e-300
+EPSILON = float(np.finfo(float).eps)
+_BLOCK_ENTRIES = 2**20
+
+
+def finite(value: Any, name: str, dtype: type = float) -> Array:
+    """A copy of `value` as a finite array."""
+    try:
+        if dtype is float and np.iscomplexobj(value):
+            if np.any(np.abs(np.imag(value)) > 1e-12 * np.abs(value).max()):
+                raise InputError(f"{name} must be real, not complex.")
+            value = np.real(value)
+        array: Array = np.array(value, dtype=dtype)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric: {error}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, without NaN or infinity.")
+    return array
+
+
+def number(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> float:
+    array = finite(value, name)
+    if array.ndim or not low <= array <= high:
+        raise InputError(f"{name} must be one number in [{low:g}, {high:g}], not {value!r}.")
+    return float(array)
+
+
+def whole(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` items, few enough at a time that `width` numbers each fit in cache."""
+    size = max(1, _BLOCK_ENTRIES // max(1, width))
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Matrix times vector, over any leading axes."""
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def normalised_exp(logs: Array, axis: int = 0) -> Array:
+    """exp(logs) scaled to sum to one along `axis`, whatever their size."""
+    values = np.exp(logs - logs.max(axis=axis, keepdims=True))
+    return np.asarray(values / values.sum(axis=axis, keepdims=True))

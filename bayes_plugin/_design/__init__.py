@@ -1,0 +1,1 @@
+"""Tools that sit on top of problems: closed forms, tuning and sweeps."""

@@ -1,0 +1,1 @@
+"""Records from the bench and adaptive runs."""

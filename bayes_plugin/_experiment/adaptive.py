@@ -1,0 +1,125 @@
+"""Adaptive estimation: design, measure, update, and design again."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .._arrays import finite
+from .._errors import InputError
+from .._files import PathLike, append_line, write_text
+from .._measurement.base import Measurement
+from .._problem.problem import Problem, require_problem
+from .._search.hardware import Hardware, as_hardware
+from .._search.solve import solve
+from .._storage.document import Document, header, journal_line, read_journal, reading
+from .._storage.measurement_document import measurement_document, read_measurement
+from .._storage.problem_document import problem_document, read_problem
+from .._strategy.evaluate import evaluate
+from .._strategy.marginalise import Batch
+from .._strategy.posterior import Posterior
+from .._strategy.strategy import Strategy
+
+_KIND = "adaptive run"
+
+
+class Adaptive:
+    """`ask` for the best strategy under the current posterior, run it, and `tell` the samples.
+
+    With a `path`, every step reaches that file before the call returns, and `Adaptive.resume`
+    carries on from it.
+
+    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+    >>> bench = bp.Hardware(detectors="homodyne")
+    >>> run = bp.Adaptive(bp.Problem(shifted, stats.norm(0, 1)), hardware=bench)
+    >>> run.ask().measurement
+    homodyne at 0 rad on mode 0
+    >>> round(run.tell([[0.8]]).estimate, 6)
+    0.4
+    """
+
+    def __init__(
+        self, problem: Problem, *, hardware: Hardware | None = None, path: PathLike | None = None
+    ) -> None:
+        self.hardware = as_hardware(hardware)
+        self._first = self._current = require_problem(problem)
+        self._batches: list[Batch] = []
+        self._posterior: Posterior | None = None
+        self._asked: Strategy | None = None
+        self._path: Path | None = None
+        self._stale = False
+        if path is not None:
+            if Path(path).exists():
+                raise InputError(f"{path} exists. Use Adaptive.resume, or choose another path.")
+            self.save(path)
+
+    @classmethod
+    def resume(cls, path: PathLike) -> "Adaptive":
+        """Carry on from a file, and keep writing to it. A strategy already asked for stands."""
+        first, *entries = read_journal(path, _KIND)
+        with reading(path):
+            run = cls(read_problem(first["problem"]), hardware=Hardware(**first["hardware"]))
+            asked: Measurement | None = None
+            for entry in entries:
+                if "ask" in entry:
+                    asked = read_measurement(entry["ask"])
+                elif asked:
+                    run._batches.append((asked, finite(entry["tell"], "outcomes")))
+                    asked = None
+        run._stale, run._path = bool(run._batches), Path(path).resolve()
+        if asked:
+            run._asked = evaluate(run._problem(), asked)
+        return run
+
+    @property
+    def posterior(self) -> Posterior:
+        """After all shots so far."""
+        if self._posterior is None:
+            self._posterior = Posterior(self._first, list(self._batches))
+        return self._posterior
+
+    def ask(self) -> Strategy:
+        """The next strategy. It stays the same until `tell`."""
+        if self._asked is None:
+            strategy = solve(self._problem(), hardware=self.hardware)
+            self._record({"ask": measurement_document(strategy.measurement)})
+            self._asked = strategy
+        return self._asked
+
+    def tell(self, samples: Any, *, hbar: float | None = None) -> Posterior:
+        """Add one shot, or a batch, of the strategy last asked for."""
+        if self._asked is None:
+            raise InputError("Call ask before each tell: samples belong to a measurement.")
+        batch = self._asked.measurement, self._asked._outcomes(samples, hbar)
+        if not len(batch[1]):
+            raise InputError("There are no samples to add.")
+        self._record({"tell": batch[1].tolist()})
+        earlier = sum(len(outcomes) for _, outcomes in self._batches)
+        self._batches.append(batch)
+        self._asked, self._posterior, self._stale = None, None, True
+        # A joint posterior is passed on only as points, so it starts again from all shots.
+        if len(self._first.prior.names) == 1:
+            self._posterior = Posterior(self._current, [batch], earlier)
+        self.posterior._warn(about_peaks=False)
+        return self.posterior
+
+    def save(self, path: PathLike) -> None:
+        """Write the run so far, and from now on add each step to that file."""
+        entries = [
+            header(_KIND)
+            | {"hardware": asdict(self.hardware), "problem": problem_document(self._first)}
+        ]
+        for measurement, outcomes in self._batches:
+            entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
+        if self._asked:
+            entries.append({"ask": measurement_document(self._asked.measurement)})
+        write_text(path, "".join(journal_line(entry) + "\n" for entry in entries))
+        self._path = Path(path).resolve()
+
+    def _problem(self) -> Problem:
+        if self._stale:
+            self._current, self._stale = self._first._with_prior(self.posterior), False
+        return self._current
+
+    def _record(self, entry: Document) -> None:
+        if self._path:
+            append_line(self._path, journal_line(entry))

@@ -1,0 +1,84 @@
+"""Reading text however it was saved, and writing it so that a crash leaves no half file."""
+
+import codecs
+import os
+import secrets
+from pathlib import Path
+from typing import TypeAlias
+
+from . import _limits
+from ._errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def checked_file(path: PathLike, most_bytes: int) -> Path:
+    file = Path(path)
+    if not file.is_file():
+        raise InputError(f"{file} is not a file. Check the path.")
+    _limits.require(file.stat().st_size, most_bytes, f"bytes read from {file.name}", "Split it.")
+    return file
+
+
+def encoding_of(head: bytes) -> str:
+    """From the byte-order mark, or the zero bytes of unmarked UTF-16."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if 4 * head.count(0) > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: PathLike, *, most_bytes: int = _limits.STRATEGY_BYTES) -> str:
+    """A file's text with plain line ends, from UTF-8, UTF-16 or a legacy code page.
+
+    A code page is read as Windows-1252. Other code pages agree with it on digits and syntax.
+    """
+    file = checked_file(path, most_bytes)
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    encoding = encoding_of(data[:4096])
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 atomically: the file is either as it was, or whole."""
+    file = Path(path).resolve()
+    temporary = file.with_name(f".{file.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        _write(temporary, text, "x")
+        os.replace(temporary, file)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def append_line(path: PathLike, line: str) -> None:
+    try:
+        _write(Path(path), line + "\n", "a")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+def _write(file: Path, text: str, mode: str) -> None:
+    with open(file, mode, encoding="utf-8", newline="\n") as stream:
+        stream.write(text)
+        stream.flush()
+        os.fsync(stream.fileno())

@@ -1,0 +1,26 @@
+"""The stated limits. Each is checked before the memory that it guards is taken."""
+
+from ._errors import LimitError
+
+MODES = 256
+DEGREE = 24
+BASIS_SIZE = 3500
+PARAMETERS = 8
+NODES = 2**17
+PRIOR_POINTS = 2_000_000
+STATE_ENTRIES = 60_000_000  # numbers in one stack of states
+DIMENSION = 2600  # of a matrix that is diagonalised
+PHOTONS = 200_000  # resolved by one counter
+OUTCOME_CELLS = 2_000_000
+LIKELIHOODS = 400_000_000  # nodes times outcomes in one sum
+TABLE_ENTRIES = 4_000_000  # numbers in a saved strategy
+STRATEGY_BYTES = 200_000_000
+RECORD_ROWS = 20_000_000
+RECORD_BYTES = 2_000_000_000
+SWEEP_POINTS = 1_000_000
+
+
+def require(size: float, limit: int, what: str, cure: str) -> None:
+    if not size <= limit:
+        shown = f"{size:,.0f}" if size < 1e15 else "over 10^15"
+        raise LimitError(f"This needs {shown} {what}, and the limit is {limit:,}. {cure}")

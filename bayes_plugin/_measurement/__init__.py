@@ -1,0 +1,1 @@
+"""Detectors, their outcome statistics and the loss that they allow."""

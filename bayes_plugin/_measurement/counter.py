@@ -1,0 +1,88 @@
+"""The photon counter, which is also the model of a threshold detector."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from .. import _limits
+from .._arrays import Array, number, whole
+from .._optics.gaussian import GaussianStates
+from .._optics.one_mode_counts import count_table
+from .._optics.unitary import Instruction
+from .._problem.family import States
+from .base import reject
+from .detector import Detector, tally_misfit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counter(Detector):
+    """The outcome `top + 1` stands for every count above `top`."""
+
+    kind = "counting"
+
+    dark_counts: float = 0.0
+    max_photons: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "dark_counts", number(self.dark_counts, "dark_counts", 0, 100))
+        if self.max_photons is not None:
+            object.__setattr__(self, "max_photons", whole(self.max_photons, "max_photons"))
+            _limits.require(self.top, _limits.PHOTONS, "resolved photons", "Lower max_photons.")
+
+    @property
+    def top(self) -> int:
+        return _limits.PHOTONS if self.max_photons is None else self.max_photons
+
+    def read(self, column: Array, hbar: float) -> Array:
+        counts = column.real
+        bad = (column.imag != 0) | (counts < 0) | (counts != np.round(counts))
+        reject(bad, column, "is not a photon count, which is a whole number, 0 or more")
+        return np.asarray(np.minimum(counts, self.top + 1)[:, None])
+
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        return outcomes[:, 0].astype(int)
+
+    def instruction(self, mode: int) -> Instruction:
+        return Instruction("MeasureFock", (self.dark_counts,) if self.dark_counts else (), (mode,))
+
+    def absorbing(self, phase: float) -> "Counter":
+        return self
+
+    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+        dark = (
+            math.ceil(self.dark_counts + 8 * self.dark_counts**0.5 + 10) if self.dark_counts else 0
+        )
+        count = min(size + dark, self.top + 2)
+        return np.arange(float(count))[:, None], np.ones(count)
+
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        elements = self._response(outcomes[:, 0], size)[:, :, None] * np.eye(size)
+        return elements, np.zeros(len(outcomes))
+
+    def _response(self, counts: Array, size: int) -> Array:
+        """P(count | photons), of shape (counts, size)."""
+        extra, pooled = counts[:, None] - np.arange(size), counts[:, None] > self.top
+        if not self.dark_counts:
+            return np.where(pooled, extra <= 0, extra == 0).astype(float)
+        dark = self.dark_counts
+        return np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
+
+    def misfit(self, state: States, outcomes: Array) -> float:
+        counts = outcomes[:, 0].astype(int)
+        top = min(int(counts.max()), self.top)
+        if isinstance(state, GaussianStates):
+            chances = count_table(state, top, self.dark_counts)[0]
+        else:
+            resolved = self._response(np.arange(top + 1), state.dims[0]) @ state.populations[0]
+            chances = np.append(resolved, max(1 - resolved.sum(), 0))
+        return tally_misfit(np.bincount(counts, minlength=top + 2), chances)
+
+    def label(self) -> str:
+        pooled = "" if self.max_photons is None else f" (counts above {self.top} pooled)"
+        return f"photon counting{pooled}{self._dark_label()}"
+
+    def _dark_label(self) -> str:
+        return f" with {self.dark_counts:g} dark counts" if self.dark_counts else ""

@@ -1,0 +1,101 @@
+"""The protocol of a detector on one mode, in its two kinds: Gaussian and counting."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import stats
+
+from .._arrays import TINY, Array, number
+from .._optics.gaussian import GaussianStates
+from .._optics.unitary import Instruction
+from .._problem.family import States
+
+# Past this, squares of outcomes would swamp the differences between likelihoods.
+FARTHEST = 1e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detector(ABC):
+    kind: ClassVar[str]
+    width: ClassVar[int] = 1  # real numbers in one outcome
+
+    efficiency: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", number(self.efficiency, "efficiency", 0, 1))
+
+    @abstractmethod
+    def read(self, column: Array, hbar: float) -> Array:
+        """Check a column of samples, and convert it to outcomes (shots, width)."""
+
+    @abstractmethod
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        """The inverse of `read`."""
+
+    @abstractmethod
+    def instruction(self, mode: int) -> Instruction: ...
+
+    @abstractmethod
+    def absorbing(self, phase: float) -> "Detector | None":
+        """The detector that does the work of a phase shift and then this one, if there is one."""
+
+    @abstractmethod
+    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+        """Outcomes and volumes that cover all states of fewer than `size` photons."""
+
+    @abstractmethod
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        """The ideal detector's operators (outcomes, size, size), and the log of their units."""
+
+    @abstractmethod
+    def misfit(self, state: States, outcomes: Array) -> float:
+        """A p-value for the outcomes having come from one state of one mode, after its loss."""
+
+    @abstractmethod
+    def label(self) -> str: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dyne(Detector):
+    """A detector whose outcome on a Gaussian state is rows @ (q, p), plus Gaussian noise."""
+
+    noise: ClassVar[float]
+
+    @property
+    @abstractmethod
+    def rows(self) -> Array: ...
+
+    @abstractmethod
+    def fock_kets(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        """<n|outcome>, of shape (outcomes, size), and the log of its unit."""
+
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        kets, log_unit = self.fock_kets(outcomes, size)
+        return kets[:, :, None] * kets[:, None, :].conj(), 2 * log_unit
+
+    def misfit(self, state: States, outcomes: Array) -> float:
+        mean, cov = state.average(np.ones(1))
+        variances = np.diag(self.rows @ cov @ self.rows.T) + self.noise
+        shots, p_values = len(outcomes), [1.0]
+        for scores in ((outcomes - self.rows @ mean) / np.sqrt(variances)).T:
+            if isinstance(state, GaussianStates):
+                spread = stats.chi2(max(shots - 1, 1), scale=1 / shots)
+                p_values.append(2 * stats.norm.sf(abs(scores.mean()) * shots**0.5))
+                if shots > 1:
+                    p_values.append(2 * min(spread.cdf(scores.var()), spread.sf(scores.var())))
+                    p_values.append(stats.kstest(scores, "norm", method="asymp").pvalue)
+            elif shots >= 100:  # the shape is unknown, so rely on the central limit
+                for excess in (scores, scores**2 - 1):
+                    z = abs(excess.mean()) * shots**0.5 / max(excess.std(), 1)
+                    p_values.append(2 * stats.norm.sf(z))
+        return float(min(p_values) * len(p_values))
+
+
+def tally_misfit(tally: Array, probabilities: Array) -> float:
+    """A p-value from exact binomial tests of each cell, and of each run of first cells."""
+    seen = np.concatenate([tally, np.cumsum(tally)[:-1]])
+    chances = np.concatenate([probabilities, np.cumsum(probabilities)[:-1]]).clip(TINY, 1 - 1e-13)
+    binomial = stats.binom(int(tally.sum()), chances)
+    return float(2 * len(seen) * np.minimum(binomial.cdf(seen), binomial.sf(seen - 1)).min())

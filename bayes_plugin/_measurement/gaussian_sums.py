@@ -1,0 +1,164 @@
+"""Sums over all outcomes of detectors on Gaussian states: on a grid if it fits, else sampled."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from .. import _limits
+from .._arrays import TINY, Array, apply, blocks
+from .._numerics.rules import covering_rule, pick, product_rule, sobol
+from .._optics.gaussian import GaussianStates
+from .._optics.informative import varying_directions
+from .._optics.one_mode_counts import count_table, mixture_count_bound
+from .._optics.symplectic import matrix_function
+from .base import REPLICATES, OutcomeSums
+from .detector import Detector
+from .gaussian_likelihood import Split, counts_table, split, split_log_likelihood
+
+_LARGEST_GRID = 150_000  # cells at the first level
+_CELLS_PER_AXIS = 60
+_CURE = "Narrow the prior, measure fewer modes, or pool counts with max_photons."
+
+
+def outcome_sums(
+    states: GaussianStates,
+    detectors: Sequence[Detector],
+    weights: Array,
+    importance: Array,
+    level: int,
+) -> OutcomeSums:
+    parts = split(states, detectors)
+    if parts.width > 1 and not parts.counters:
+        parts = sufficient(parts, importance)
+    tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
+    cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
+    if parts.width > 2 or (
+        len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > _LARGEST_GRID
+    ):
+        return _sampled(parts, tops, weights, importance, level)
+    analog, volumes = _grid(parts, importance, level)
+    shape = [len(volumes), *(top + 2 for top in tops)]
+    _limits.require(math.prod(shape), _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    _limits.require(math.prod(shape) * len(weights), _limits.STATE_ENTRIES, "numbers", _CURE)
+    sums = _summed(parts, analog, tops, weights) * volumes[:, None]
+    unresolved = np.zeros(shape, bool)
+    for axis, (top, counter) in enumerate(zip(tops, parts.counters, strict=True), start=1):
+        np.moveaxis(unresolved, axis, 0)[-1] |= top != counter.max_photons
+    return OutcomeSums(sums.reshape(len(weights), -1), unresolved.ravel())
+
+
+def sufficient(parts: Split, weights: Array) -> Split:
+    """Only the combinations of dyne outcomes that depend on the state: the rest is noise."""
+    whitener = matrix_function(parts.cov[int(np.argmax(weights))], lambda v: v**-0.5)
+    outcomes = GaussianStates(parts.means, parts.cov)
+    rows = varying_directions(outcomes.transformed(whitener), weights) @ whitener
+    kept = outcomes.transformed(rows)
+    rounding = 1e-15 * (np.sqrt(outcomes.variances) @ np.abs(rows.T)) ** 2
+    cov = kept.cov + rounding[..., None] * np.eye(len(rows))
+    return Split(kept.means, cov, parts.counted, parts.cross @ rows.T, ())
+
+
+def _tops(parts: Split, importance: Array, tail: float) -> list[int]:
+    tops = []
+    for mode, counter in enumerate(parts.counters):
+        one = parts.counted.reduced([mode])
+        if counter.max_photons is None:
+            cure = "Displace the beam before counting, or use homodyne detection."
+            typical = mixture_count_bound(one, importance, 0.1, counter.dark_counts)
+            _limits.require(typical, _limits.PHOTONS, "resolved photons", cure)
+        bound = mixture_count_bound(one, importance, tail, counter.dark_counts)
+        tops.append(int(min(bound, counter.top)))
+    return tops
+
+
+def _grid(parts: Split, importance: Array, level: int) -> tuple[Array, Array]:
+    depth = np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
+    matter, rules = depth > 0, []
+    for axis in range(parts.width):
+        spread = np.sqrt(parts.cov[matter, axis, axis])
+        narrowest = 1 / np.sqrt((parts.whitener[matter, :, axis] ** 2).sum(axis=1))
+        order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
+        reaches = spread * np.sqrt(2 * depth[matter])
+        rules.append(covering_rule(parts.means[matter, axis], reaches, 3.9 * narrowest, order))
+    size = math.prod(len(points) for points, _ in rules)
+    _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    return product_rule(rules)
+
+
+def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) -> Array:
+    """Of shape (weights, dyne points, count cells)."""
+    cells = math.prod(top + 2 for top in tops)
+    sums = np.zeros((len(weights), len(analog), cells))
+    work = [(slice(0, 1), np.arange(len(parts.means)))]
+    if parts.width:  # each stretch of the grid sees only the nodes near it
+        centres, reaches = parts.means[:, 0], 9.5 * np.sqrt(parts.cov[:, 0, 0])
+        stretches = [slice(k, k + 256) for k in range(0, len(analog), 256)]
+        work = [
+            (
+                s,
+                np.flatnonzero(
+                    (centres + reaches > analog[s][0, 0]) & (centres - reaches < analog[s][-1, 0])
+                ),
+            )
+            for s in stretches
+        ]
+    total = sum(len(near) * len(analog[s]) for s, near in work) * cells
+    _limits.require(total * 4 ** max(len(tops) - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
+    for stretch, near in work:
+        for rows in blocks(len(near), len(analog[stretch]) * cells):
+            some = parts[near[rows]]
+            table, counted = np.ones((len(some.means), 1, 1)), some.counted
+            if parts.width:
+                scores = some.scores(analog[stretch])
+                table = np.exp(some.log_density(scores))[..., None]
+                counted = some.counted_given(scores.clip(-12, 12)) if tops else counted
+            if tops:
+                table = table * counts_table(counted, some.counters, tops).reshape(
+                    *table.shape[:2], -1
+                )
+            sums[:, stretch] += np.tensordot(weights[:, near[rows]], table, axes=1)
+    return sums
+
+
+def _sampled(
+    parts: Split, tops: Sequence[int], weights: Array, importance: Array, level: int
+) -> OutcomeSums:
+    """Importance sampling, with detectors drawn independently given the node."""
+    log2_count = (8 if tops else 10) + level
+    work = REPLICATES * 2**log2_count * len(importance) * (parts.width + 30 * len(tops))
+    _limits.require(work, _limits.LIKELIHOODS * (1 if level > 1 else 10), "likelihoods", _CURE)
+    dimension = 1 + parts.width + len(tops)
+    uniforms = np.vstack(
+        [sobol(dimension, log2_count, REPLICATES * level + k) for k in range(REPLICATES)]
+    )
+    nodes = pick(importance, uniforms[:, 0])
+    analog = parts.means[nodes]
+    for rows in blocks(len(nodes), parts.width**2) if parts.width else ():
+        analog[rows] += apply(
+            parts.root[nodes[rows]], special.ndtri(uniforms[rows, 1 : 1 + parts.width])
+        )
+    marginals = [
+        count_table(parts.counted.reduced([mode]), top, counter.dark_counts)
+        for mode, (top, counter) in enumerate(zip(tops, parts.counters, strict=True))
+    ]
+    counts = np.zeros((len(nodes), len(tops)), int)
+    for mode, table in enumerate(marginals):
+        for node in np.unique(nodes):
+            counts[nodes == node, mode] = pick(table[node], uniforms[nodes == node, -1 - mode])
+    sums = np.empty((len(weights), len(nodes)))
+    for rows in blocks(len(nodes), len(importance) * max(parts.width, 1) // 4):
+        logs = split_log_likelihood(parts, analog[rows], counts[rows])
+        proposal = logs
+        if tops:
+            proposal = sum(
+                np.log(t[:, c] + TINY) for t, c in zip(marginals, counts[rows].T, strict=True)
+            )
+            proposal = proposal + (
+                parts.log_density(parts.scores(analog[rows])) if parts.width else 0
+            )
+        sums[:, rows] = weights @ np.exp(
+            logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
+        )
+    return OutcomeSums(sums / len(nodes), sampled=True)

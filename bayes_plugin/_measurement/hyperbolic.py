@@ -1,0 +1,94 @@
+"""The measurement of (qp + pq)/2 on one Gaussian mode, with its parity.
+
+The operator generates dilations, so its characteristic function is a Gaussian integral. The
+outcome density is that function's Fourier transform, taken by Filon's method because
+squeezing spreads it over many scales.
+"""
+
+import numpy as np
+from scipy import special
+
+from .. import _limits
+from .._arrays import TINY, Array, blocks
+from .._numerics.piecewise import to_legendre
+from .._numerics.rules import panel_rule
+from .._optics.gaussian import GaussianStates
+from .._optics.symplectic import Frame
+from .._problem.family import States
+from .base import OutcomeSums
+from .spectral import Spectral
+
+_ORDER = 14
+_LONGEST = 64.0  # the characteristic function falls as exp(-t / 2)
+
+
+class Hyperbolic(Spectral):
+    """`frame` has two rows: the q and p in which the operator is (qp + pq)/2."""
+
+    def __init__(self, frame: Frame, reason: str) -> None:
+        super().__init__(reason)
+        self.frame = frame
+
+    def __repr__(self) -> str:
+        return "the hyperbolic measurement of (qp + pq)/2, with parity resolved"
+
+    def _sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
+        assert isinstance(states, GaussianStates)
+        matter = importance * len(importance) > 1e-12
+        local, weights = states[matter].in_frame(self.frame), weights[:, matter]
+        (q, p), v = local.means.T, local.cov
+        means = (q * p + v[:, 0, 1]) / 2
+        variances = v[:, 0, 0] * (v[:, 1, 1] + p * p) + v[:, 1, 1] * q * q + 1
+        spreads = np.sqrt(variances + v[:, 0, 1] * (v[:, 0, 1] + 2 * q * p)) / 2
+        narrowest = np.argmin(spreads / (importance[matter] + TINY) ** 0.05)
+        centre, scale = means[narrowest], spreads[narrowest]
+        step = 0.25 / 1.5**level
+        ends = np.arcsinh(
+            np.array([(means - 30 * spreads).min(), (means + 30 * spreads).max()] - centre) / scale
+        )
+        grid = np.arange(ends[0], ends[1], step)
+        offsets, volumes = scale * np.sinh(grid), scale * np.cosh(grid) * step
+
+        shortest = 0.25 / np.max(spreads + np.abs(means - centre))
+        count = int(np.log(_LONGEST / shortest) * 1.5 * 1.4**level) + 1
+        edges = np.append(0, np.geomspace(shortest, _LONGEST, count))
+        work = count * _ORDER * max(len(grid), len(means))
+        _limits.require(work, _limits.OUTCOME_CELLS * 2, "Fourier terms", "Narrow the prior.")
+        times = panel_rule(edges[:-1], edges[1:], _ORDER)[0].ravel()
+        mixed = np.zeros((2, len(weights), len(times)), complex)
+        for rows in blocks(len(means), 8 * len(times)):
+            for parity in (0, 1):
+                mixed[parity] += weights[:, rows] @ _characteristic(local[rows], times, parity)
+        # The parity term has no carrier: it vanishes unless the state is near the origin.
+        plain = ((mixed[0] * np.exp(-1j * centre * times)) @ _filon(edges, offsets)).real
+        signed = (mixed[1] @ _filon(edges, centre + offsets)).real
+        return OutcomeSums(
+            np.hstack([(plain + signed) * volumes, (plain - signed) * volumes]) / (2 * np.pi)
+        )
+
+
+def _characteristic(states: GaussianStates, times: Array, parity: int) -> Array:
+    """<P^parity exp(i t K)> with K = (qp + pq)/4, whose Weyl symbol is exp(i k q p) / n."""
+    (q, p), v = states.means.T[..., None], states.cov[..., None]
+    cosh, sinh = np.cosh(times / 2), np.sinh(times / 2)
+    n, k = (sinh, cosh / sinh) if parity else (cosh, sinh / cosh)
+    product = v[:, 0, 0] * v[:, 1, 1]
+    determinant = np.maximum(product - v[:, 0, 1] ** 2, 1)
+    gaussian = 1 - 2j * k * v[:, 0, 1] + k * k * determinant
+    quadratic = v[:, 1, 1] * q * q - 2 * v[:, 0, 1] * q * p + v[:, 0, 0] * p * p
+    return np.asarray(
+        np.exp((1j * k * q * p - k * k * quadratic / 2) / gaussian) / (n * np.sqrt(gaussian))
+    )
+
+
+def _filon(edges: Array, frequencies: Array) -> Array:
+    """Weights (times, frequencies) for the integral of g(t) exp(-i s t), exact for polynomials."""
+    halves, middles = np.diff(edges)[:, None] / 2, (edges[:-1] + edges[1:])[:, None] / 2
+    degrees = np.arange(_ORDER)[:, None]
+    phase = (halves * frequencies)[:, None, :]
+    moments = (
+        special.spherical_jn(degrees, np.abs(phase)) * (-1j * np.sign(phase + TINY)) ** degrees
+    )
+    weights = to_legendre(_ORDER).T @ moments
+    weights *= (2 * halves * np.exp(-1j * middles * frequencies))[:, None, :]
+    return np.asarray(weights.reshape(-1, len(frequencies)))

@@ -1,0 +1,1 @@
+"""Quadrature rules and interpolation that know no physics."""

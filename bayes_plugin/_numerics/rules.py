@@ -1,0 +1,61 @@
+"""Quadrature rules on the line, and quasi-random points."""
+
+from functools import cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from .. import _limits
+from .._arrays import Array
+
+
+@cache
+def gauss_legendre(order: int) -> tuple[Array, Array]:
+    """Points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(order)
+    return (points + 1) / 2, weights / 2
+
+
+def panel_rule(low: Array, high: Array, order: int) -> tuple[Array, Array]:
+    """Points and weights of shape (panels, order)."""
+    points, weights = gauss_legendre(order)
+    widths = (high - low)[:, None]
+    return low[:, None] + widths * points, widths * weights
+
+
+def covering_rule(centres: Array, reaches: Array, widths: Array, order: int) -> tuple[Array, Array]:
+    """A rule whose panels are no wider than widths[i] within reaches[i] of centres[i].
+
+    Panel sizes are powers of two, so that bumps of any size and place share their edges.
+    """
+    sizes = 2.0 ** np.floor(np.log2(widths))
+    first = np.floor((centres - reaches) / sizes)
+    counts = np.ceil((centres + reaches) / sizes) - first + 1
+    _limits.require(counts.sum(), 10 * _limits.OUTCOME_CELLS, "grid cells", "Narrow the prior.")
+    counts = counts.astype(int)
+    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    edges = np.unique((np.repeat(first, counts) + steps) * np.repeat(sizes, counts))
+    points, weights = panel_rule(edges[:-1], edges[1:], order)
+    return points.ravel(), weights.ravel()
+
+
+def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The tensor product of rules on the line: points (n, len(rules)) and weights (n,)."""
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for values, factors in rules:
+        repeated = np.repeat(points, len(values), axis=0)
+        points = np.column_stack([repeated, np.tile(values, len(points))])
+        weights = np.outer(weights, factors).ravel()
+    return points, weights
+
+
+def sobol(dimension: int, log2_count: int, seed: int) -> Array:
+    """Scrambled Sobol points strictly inside the unit cube."""
+    points = qmc.Sobol(dimension, seed=seed).random_base2(log2_count)
+    return np.asarray(points + 2.0**-31)
+
+
+def pick(weights: Array, uniforms: Array) -> Array:
+    """Indices drawn with the given weights, by inverting their running sum."""
+    running = np.cumsum(weights)
+    return np.asarray(np.searchsorted(running, uniforms * running[-1]).clip(max=len(weights) - 1))

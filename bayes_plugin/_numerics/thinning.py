@@ -1,0 +1,48 @@
+"""Many weighted points as a few."""
+
+import heapq
+
+import numpy as np
+
+from .._arrays import TINY, Array
+
+
+def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[Array, Array]:
+    """Split the widest cell until there are count / 2, and keep a two-point Gauss rule of each.
+
+    With `snap`, each kept point is the nearest of the given ones.
+    """
+    if len(weights) <= count:
+        return points, weights
+    mean = weights @ points
+    spreads = np.sqrt(weights @ (points - mean) ** 2) + TINY
+    scaled = (points - mean) / spreads
+
+    def cell(members: Array) -> tuple[float, int, Array, Array, Array, Array]:
+        w = weights[members]
+        centre = w @ scaled[members] / w.sum()
+        offsets = scaled[members] - centre
+        values, vectors = np.linalg.eigh((offsets.T * w) @ offsets / w.sum())
+        along = offsets @ vectors[:, -1]
+        # The root favours the tails, where cells would otherwise be very wide.
+        return -values[-1] * w.sum() ** 0.5, int(members[0]), members, centre, vectors[:, -1], along
+
+    cells = [cell(np.flatnonzero(weights > 0))]
+    while len(cells) < count // 2 and cells[0][0] < -1e-20:
+        _, _, members, _, _, along = heapq.heappop(cells)
+        for side in (along < 0, along >= 0):
+            heapq.heappush(cells, cell(members[side]))
+    kept, masses = [], []
+    for _, _, members, centre, axis, along in cells:
+        w, total = weights[members], weights[members].sum()
+        variance = w @ along**2 / total + 1e-40
+        lean = w @ along**3 / total / variance / 2
+        nodes = lean + np.array([-1, 1]) * np.sqrt(lean**2 + variance)
+        masses += list(total * np.abs(nodes[::-1]) / np.ptp(nodes))
+        own = points[members]
+        for node in nodes:
+            between = (mean + (centre + node * axis) * spreads).clip(
+                own.min(axis=0), own.max(axis=0)
+            )
+            kept.append(own[np.abs(along - node).argmin()] if snap else between)
+    return np.array(kept), np.array(masses).clip(min=TINY) / sum(masses)

@@ -1,0 +1,92 @@
+"""Photon statistics of one Gaussian mode, for a whole stack of states at once.
+
+The generating function is a product over the two principal axes,
+G(z) = G(0) prod (1 - t z)^(-1/2) exp(c z / (1 - t z)), and G'/G gives a recurrence that stays
+accurate where thewalrus's `probabilities` does not.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from .._arrays import TINY, Array
+from .gaussian import GaussianStates
+
+
+def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
+    """t and c, each of shape (n, 2), and log G(0)."""
+    (x, p), v = states.means.T, states.cov
+    half_sum, half_difference = (v[:, 0, 0] + v[:, 1, 1]) / 2, (v[:, 0, 0] - v[:, 1, 1]) / 2
+    wide = half_sum + np.hypot(half_difference, v[:, 0, 1])
+    narrow = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1) / wide
+    angle = np.arctan2(v[:, 0, 1], half_difference) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    offsets = np.column_stack([x * cos + p * sin, p * cos - x * sin]) ** 2
+    spread = np.column_stack([wide, narrow]) + 1
+    log_vacuum = -(np.log(spread / 2) + offsets / spread).sum(axis=1) / 2
+    return 1 - 2 / spread, offsets / spread**2, log_vacuum
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]
+def _recur(t: Array, c: Array, dark: float, wanted: Array, log: Array, out: Array) -> None:
+    """Fill `out` with P(wanted), in units of exp(log). One column of `log` keeps one unit."""
+    for i in range(len(t)):
+        t0, t1, c0, c1, scale = t[i, 0], t[i, 1], c[i, 0], c[i, 1], log[i, 0]
+        keep_units = log.shape[1] > 1
+        unit = 1.0 if keep_units else math.exp(scale)
+        p, u0, u1, w0, w1, column = 1.0, 0.0, 0.0, 0.0, 0.0, 0
+        for n in range(wanted[-1] + 1):
+            if n == wanted[column]:
+                out[i, column] = p * unit if p > 0 else 0.0
+                if keep_units:
+                    log[i, column + 1] = scale
+                column += 1
+            u0, u1 = p + t0 * u0, p + t1 * u1
+            w0, w1 = u0 + t0 * w0, u1 + t1 * w1
+            p = (0.5 * (t0 * u0 + t1 * u1) + c0 * w0 + c1 * w1 + dark * p) / (n + 1)
+            size = abs(p) + abs(w0)
+            if size > 1e100 or 0 < size < 1e-100:
+                p, u0, u1, w0, w1 = p / size, u0 / size, u1 / size, w0 / size, w1 / size
+                scale += math.log(size)
+                unit = 1.0 if keep_units else math.exp(scale)
+
+
+def count_table(states: GaussianStates, top: int, dark_counts: float = 0.0) -> Array:
+    """P(0), ..., P(top) and P(more), of shape (n, top + 2)."""
+    t, c, log_vacuum = _principal_axes(states)
+    log_vacuum = log_vacuum - dark_counts
+    table = np.empty((len(t), top + 2))
+    _recur(t, c, float(dark_counts), np.arange(top + 1), log_vacuum[:, None].copy(), table)
+    table[:, -1] = np.maximum(-np.expm1(log_vacuum) - table[:, 1:-1].sum(axis=1), 0)
+    return table
+
+
+def log_count_probabilities(states: GaussianStates, counts: Array, dark_counts: float) -> Array:
+    """log P(counts) for ascending, distinct counts, accurate far into the tails."""
+    t, c, log_vacuum = _principal_axes(states)
+    logs = np.repeat(log_vacuum[:, None] - dark_counts, len(counts) + 1, axis=1)
+    values = np.empty((len(t), len(counts)))
+    _recur(t, c, float(dark_counts), counts.astype(np.int64), logs, values)
+    return np.asarray(logs[:, 1:] + np.log(values + TINY))
+
+
+def count_bounds(states: GaussianStates, tails: Array | float, dark_counts: float = 0.0) -> Array:
+    """For each state, a count that is exceeded with probability below `tails` (Chernoff)."""
+    t, c, log_vacuum = _principal_axes(states)
+    pole = -np.log(t[:, :1].clip(1e-4, 1 - 1e-15))
+    log_z = pole * np.array([0.97, 0.9, 0.7, 0.45, 0.25, 0.1, 0.03, 0.008, 0.002])
+    z = np.exp(log_z)
+    gaps = np.maximum(1 - t[:, :, None] * z[:, None], TINY)
+    log_g = (c[:, :, None] * z[:, None] / gaps - np.log(gaps) / 2).sum(axis=1)
+    log_g += dark_counts * (z - 1) + (log_vacuum - np.log(tails))[:, None]
+    return np.asarray((log_g / log_z).min(axis=1).clip(min=0))
+
+
+def mixture_count_bound(
+    states: GaussianStates, weights: Array, tail: float, dark_counts: float = 0.0
+) -> float:
+    """A count that the weighted mixture exceeds with probability of about `tail` at most."""
+    allowed = tail / np.sqrt(len(weights)) / np.maximum(weights, TINY)
+    matter = allowed < 1
+    return float(np.ceil(count_bounds(states[matter], allowed[matter], dark_counts).max(initial=1)))

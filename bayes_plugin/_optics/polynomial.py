@@ -1,0 +1,183 @@
+"""Operators that are polynomials in the quadratures."""
+
+import itertools
+import numbers
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, finite, whole
+from .._errors import InputError
+from .density import quadrature_matrices
+from .symbols import Monomial, Symbol, exponents_of, moyal_terms, written
+
+# A monomial, in which q of mode m is variable 2m and p is 2m + 1, and a power of hbar.
+_Key: TypeAlias = tuple[Monomial, int]
+
+
+class Polynomial:
+    """An operator built from `q(mode)`, `p(mode)` and numbers with +, -, *, / and **.
+
+    Products are operator products. They are kept, and printed, as symmetrically ordered
+    (Weyl) monomials, so that a printed "q0 p0" means (qp + pq)/2.
+
+    >>> bp.q(0) * bp.p(0) - bp.p(0) * bp.q(0)
+    (0+1j) hbar
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
+
+    def __init__(self, terms: Mapping[_Key, complex]) -> None:
+        self._terms = {key: complex(value) for key, value in terms.items() if value}
+
+    @property
+    def degree(self) -> int:
+        return max((len(monomial) for monomial, _ in self._terms), default=0)
+
+    def terms(self, *, hbar: float = 2) -> dict[tuple[str, ...], complex]:
+        """The coefficient of each symmetrically ordered monomial, such as ("q0", "p0")."""
+        return {
+            _names(monomial): value if value.imag else value.real
+            for monomial, value in self._at(hbar).items()
+        }
+
+    def matrix(self, dims: int | tuple[int, ...], *, hbar: float = 2) -> Array:
+        """The exact matrix elements between number states below `dims`, up to the edge."""
+        sizes = tuple(whole(size, "dims", 1) for size in np.atleast_1d(dims).tolist())
+        modes = len(sizes)
+        self._require_modes(modes)
+        padded = [size + self.degree // 2 for size in sizes]
+        _limits.require(np.prod(padded), 4 * _limits.DIMENSION, "Fock states", "Lower dims.")
+        lab = [r * np.sqrt(hbar / 2) for r in quadrature_matrices(padded)]
+        kept = np.ravel_multi_index(tuple(np.indices(sizes).reshape(modes, -1)), padded)
+        total = np.zeros((len(kept), len(kept)), complex)
+        for monomial, value in self._at(hbar).items():
+            product = lab[0] ** 0
+            for variable in monomial:
+                factor = lab[_xxpp(variable, modes)]
+                product = (factor @ product + product @ factor) / 2
+            total += value * product.tocsr()[kept][:, kept].toarray()
+        return total
+
+    def __add__(self, other: "Polynomial | complex") -> "Polynomial":
+        total: dict[_Key, complex] = defaultdict(complex, self._terms)
+        for key, value in _lifted(other)._terms.items():
+            total[key] += value
+        return Polynomial(total)
+
+    def __mul__(self, other: "Polynomial | complex") -> "Polynomial":
+        factor = _lifted(other)
+        degree = self.degree + factor.degree
+        _limits.require(degree, 2 * _limits.DEGREE, "as a degree", "Lower the degree.")
+        pairs = list(itertools.product(self._terms.items(), factor._terms.items()))
+        used = sorted({v // 2 for key in (*self._terms, *factor._terms) for v in key[0]})
+        variables = np.array([2 * m for m in used] + [2 * m + 1 for m in used], int)
+        columns = 2 * max(used, default=0) + 2
+        left, right = (
+            exponents_of([pair[side][0][0] for pair in pairs], columns)[:, variables]
+            for side in (0, 1)
+        )
+        total: dict[_Key, complex] = defaultdict(complex)
+        for pair, powers, order, weight in zip(*moyal_terms(left, right), strict=True):
+            ((_, power_a), a), ((_, power_b), b) = pairs[pair]
+            monomial = tuple(sorted(np.repeat(variables, powers).tolist()))
+            total[monomial, power_a + power_b + int(order)] += a * b * weight * 0.5j ** int(order)
+        return Polynomial(total)
+
+    def __pow__(self, power: int) -> "Polynomial":
+        result = _lifted(1)
+        for _ in range(whole(power, "A polynomial's power")):
+            result = result * self
+        return result
+
+    def __neg__(self) -> "Polynomial":
+        return self * -1
+
+    def __sub__(self, other: "Polynomial | complex") -> "Polynomial":
+        return self + -_lifted(other)
+
+    def __rsub__(self, other: complex) -> "Polynomial":
+        return -self + other
+
+    def __truediv__(self, other: complex) -> "Polynomial":
+        return self * (1 / other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        ordered = sorted(self._terms.items(), key=lambda item: (len(item[0][0]), item[0]))
+        return written((value, (*_names(m), *["hbar"] * power)) for (m, power), value in ordered)
+
+    def _at(self, hbar: float) -> dict[Monomial, complex]:
+        total: dict[Monomial, complex] = defaultdict(complex)
+        for (monomial, power), value in self._terms.items():
+            total[monomial] += value * hbar**power
+        return dict(total)
+
+    def _require_modes(self, modes: int) -> None:
+        last = max((v // 2 for monomial, _ in self._terms for v in monomial), default=0)
+        if last >= modes:
+            raise InputError(f"The operator {self} acts on mode {last} of {modes}, counted from 0.")
+
+
+def q(mode: int = 0) -> Polynomial:
+    """The position quadrature of a mode, with [q, p] = i hbar in the family's hbar."""
+    return Polynomial({((2 * _checked_mode(mode),), 0): 1})
+
+
+def p(mode: int = 0) -> Polynomial:
+    """The momentum quadrature of a mode, with [q, p] = i hbar in the family's hbar."""
+    return Polynomial({((2 * _checked_mode(mode) + 1,), 0): 1})
+
+
+def to_symbol(operator: Polynomial, modes: int, hbar: float) -> Symbol:
+    """The real symbol of a Hermitian operator, in xxpp variables with hbar = 2."""
+    operator._require_modes(modes)
+    terms = operator._at(hbar)
+    size = max(map(abs, terms.values()), default=0)
+    if any(abs(value.imag) > 1e-12 * size for value in terms.values()):
+        raise InputError(
+            f"The operator {operator} is not Hermitian. Use real coefficients, and write "
+            "q*p + p*q in place of q*p."
+        )
+    return {
+        tuple(sorted(_xxpp(v, modes) for v in monomial)): value.real
+        * (hbar / 2) ** (len(monomial) / 2)
+        for monomial, value in terms.items()
+        if value.real
+    }
+
+
+def from_symbol(symbol: Symbol, modes: int, hbar: float) -> Polynomial:
+    return Polynomial(
+        {
+            (tuple(sorted(2 * (v % modes) + v // modes for v in monomial)), 0): value
+            / (hbar / 2) ** (len(monomial) / 2)
+            for monomial, value in symbol.items()
+        }
+    )
+
+
+def _checked_mode(mode: int) -> int:
+    _limits.require(whole(mode, "mode") + 1, _limits.MODES, "modes", "Use a lower mode.")
+    return int(mode)
+
+
+def _xxpp(variable: int, modes: int) -> int:
+    return variable // 2 + modes * (variable % 2)
+
+
+def _names(monomial: Monomial) -> tuple[str, ...]:
+    return tuple(f"{'qp'[v % 2]}{v // 2}" for v in monomial)
+
+
+def _lifted(value: "Polynomial | complex") -> Polynomial:
+    if isinstance(value, Polynomial):
+        return value
+    if not isinstance(value, numbers.Number):
+        raise InputError(f"A polynomial combines with numbers, not with {type(value).__name__}.")
+    return Polynomial({((), 0): complex(finite(value, "A coefficient", complex))})

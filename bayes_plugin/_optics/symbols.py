@@ -1,0 +1,115 @@
+"""Weyl symbols as dictionaries from monomials to coefficients.
+
+A monomial is a sorted tuple of variable indices: (0, 0, 3) is x0 * x0 * x3.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array
+
+Monomial: TypeAlias = tuple[int, ...]
+Symbol: TypeAlias = dict[Monomial, float]
+
+
+def all_monomials(variables: Iterable[int], degree: int) -> list[Monomial]:
+    """Those of degree one to `degree`, by degree."""
+    pool = list(variables)
+    return [
+        monomial
+        for size in range(1, degree + 1)
+        for monomial in itertools.combinations_with_replacement(pool, size)
+    ]
+
+
+def exponents_of(monomials: Sequence[Monomial], variables: int) -> Array:
+    exponents = np.zeros((len(monomials), variables), np.int8)
+    for row, monomial in zip(exponents, monomials, strict=True):
+        for variable in monomial:
+            row[variable] += 1
+    return exponents
+
+
+def degree_of(symbols: Iterable[Symbol]) -> int:
+    return max((len(monomial) for symbol in symbols for monomial in symbol), default=0)
+
+
+def substituted(symbol: Symbol, matrix: Array, shift: Array) -> Symbol:
+    """The same function of new variables y, where x = matrix @ y + shift. Horner's scheme."""
+    result: Symbol = defaultdict(float)
+    cofactors: dict[int, Symbol] = defaultdict(dict)
+    for monomial, coefficient in symbol.items():
+        if monomial:
+            cofactors[monomial[0]][monomial[1:]] = coefficient
+        else:
+            result[()] += coefficient
+    for variable, cofactor in cofactors.items():
+        form = [(int(k), float(matrix[variable, k])) for k in np.flatnonzero(matrix[variable])]
+        for monomial, coefficient in substituted(cofactor, matrix, shift).items():
+            if shift[variable]:
+                result[monomial] += coefficient * float(shift[variable])
+            for k, factor in form:
+                result[tuple(sorted((*monomial, k)))] += coefficient * factor
+    return dict(result)
+
+
+def evaluated(symbol: Symbol, points: Array) -> Array:
+    total = np.zeros(len(points))
+    for monomial, coefficient in symbol.items():
+        total += coefficient * points[:, list(monomial)].prod(axis=1)
+    return total
+
+
+def written(terms: Iterable[tuple[complex, Sequence[str]]], most: int = 12) -> str:
+    """A sum of coefficients times named factors, as text."""
+    parts = []
+    for coefficient, factors in terms:
+        runs = [(name, len(list(run))) for name, run in itertools.groupby(factors)]
+        product = "".join(f" {name}" + (f"^{power}" if power > 1 else "") for name, power in runs)
+        value = f"({coefficient:.6g})" if coefficient.imag else f"{coefficient.real:.6g}"
+        parts.append(value + product)
+    if len(parts) > most:
+        parts[most:] = [f"{len(parts) - most} more terms"]
+    return " + ".join(parts).replace("+ -", "- ") or "0"
+
+
+class MoyalTerms(NamedTuple):
+    """Term t adds (i hbar / 2)**orders[t] * factors[t] * x**exponents[t] to product pairs[t]."""
+
+    pairs: Array
+    exponents: Array
+    orders: Array
+    factors: Array
+
+
+def moyal_terms(left: Array, right: Array) -> MoyalTerms:
+    """The symbols of the operator products of monomials, given as rows of xxpp exponents."""
+    modes, count = left.shape[1] // 2, len(left)
+    terms = MoyalTerms(np.arange(count), left + right, np.zeros(count, int), np.ones(count))
+    top = int(max(left.max(initial=0), right.max(initial=0))) + 1
+    falling = np.array([[math.perm(n, k) for k in range(2 * top)] for n in range(top)], float)
+    for mode in range(modes):
+        a, b, c, d = (side[terms.pairs, k] for side in (left, right) for k in (mode, mode + modes))
+        deepest = np.minimum(a, d) + np.minimum(b, c)
+        parts = [terms]
+        for order in range(1, int(deepest.max(initial=0)) + 1):
+            rows = np.flatnonzero(deepest >= order)
+            factor = sum(
+                (-1) ** k
+                / (math.factorial(k) * math.factorial(order - k))
+                * (falling[a[rows], order - k] * falling[d[rows], order - k])
+                * (falling[b[rows], k] * falling[c[rows], k])
+                for k in range(order + 1)
+            )
+            lowered = terms.exponents[rows]
+            lowered[:, [mode, mode + modes]] -= order
+            orders, factors = terms.orders[rows] + order, terms.factors[rows] * factor
+            parts.append(MoyalTerms(terms.pairs[rows], lowered, orders, factors))
+        if len(parts) > 1:
+            terms = MoyalTerms(*map(np.concatenate, zip(*parts, strict=True)))
+    return terms

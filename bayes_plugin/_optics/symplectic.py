@@ -1,0 +1,109 @@
+"""Symplectic linear algebra."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+from thewalrus.decompositions import williamson
+from thewalrus.symplectic import interferometer, sympmat
+
+from .._arrays import TINY, Array, transposed
+
+
+class Frame(NamedTuple):
+    """Canonical coordinates y = matrix @ (R - centre)."""
+
+    matrix: Array
+    centre: Array
+
+
+def omega(modes: int) -> Array:
+    return np.asarray(sympmat(modes))
+
+
+def quadratures(modes: Sequence[int] | Array, total: int) -> Array:
+    """The xxpp indices of some of `total` modes."""
+    chosen = np.asarray(modes, dtype=int)
+    return np.concatenate([chosen, chosen + total])
+
+
+def passive(unitary: Array) -> Array:
+    """The symplectic matrix of a -> unitary @ a, over any leading axes."""
+    return np.asarray(interferometer(unitary))
+
+
+def amplitudes(matrix: Array) -> Array:
+    """The inverse of `passive`."""
+    modes = matrix.shape[-1] // 2
+    return matrix[..., :modes, :modes] + 1j * matrix[..., modes:, :modes]
+
+
+def inverse(matrix: Array) -> Array:
+    form = omega(len(matrix) // 2)
+    return np.asarray(form.T @ matrix.T @ form)
+
+
+def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """A function of Hermitian matrices, over any leading axes."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * function(values)[..., None, :]) @ transposed(vectors.conj()))
+
+
+def squeezer(z: Array, most: float = np.inf) -> Array:
+    """The symplectic matrix for a symmetric z, with Sgate(r, phi) at z = r exp(i phi)."""
+    generator = -np.block([[z.real, z.imag], [z.imag, -z.real]])
+    return matrix_function(generator, lambda r: np.exp(r.clip(-most, most)))
+
+
+def polar(matrix: Array) -> tuple[Array, Array]:
+    """The unitary u and the symmetric z with matrix = passive(u) @ squeezer(z)."""
+    modes = matrix.shape[-1] // 2
+    left, stretches, right = np.linalg.svd(matrix)
+    generator = (transposed(right) * np.log(stretches)[..., None, :]) @ right
+    z = -(generator[..., :modes, :modes] + 1j * generator[..., :modes, modes:])
+    return amplitudes(left @ right), (z + transposed(z)) / 2
+
+
+def thermal_frame(cov: Array) -> Array:
+    """The symplectic matrix that makes `cov` diagonal and thermal."""
+    noise = 1e-15 * np.abs(cov).max(axis=1)  # rounding can hide a squeezed variance
+    return inverse(williamson((cov + cov.T) / 2 + np.diag(noise))[1].real)
+
+
+def nearest_modes(rows: Array) -> Array:
+    """For each complex row, a different mode, chosen so that rows stay where they mostly are."""
+    return np.asarray(optimize.linear_sum_assignment(np.abs(rows) ** 2, maximize=True)[1])
+
+
+def complete_unitary(rows: Array, modes: Array) -> Array:
+    """A unitary with the given orthonormal rows at `modes`."""
+    size = rows.shape[1]
+    unitary = np.empty((size, size), complex)
+    unitary[modes] = rows
+    unitary[np.setdiff1d(np.arange(size), modes)] = linalg.null_space(rows).conj().T
+    return unitary
+
+
+def canonical_rows(rows: Array) -> tuple[Array, Array]:
+    """The span as annihilation operators q + ip, and as creation operators, least squeezed."""
+    basis = np.linalg.qr(rows.T)[0].T
+    norms, mixing = np.linalg.eigh(0.5j * basis @ omega(rows.shape[1] // 2) @ basis.conj().T)
+    scaled = mixing.conj().T @ basis / np.sqrt(np.abs(norms) + TINY)[:, None]
+    return scaled[norms > 1e-7], scaled[norms < -1e-7]
+
+
+def complete_symplectic(rows: Array, places: Array) -> Array:
+    """A symplectic matrix whose modes `places` are the given rows q + ip."""
+    modes = rows.shape[1] // 2
+    full = np.empty((modes, 2 * modes), complex)
+    full[places] = rows
+    if len(rows) < modes:
+        rest = linalg.null_space(np.vstack([rows.real, rows.imag]) @ omega(modes)).T
+        full[np.setdiff1d(np.arange(modes), places)] = canonical_rows(rest.astype(complex))[0]
+    return np.vstack([full.real, full.imag])
+
+
+def nearest_places(rows: Array) -> Array:
+    """`nearest_modes` for rows q + ip over the quadratures."""
+    return nearest_modes(np.hypot(*np.split(np.abs(rows), 2, axis=1)))

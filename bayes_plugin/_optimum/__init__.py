@@ -1,0 +1,1 @@
+"""The least loss over all measurements."""

@@ -1,0 +1,40 @@
+"""The case that Theorem 1 of Gandar and Rubio solves exactly: the SPM operator is linear."""
+
+import numpy as np
+
+from .._arrays import Array
+from .._optics.gaussian import GaussianStates
+from .._problem.loss import elementwise
+from .._problem.marginals import Continuous
+from .._problem.problem import Problem
+
+_SCORES = np.linspace(-8, 8, 23)
+
+
+def is_linear_gaussian(problem: Problem) -> bool:
+    """Whether each f(theta) is normal, the means are linear in them, and the covariance fixed."""
+    ensemble = problem._ensemble(0)
+    states, normals = ensemble.states, []
+    if not isinstance(states, GaussianStates):
+        return False
+    for name, marginal, column in zip(
+        problem.prior.names, problem.prior._marginals, ensemble.points.T, strict=True
+    ):
+        f = problem.losses[name].f if name in problem.losses else np.asarray
+        if not isinstance(marginal, Continuous):
+            return False
+        if not _affine(_SCORES[:, None], elementwise(f, marginal.at_scores(_SCORES))[:, None]):
+            return False
+        normals.append(elementwise(f, column))
+    cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
+    fixed = np.abs(cov - cov[0]).max() <= 1e-13 * np.abs(cov[0]).max()
+    return bool(fixed) and _affine(np.column_stack(normals), states.means)
+
+
+def _affine(inputs: Array, outputs: Array) -> bool:
+    if not np.isfinite(outputs).all():
+        return False
+    x, y = inputs - inputs.mean(axis=0), outputs - outputs.mean(axis=0)
+    x = x / np.abs(x).max(axis=0)
+    residual = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    return bool(np.abs(residual).max() <= 1e-11 * np.abs(y).max() + 1e-14 * np.abs(outputs).max())

@@ -1,0 +1,130 @@
+"""The optimum for mixed Gaussian states, in a number basis or on a position grid."""
+
+import math
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import TINY, Array
+from .._errors import LimitError
+from .._numerics.rules import covering_rule
+from .._optics.gaussian import GaussianStates
+from .._optics.one_mode_counts import count_table, mixture_count_bound
+from .._optics.symplectic import passive
+from .._problem.ensemble import Ensemble
+from .._problem.settle import Attempt
+from .lyapunov import solve_lyapunov
+
+_CURE = "Narrow the prior, or keep fewer modes."
+_LARGEST_CUTOFF = 700  # thewalrus's recurrence underflows a little above this
+_EASY_CUTOFF = 160
+_MOST_WORK = 1.5e9  # matrix entries over all nodes
+
+
+def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list[int]:
+    """For each mode, the cutoff above which the mixture has the weight `tail`."""
+    cutoffs = []
+    for mode in range(states.modes):
+        one = states.reduced([mode])
+        top = int(min(mixture_count_bound(one, importance, tail), 4 * _LARGEST_CUTOFF))
+        above = np.cumsum((importance @ count_table(one, top))[::-1])
+        cutoffs.append(max(2, int(np.sum(above > tail))))
+    return cutoffs
+
+
+def prefers_grid(states: GaussianStates, importance: Array) -> bool:
+    if states.modes > 1:
+        return False
+    (cutoff,) = fock_cutoffs(states, importance, 1e-9)
+    if cutoff <= _EASY_CUTOFF:
+        return False
+    return cutoff > _LARGEST_CUTOFF or len(_best_grid(states, importance, 2)[1]) < cutoff
+
+
+def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
+    tail = 10.0 ** -min(4.5 + 1.5 * level if states.modes > 1 else 7 + 1.5 * level, 13)
+    cutoffs = fock_cutoffs(states, ensemble.importance, tail)
+    if level == 0:  # two levels are needed, so refuse before the first
+        _require_fit(fock_cutoffs(states, ensemble.importance, tail / 30), 2 * len(states))
+    matter = ensemble.importance * len(states) > tail / 100
+    _require_fit(cutoffs, int(matter.sum()))
+    mixtures = states[matter].fock_mixtures(ensemble.moment_weights[:, matter], cutoffs)
+    kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
+    return _attempt(ensemble, mixtures[:, kept[:, None], kept])
+
+
+def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
+    turned, x, widths, reaches = _best_grid(states, ensemble.importance, level)
+    _limits.require(len(x) * (1.4 if level == 0 else 1), _limits.DIMENSION, "grid points", _CURE)
+    (q, p), v = turned.means.T, turned.cov
+    starts, stops = np.searchsorted(x, q - reaches), np.searchsorted(x, q + reaches)
+    _limits.require(((stops - starts) ** 2).sum(), int(_MOST_WORK / 3), "matrix entries", _CURE)
+    chirps = v[:, 0, 1] / v[:, 0, 0]
+    real = max(np.abs(p * reaches).max(), np.abs(chirps * reaches**2).max()) < 1e-9
+    determinants = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1)
+    weights = ensemble.moment_weights
+    mixtures = np.zeros((len(weights), len(x), len(x)), float if real else complex)
+    for i in np.flatnonzero(stops > starts):
+        near = slice(starts[i], stops[i])
+        y, variance = x[near] - q[i], v[i, 0, 0]
+        ket = (
+            np.sqrt(widths[near])
+            * np.exp(-(y**2) / (4 * variance))
+            / (2 * np.pi * variance) ** 0.25
+        )
+        if not real:
+            ket = ket * np.exp(1j * y * (p[i] / 2 + chirps[i] * y / 4))
+        coherence = np.exp((y[:, None] - y) ** 2 * ((1 - determinants[i]) / (8 * variance)))
+        kernel = np.outer(ket, ket.conj()) * coherence
+        for mixture, weight in zip(mixtures, weights[:, i], strict=True):
+            mixture[near, near] += weight * kernel
+    return _attempt(ensemble, mixtures)
+
+
+def _require_fit(cutoffs: list[int], nodes: int) -> None:
+    _limits.require(max(cutoffs), _LARGEST_CUTOFF, "number states in a mode", _CURE)
+    _limits.require(math.prod(cutoffs), _limits.DIMENSION, "number states", _CURE)
+    _limits.require(nodes * math.prod(cutoffs) ** 2, int(_MOST_WORK), "matrix entries", _CURE)
+
+
+def _share(mixtures: Array, ensemble: Ensemble) -> Array:
+    return np.asarray(np.diagonal(mixtures[0] + mixtures[-1] / ensemble.variance).real / 2)
+
+
+def _attempt(ensemble: Ensemble, mixtures: Array) -> Attempt:
+    if not np.isfinite(mixtures).all():
+        raise LimitError(f"The states are too far apart for a number basis. {_CURE}")
+    solution = solve_lyapunov(mixtures[:-1])
+    lost = abs(1 - _share(mixtures, ensemble).sum())
+    return Attempt(ensemble.variance - solution.gain, 4 * lost * ensemble.variance, solution)
+
+
+def _best_grid(
+    states: GaussianStates, importance: Array, level: int
+) -> tuple[GaussianStates, Array, Array, Array]:
+    """The states turned so that the position grid is smallest, the grid, and each one's reach."""
+    depth = (np.log(importance * len(importance) ** 0.5 + TINY) + min(21 + 2 * level, 30)).clip(
+        min=0
+    )
+    matter = depth > 0
+    largest = states.cov[matter][np.argmax(states.variances[matter].sum(axis=1))]
+    angles = [
+        math.atan2(2 * v[0, 1], v[0, 0] - v[1, 1]) / 2 + quarter
+        for v in (largest, states.average(importance)[1])
+        for quarter in (0, math.pi / 2)
+    ]
+    options = []
+    for angle in angles:
+        turned = states.transformed(passive(np.exp([[-1j * angle]])))
+        turned = GaussianStates(turned.means - [0, importance @ turned.means[:, 1]], turned.cov)
+        variances = np.abs(turned.variances)
+        reaches = np.sqrt(2 * depth * variances[:, 0])
+        widths = 4 / np.sqrt(variances[:, 1] + (turned.means[:, 1] / 3) ** 2 + TINY)
+        if np.max(reaches / widths) < _limits.DIMENSION:
+            grid = covering_rule(
+                turned.means[matter, 0], reaches[matter], widths[matter], 5 + level
+            )
+            options.append((turned, *grid, reaches))
+    if not options:
+        raise LimitError(f"The states span too much of phase space for a position grid. {_CURE}")
+    return min(options, key=lambda option: len(option[1]))

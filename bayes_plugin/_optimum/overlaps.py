@@ -1,0 +1,101 @@
+"""The optimum for pure states, from their overlaps alone."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, apply, blocks, transposed
+from .._optics.gaussian import GaussianStates
+from .._optics.symplectic import matrix_function, omega
+from .._problem.ensemble import Ensemble
+from .._problem.settle import Attempt
+from .lyapunov import solve_lyapunov
+
+_MOST_WORK = 1e10  # states times rank squared
+
+Column = Callable[[int], Array]
+
+
+def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
+    """Give each state coordinates in the states' span, by Cholesky's method with pivoting."""
+    weights, count = ensemble.importance, len(ensemble.weights)
+    most = min(count, int(math.sqrt(_MOST_WORK / count)), _limits.DIMENSION)
+    coordinates = np.empty((most, count), complex)
+    missing, rank = np.ones(count), 0
+    while (weights * missing).max() * count**0.5 > 3e-14 and rank < count:
+        _limits.require(rank + 1, most, "nearly orthogonal states", "Narrow the prior.")
+        pivot = int(np.argmax(weights * missing))
+        column = overlaps(pivot) - coordinates[:rank, pivot].conj() @ coordinates[:rank]
+        # Rounding must not give a state more than its norm.
+        row = column / math.sqrt(missing[pivot])
+        row *= np.sqrt(np.minimum(1, (missing + 1e-15) / (np.abs(row) ** 2 + 1e-300)))
+        coordinates[rank], missing = row, (missing - np.abs(row) ** 2).clip(min=0)
+        missing[pivot], rank = 0, rank + 1
+    kets = coordinates[:rank]
+    mixtures = np.array([(kets * row) @ kets.conj().T for row in ensemble.moment_weights[:-1]])
+    solution = solve_lyapunov(mixtures)
+    error = 4 * ensemble.variance * float(weights @ missing)
+    return Attempt(ensemble.variance - solution.gain, error, solution)
+
+
+def pure_overlaps(states: GaussianStates) -> Column:
+    """Through wavefunctions exp(-x Z x / 4), which keep their digits under strong squeezing."""
+    n = states.modes
+    q, p = states.means[:, :n], states.means[:, n:]
+    cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
+    values, vectors = np.linalg.eigh(cov[:, :n, :n])
+    values = np.maximum(values, 1e-16 * values[:, -1:])
+    z = (vectors / values[:, None, :]) @ transposed(vectors) @ (np.eye(n) - 1j * cov[:, :n, n:])
+    z = (z + transposed(z)) / 2
+    log_norms = -np.log(values).sum(axis=1) / 4
+
+    def column(j: int) -> Array:
+        own = j % len(z)
+        total = z[own].conj() + z
+        inverse = np.linalg.inv(total)
+        shift, kick = q - q[j], (p - p[j]) / 2
+        pushed = apply(inverse, apply(z, shift))
+        exponent = (pushed * (1j * kick - shift @ z[own].conj() / 4)).sum(axis=1)
+        exponent -= (kick * apply(inverse, kick)).sum(axis=1) + 0.5j * (p * shift).sum(axis=1)
+        return np.asarray(
+            np.exp(exponent + log_norms[own] + log_norms - _log_determinant(total / 2) / 2)
+        )
+
+    return column
+
+
+def _log_determinant(matrices: Array) -> Array:
+    """On the branch that a Gaussian integral needs, for matrices with a positive real part.
+
+    Schur complements keep that property, and up to size two it leaves the phase below pi.
+    """
+    size = matrices.shape[1]
+    if size <= 2:
+        return np.asarray(np.log(np.linalg.det(matrices) if size == 2 else matrices[:, 0, 0]))
+    half = size // 2
+    first, across = matrices[:, :half, :half], matrices[:, :half, half:]
+    rest = matrices[:, half:, half:] - transposed(across) @ np.linalg.solve(first, across)
+    return _log_determinant(first) + _log_determinant(rest)
+
+
+def purified_overlaps(states: GaussianStates) -> Column:
+    """Tr(sqrt(a) sqrt(b)): the overlaps of purifications, which can only tell more."""
+    root = matrix_function(states.cov, lambda v: np.sqrt(v.clip(min=1e-30)))
+    twisted = root @ omega(states.modes) @ root
+    widening = matrix_function(
+        transposed(twisted) @ twisted, lambda squares: 1 + np.sqrt(1 - 1 / squares.clip(min=1))
+    )
+    cov = root @ widening @ root
+    log_norms = np.linalg.slogdet(cov)[1] / 4
+
+    def column(j: int) -> Array:
+        logs = log_norms[j] + log_norms
+        for rows in blocks(len(cov), cov[0].size):
+            total, shift = cov[j] + cov[rows], states.means[rows] - states.means[j]
+            distance = (shift * np.linalg.solve(total, shift[..., None])[..., 0]).sum(axis=1)
+            logs[rows] -= (np.linalg.slogdet(total / 2)[1] + distance) / 2
+        return np.asarray(np.exp(logs))
+
+    return column

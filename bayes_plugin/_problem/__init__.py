@@ -1,0 +1,1 @@
+"""A family, a prior and a loss make a problem, and a problem makes ensembles."""

@@ -1,0 +1,198 @@
+"""The prior of one parameter. Positions are often normal scores: z stands for quantile Phi(z)."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array
+from .._numerics.rules import panel_rule, pick
+
+
+class Marginal(ABC):
+    support: tuple[float, float]
+    distribution: Any = None  # the SciPy object behind it
+
+    @abstractmethod
+    def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        """Nodes and weights, about `step` apart in score, between the scores `reach`."""
+
+    @abstractmethod
+    def from_uniform(self, uniforms: Array) -> Array:
+        """Turn uniform numbers into draws."""
+
+
+class Density(Marginal):
+    """A marginal with a density."""
+
+    @abstractmethod
+    def at_scores(self, scores: Array) -> Array:
+        """Values that rise with the score, and are NaN where they cannot be computed."""
+
+    @abstractmethod
+    def log_density(self, values: Array) -> Array: ...
+
+    def landmarks(self) -> Array:
+        """Values that split the line into stretches where the density is simple."""
+        return self.at_scores(np.arange(-7.0, 7.5))
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self.at_scores(special.ndtri(uniforms).clip(-8, 8))
+
+
+@dataclass(frozen=True)
+class Points(Marginal):
+    values: Array
+    weights: Array
+    cut_short: bool = False  # the listed part of an endless distribution
+
+    @property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return float(self.values.min()), float(self.values.max())
+
+    def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        return self.values, self.weights
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return np.asarray(self.values[pick(self.weights, uniforms)])
+
+
+class Continuous(Density):
+    """A SciPy distribution, integrated in its normal score.
+
+    There the weight is a Gaussian, singular ends are tamed, and the trapezoid rule converges
+    exponentially. A density with kinks gets Gauss-Legendre panels between them.
+    """
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        low, high = distribution.support()
+        self.support = float(low), float(high)
+
+    def _method(self, *names: str) -> Callable[[Array], Array]:
+        """Frozen distributions and random variables name the same things differently."""
+        name = next(name for name in names if hasattr(self.distribution, name))
+        method: Callable[[Array], Array] = getattr(self.distribution, name)
+        return method
+
+    def at_scores(self, scores: Array) -> Array:
+        values, lower = np.empty(scores.shape), scores <= 0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            for side, names in ((lower, ("ppf", "icdf")), (~lower, ("isf", "iccdf"))):
+                values[side] = _guarded(self._method(*names), special.ndtr(-np.abs(scores[side])))
+        low, high = self.support
+        inside = values.clip(np.nextafter(low, high), np.nextafter(high, low))
+        return np.where(np.isfinite(values), inside, np.nan)
+
+    def log_density(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.distribution.logpdf(values), float)
+
+    def landmarks(self) -> Array:
+        return self.at_scores(np.union1d(np.arange(-7.0, 7.5), self._kinks))
+
+    def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        if len(self._kinks):
+            inner = self._kinks[(self._kinks > reach[0]) & (self._kinks < reach[1])]
+            edges = np.concatenate([reach[:1], inner, reach[1:]])
+            pieces = [_panels(a, b, step) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            scores, widths = map(np.concatenate, zip(*pieces, strict=True))
+        else:
+            scores = step * np.arange(np.ceil(reach[0] / step), np.floor(reach[1] / step) + 1)
+            widths = np.ones_like(scores)
+        values, weights = self.at_scores(scores), widths * np.exp(-(scores**2) / 2)
+        known = np.isfinite(values)
+        return values[known], weights[known] / weights[known].sum()
+
+    @cached_property
+    def _kinks(self) -> Array:
+        """Scores that bracket the places where the quantile function is not smooth."""
+        quartiles = self.at_scores(np.array([-0.7, 0, 0.7]))
+        scale = np.ptp(quartiles)
+
+        def integrals(low: Array, high: Array) -> Array:
+            # Lobatto's rule has nodes on the ends, so no kink can hide between panels.
+            scores = low[:, None] + (high - low)[:, None] * _LOBATTO_POINTS
+            values = np.arcsinh((self.at_scores(scores) - quartiles[1]) / scale)
+            return np.asarray((values * np.exp(-(scores**2) / 2)) @ _LOBATTO_WEIGHTS * (high - low))
+
+        edges = np.linspace(-5.13, 5.37, 22)
+        low, high, found = edges[:-1], edges[1:], [edges]
+        whole, tolerance = integrals(low, high), 1e-12 + 1e-15 * abs(quartiles[1]) / scale
+        while 0 < len(low) < 2000 and len(found) < 40:
+            middle = (low + high) / 2
+            left, right = integrals(low, middle), integrals(middle, high)
+            rough = np.abs(left + right - whole) > tolerance
+            found.append(middle[rough])
+            low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
+            whole = np.append(left[rough], right[rough])
+        edges = np.unique(np.concatenate(found))
+        widths = np.pad(np.diff(edges), 1, constant_values=1)
+        inner = widths[1:-1]
+        narrowest = (inner < 0.1) & (inner < 1.5 * np.minimum(widths[:-2], widths[2:]))
+        return np.union1d(edges[:-1][narrowest], edges[1:][narrowest])
+
+
+@dataclass(frozen=True)
+class Mixture(Density):
+    components: tuple[Density, ...]
+    weights: Array
+    distribution: Any = None
+
+    @property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        lows, highs = zip(*(part.support for part in self.components), strict=True)
+        return min(lows), max(highs)
+
+    def at_scores(self, scores: Array) -> Array:
+        """The outermost of the components' quantiles, which is what the tails depend on."""
+        values = np.array([part.at_scores(scores) for part in self.components])
+        return np.where(scores <= 0, values.min(axis=0), values.max(axis=0))
+
+    def log_density(self, values: Array) -> Array:
+        logs = np.array([part.log_density(values) for part in self.components])
+        return np.asarray(np.logaddexp.reduce((logs.T + np.log(self.weights)).T, axis=0))
+
+    def landmarks(self) -> Array:
+        return np.concatenate([part.landmarks() for part in self.components])
+
+    def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        values, weights = zip(*(part.rule(step, reach) for part in self.components), strict=True)
+        scaled = [share * part for share, part in zip(self.weights, weights, strict=True)]
+        return np.concatenate(values), np.concatenate(scaled)
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        chosen, values = pick(self.weights, uniforms), np.empty(len(uniforms))
+        within = (uniforms - (np.cumsum(self.weights) - self.weights)[chosen]) / self.weights[
+            chosen
+        ]
+        for k, part in enumerate(self.components):
+            values[chosen == k] = part.from_uniform(within[chosen == k].clip(0, 1))
+        return values
+
+
+def _guarded(quantile: Callable[[Array], Array], tails: Array) -> Array:
+    """Some of SciPy's quantile functions raise far out in the tails."""
+    try:
+        return quantile(tails) if tails.size else tails
+    except (ValueError, ArithmeticError, RuntimeError):
+        if tails.size == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_guarded(quantile, half) for half in np.array_split(tails, 2)])
+
+
+def _panels(low: float, high: float, step: float) -> tuple[Array, Array]:
+    wanted = 3 + int(1.5 * (high - low) / step - np.log2(step) / 2)
+    edges = np.linspace(low, high, 2 + wanted // 48)
+    points, weights = panel_rule(edges[:-1], edges[1:], wanted // (len(edges) - 1))
+    return points.ravel(), weights.ravel()
+
+
+_LOBATTO_POINTS = np.concatenate([[0], (special.roots_jacobi(7, 1, 1)[0] + 1) / 2, [1]])
+_LOBATTO_WEIGHTS = 1 / (72 * special.eval_legendre(8, 2 * _LOBATTO_POINTS - 1) ** 2)

@@ -1,0 +1,159 @@
+"""Priors on one or several parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import TINY, Array, finite, whole
+from .._errors import InputError
+from .._numerics.rules import pick, product_rule, sobol
+from .distributions import as_marginal, checked_weights
+from .marginals import Marginal, Points
+
+# An irrational ratio, so that an oscillating integrand cannot fool two levels in the same way.
+_REFINEMENT = 2 ** (2 / 3)
+_FIRST_STEP = 0.7
+_MOST_PRODUCT_AXES = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prior:
+    """What is known before measuring. `Problem` makes one from SciPy's distributions.
+
+    `names` holds the parameters' names, and is empty while a single parameter has none.
+    """
+
+    names: tuple[str, ...]
+    _marginals: tuple[Marginal, ...]
+    _joint: bool = False  # the marginals are columns of one list of points
+
+    @classmethod
+    def from_points(cls, values: Any, weights: Any = None) -> "Prior":
+        """A discrete prior. For joint samples, `values` maps each name to a column.
+
+        >>> bp.Prior.from_points([0.0, 1.0], [1, 3]).points[1]
+        array([0.25, 0.75])
+        """
+        names = tuple(values) if isinstance(values, Mapping) else ()
+        listed = values.values() if names else [values]
+        columns = [finite(column, "The prior's values") for column in listed]
+        if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+            raise InputError(
+                "The values must be a flat list or, for several parameters, a dict of flat "
+                "lists of one length."
+            )
+        masses = checked_weights(weights, len(columns[0]))
+        parts = tuple(Points(column[masses > 0], masses[masses > 0]) for column in columns)
+        return cls(names, parts, len(parts) > 1)
+
+    @property
+    def support(self) -> Array:
+        """The least and the greatest value of each parameter, of shape (parameters, 2)."""
+        return np.array([marginal.support for marginal in self._marginals])
+
+    @property
+    def distributions(self) -> tuple[Any, ...]:
+        """Each parameter's continuous SciPy distribution, or None where it has none."""
+        return tuple(marginal.distribution for marginal in self._marginals)
+
+    @property
+    def points(self) -> tuple[Array, Array] | None:
+        """Values (n, parameters) and weights if the prior is discrete, and otherwise None."""
+        return rule(self, 0, [(0, 0)] * len(self._marginals)) if is_discrete(self) else None
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        """Turn points (n, parameters) of the unit cube into draws from the prior."""
+        first = self._marginals[0]
+        if self._joint and isinstance(first, Points):
+            return _columns(self)[pick(first.weights, uniforms[:, 0])]
+        return np.column_stack(
+            [m.from_uniform(u) for m, u in zip(self._marginals, uniforms.T, strict=True)]
+        )
+
+    def sample(self, count: int, *, seed: Any = None) -> Array:
+        """Random draws, of shape (count, parameters)."""
+        shape = whole(count, "count"), len(self._marginals)
+        return self.from_uniform(np.random.default_rng(seed).random(shape))
+
+    def __repr__(self) -> str:
+        ranges = ", ".join(
+            f"{name} in [{low:.6g}, {high:.6g}]"
+            for name, (low, high) in zip(self.names or ("theta",), self.support, strict=True)
+        )
+        return f"Prior({ranges})"
+
+
+def as_prior(prior: Any) -> Prior:
+    prior = getattr(prior, "as_prior", prior)  # a posterior
+    if isinstance(prior, Prior):
+        return prior
+    if not isinstance(prior, Mapping):
+        return Prior((), (as_marginal(prior),))
+    _limits.require(len(prior), _limits.PARAMETERS, "parameters", "Fix some of them.")
+    parts = [as_prior(part)._marginals for part in prior.values()]
+    if not parts or any(len(part) != 1 for part in parts):
+        raise InputError("A dict of priors needs one prior, on one parameter, for each name.")
+    return Prior(tuple(prior), tuple(part[0] for part in parts))
+
+
+def named(prior: Prior, names: tuple[str, ...] | None) -> Prior:
+    """The prior, checked against the names of a family's parameters if it has any."""
+    if not prior.names and len(names or ()) <= 1:
+        return replace(prior, names=names or ("theta",))
+    if names is not None and set(names) != set(prior.names):
+        raise InputError(
+            f"The family's parameters are {', '.join(names)}, but the prior is for "
+            f"{', '.join(prior.names) or 'a single one'}. Give a dict with a prior for each."
+        )
+    return prior
+
+
+def is_discrete(prior: Prior) -> bool:
+    return all(isinstance(marginal, Points) for marginal in prior._marginals)
+
+
+def continuous_axes(prior: Prior) -> int:
+    return sum(not isinstance(marginal, Points) for marginal in prior._marginals)
+
+
+def is_sampled(prior: Prior) -> bool:
+    return continuous_axes(prior) > _MOST_PRODUCT_AXES
+
+
+def rule(prior: Prior, level: int, reaches: Sequence[tuple[float, float]]) -> tuple[Array, Array]:
+    """Nodes (n, parameters) and weights, finer with each level."""
+    marginals, cure = prior._marginals, "Narrow the prior, or use fewer parameters."
+    if prior._joint:
+        return _columns(prior), marginals[0].rule(0, (0, 0))[1]
+    if is_sampled(prior):
+        _limits.require(2 ** (11 + level), _limits.NODES, "nodes", cure)
+        points = prior.from_uniform(sobol(len(marginals), 11 + level, seed=level))
+        return points, np.full(len(points), 1 / len(points))
+    step = _FIRST_STEP / _REFINEMENT**level
+    if continuous_axes(prior) > 1:  # smaller strides, as each costs a power of the axes
+        step = 0.9 / _REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
+    rules = [m.rule(step, reach) for m, reach in zip(marginals, reaches, strict=True)]
+    most = _limits.PRIOR_POINTS if is_discrete(prior) else 3 * _limits.NODES
+    _limits.require(np.prod([len(values) for values, _ in rules], dtype=float), most, "nodes", cure)
+    points, weights = product_rule(rules)
+    kept = weights > 0
+    if continuous_axes(prior) > 1:  # the corners of the box hold nothing
+        depths = [
+            (_depth(w) * (not isinstance(m, Points)), w)
+            for m, (_, w) in zip(marginals, rules, strict=True)
+        ]
+        kept &= product_rule(depths)[0].sum(axis=1) <= 1.001
+    return points[kept], weights[kept] / weights[kept].sum()
+
+
+def _depth(weights: Array) -> Array:
+    """How far out each node is, from 0 at the heaviest to 1 at the lightest."""
+    logs = np.log(weights.max() / (weights + TINY))
+    return np.asarray(logs / max(logs.max(), 25))
+
+
+def _columns(prior: Prior) -> Array:
+    return np.column_stack([marginal.rule(0, (0, 0))[0] for marginal in prior._marginals])

@@ -1,0 +1,104 @@
+"""The one mechanism that refines a calculation until its answer stops changing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import EPSILON
+from .._errors import ConvergenceError, LimitError, warn
+from .ensemble import Ensemble
+
+_LEVELS = 19
+_USELESS = 0.05
+
+
+class Accuracy(NamedTuple):
+    """Relative errors: the one aimed for, and the largest that passes without a warning."""
+
+    aim: float
+    quiet: float
+
+
+QUADRATURE = Accuracy(1e-9, 1e-6)
+PRODUCT = Accuracy(1e-7, 1e-4)
+SAMPLED = Accuracy(5e-4, 1e-2)
+
+
+class Attempt(NamedTuple):
+    """One level's loss, the error known from within it, and whatever else it found."""
+
+    msl: float
+    error: float = 0.0
+    details: Any = None
+    accuracy: Accuracy = QUADRATURE
+
+
+class Settled(NamedTuple):
+    msl: float
+    error: float
+    details: Any
+    ensemble: Ensemble
+    level: int
+
+
+def settle(
+    ensembles: Callable[[int], Ensemble],
+    compute: Callable[[Ensemble, int], Attempt],
+    *,
+    what: str,
+    accuracy: Accuracy,
+    listed: bool,
+    exact: bool,
+    cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
+) -> Settled:
+    """Raise the level until two agree.
+
+    `listed` says that every level has the same ensemble, and `exact` that `compute` has no grid
+    of its own.
+    """
+    best, before, wanted, changes = None, None, accuracy, []
+    for level in range(1 if listed and exact else _LEVELS):
+        try:
+            ensemble = ensembles(level)
+            attempt = compute(ensemble, level)
+        except LimitError as limit:
+            if level < 2:
+                raise
+            cure = str(limit)
+            break
+        if not np.isfinite(attempt.msl):
+            raise ConvergenceError(f"{what} is not finite: moments overflow or diverge. {cure}")
+        change = 0.0 if before is None else abs(attempt.msl - before.msl)
+        changes.append(change)
+        wanted = max(accuracy, attempt.accuracy)
+        if accuracy is SAMPLED and level > 1:  # two noisy levels can agree by luck
+            change = max(change, changes[-2] / 2)
+        error = change + attempt.error + 4 * EPSILON * ensemble.variance
+        best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
+        if before is not None and _finished(best, attempt, before, wanted, listed):
+            break
+        before = attempt
+    assert best is not None
+    # Distinct points can be told apart perfectly, so their loss has no natural scale near zero.
+    scale = max(best.msl, 1e-8 * best.ensemble.variance * listed)
+    if best.error > _USELESS * scale:
+        raise ConvergenceError(
+            f"{what} did not converge: {best.msl:.3g} ± {best.error:.1g}. {cure}"
+        )
+    if best.error > wanted.quiet * scale:
+        warn(f"{what} converged only to {best.msl:.8g} ± {best.error:.1g}. {cure}")
+    return best
+
+
+def _finished(
+    best: Settled, attempt: Attempt, before: Attempt, wanted: Accuracy, listed: bool
+) -> bool:
+    costly = len(best.ensemble.weights) > 1000 and wanted is QUADRATURE
+    if best.error <= wanted.aim * (30 if costly else 1) * best.msl:
+        return wanted is not SAMPLED or best.level > 1 or attempt.error > 0
+    rounding = 100 * EPSILON * best.ensemble.variance
+    if best.msl < rounding and not listed:
+        return False  # nodes so far apart that each is recognised: keep refining
+    stuck = attempt.error >= 0.9 * before.error and best.level > 2
+    return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

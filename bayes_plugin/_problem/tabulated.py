@@ -1,0 +1,76 @@
+"""A density kept as a table of its logarithm: a posterior, or a prior read from a file."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._arrays import TINY, Array
+from .._numerics.piecewise import Axis, Piecewise
+from .._numerics.rules import panel_rule
+from .marginals import Density
+
+
+class Tabulated(Density):
+    def __init__(self, table: Piecewise, landmarks: Array | None = None) -> None:
+        (axis,) = table.axes
+        assert isinstance(axis, Axis)
+        self.edges = axis.edges
+        self._landmarks = self.edges if landmarks is None else landmarks
+        self.support = float(self.edges[0]), float(self.edges[-1])
+        points, widths = panel_rule(self.edges[:-1], self.edges[1:], axis.order)
+        logs = table.values.reshape(points.shape)
+        if axis.order < 12:  # a log density can be simple where the density is not
+            points, widths = panel_rule(self.edges[:-1], self.edges[1:], 16)
+            logs = table(points.reshape(-1, 1)).reshape(points.shape)
+        total = special.logsumexp(logs, b=widths)
+        self.table = Piecewise(table.axes, table.values - total)
+        self._ceilings = logs.max(axis=1) - total + 0.05 * np.ptp(logs, axis=1) + 1
+        self.nodes, self.weights = points, widths * np.exp(logs - total)
+        self._masses = self.weights.sum(axis=1)
+
+    def log_density(self, values: Array) -> Array:
+        logs = self.table(values.reshape(-1, 1)).reshape(values.shape)
+        panel = (np.searchsorted(self.edges, values) - 1).clip(0, len(self._masses) - 1)
+        inside = (values >= self.support[0]) & (values <= self.support[1])
+        return np.where(inside, np.minimum(logs, self._ceilings[panel]), -np.inf)
+
+    def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        live = self._masses > special.ndtr(-max(-reach[0], reach[1])) / 10
+        low, high = self.edges[:-1][live], self.edges[1:][live]
+        wanted = int(4 / step) + 1
+        cuts = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, 2 + wanted // 32)
+        order = wanted // (cuts.shape[1] - 1)
+        points, widths = panel_rule(cuts[:, :-1].ravel(), cuts[:, 1:].ravel(), order)
+        weights = (widths * np.exp(self.log_density(points))).ravel()
+        return points.ravel(), weights / weights.sum()
+
+    def landmarks(self) -> Array:
+        return self._landmarks
+
+    @cached_property
+    def _running(self) -> tuple[Array, Array, Array]:
+        """Fine edges, and the mass below and above each."""
+        cuts = self.edges[:-1, None] + np.diff(self.edges)[:, None] * np.linspace(0, 1, 9)[:-1]
+        edges = np.append(cuts, self.edges[-1])
+        masses = self._mass(edges[:-1], edges[1:])
+        masses /= masses.sum()
+        return edges, np.append(0, np.cumsum(masses)), np.append(np.cumsum(masses[::-1])[::-1], 0)
+
+    def _mass(self, low: Array, high: Array) -> Array:
+        points, widths = panel_rule(low, high, 5)
+        return np.asarray((widths * np.exp(self.log_density(points))).sum(axis=1))
+
+    def at_scores(self, scores: Array) -> Array:
+        edges, below, above = self._running
+        tails, lower = special.ndtr(-np.abs(scores)), scores <= 0
+        cell = np.where(lower, np.searchsorted(below, tails), np.searchsorted(-above, -tails)) - 1
+        cell = cell.clip(0, len(edges) - 2)
+        wanted = np.where(lower, tails - below[cell], above[cell] - tails)
+        mass = np.where(lower, below[cell + 1] - below[cell], above[cell] - above[cell + 1])
+        low, high = edges[cell], edges[cell + 1]
+        values = low + (high - low) * (wanted / (mass + TINY)).clip(0, 1)
+        for _ in range(3):  # Newton's method on the mass from the cell's lower edge
+            excess = self._mass(low, values) - wanted
+            values = (values - excess / (np.exp(self.log_density(values)) + TINY)).clip(low, high)
+        return np.asarray(values)

@@ -1,0 +1,75 @@
+"""How far into the prior's tails the nodes must reach. The integrand decides, not the prior."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array
+from .._errors import BayesError, ConvergenceError
+from .marginals import Density, Points
+
+_SCORES = np.concatenate([np.arange(0.01, 10, 0.5), np.arange(10.0, 38)])
+_NEGLIGIBLE = np.log(1e-13)
+_TOLERABLE = np.log(1e-9)
+
+
+class Reach(NamedTuple):
+    """Scores below and above the median: those that matter, and those that can be evaluated."""
+
+    needed: tuple[float, float]
+    possible: tuple[float, float]
+
+    def at(self, level: int) -> tuple[float, float]:
+        """A little further at each level, so that comparing levels also tests the tails."""
+        extra = 0.1 * min(level, 5)
+        return (
+            max(self.needed[0] - extra, self.possible[0]),
+            min(self.needed[1] + extra, self.possible[1]),
+        )
+
+
+def find_reach(marginal: Density, log_size: Callable[[Array], Array], diverges: str) -> Reach:
+    """Walk out along both tails, watching the prior's weight times exp(log_size)."""
+    sides = [_walk(marginal, sign, log_size, diverges) for sign in (-1, 1)]
+    total = special.logsumexp(np.concatenate([shares for shares, _ in sides]))
+    needed, possible = [], []
+    for shares, obstacle in sides:
+        if shares[-1] - total > _TOLERABLE:
+            raise obstacle or ConvergenceError(diverges)
+        if shares[-1] > shares[-2]:  # small so far, but it has turned to grow
+            raise ConvergenceError(diverges)
+        last = np.flatnonzero(shares - total > _NEGLIGIBLE).max(initial=14)
+        possible.append(float(_SCORES[len(shares) - 1]))
+        needed.append(float(_SCORES[min(last + 1, len(shares) - 1)]))
+    return Reach((-needed[0], needed[1]), (-possible[0], possible[1]))
+
+
+def check_listed_tail(marginal: Points, log_size: Callable[[Array], Array], diverges: str) -> None:
+    shares = np.log(marginal.weights) + log_size(marginal.values)
+    outermost = shares[marginal.weights < 1e-35]
+    if outermost.max(initial=-np.inf) - special.logsumexp(shares) > _TOLERABLE:
+        raise ConvergenceError(diverges)
+
+
+def _walk(
+    marginal: Density, sign: int, log_size: Callable[[Array], Array], diverges: str
+) -> tuple[Array, BayesError | None]:
+    """Log shares along one tail, and the error, if any, that ended the walk."""
+    values = marginal.at_scores(sign * _SCORES)
+    sound = np.isfinite(values) & (sign * np.diff(values, prepend=values[0]) >= 0)
+    count = int(np.argmin(np.append(sound, False)))
+    obstacle: BayesError | None = None
+    while count > 1:
+        try:
+            return log_size(values[:count]) - _SCORES[:count] ** 2 / 2, obstacle
+        except ConvergenceError:
+            raise ConvergenceError(diverges) from None
+        except BayesError as error:
+            obstacle = error
+        except (ValueError, ArithmeticError):  # a user's function, far outside its purpose
+            if _SCORES[count - 1] < 8:
+                raise
+        count = count - 1 if count <= 20 else 20
+    raise obstacle or ConvergenceError("The prior's quantiles cannot be computed. Check it.")

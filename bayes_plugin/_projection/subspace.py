@@ -1,0 +1,73 @@
+"""What every kind of basis provides, and the linear solve that they share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import EPSILON, TINY, Array
+from .._measurement.base import Measurement
+from .._problem.problem import Problem
+from .._strategy.estimators import Estimator
+
+
+class Realisation(NamedTuple):
+    """A measurement of the projected operator, and the estimator that its eigenvalues give."""
+
+    measurement: Measurement
+    estimator: Estimator | None
+    msl: float
+
+
+class Solution(ABC):
+    """G alpha = b, solved. Lists have an entry for each estimated parameter."""
+
+    msl: float
+    error: float
+
+    @abstractmethod
+    def operators(self) -> list[Any]: ...
+
+    @abstractmethod
+    def coefficients(self) -> Array:
+        """Of shape (basis, estimated), with the identity first."""
+
+    @abstractmethod
+    def gram(self) -> Array: ...
+
+    @abstractmethod
+    def commute(self) -> bool: ...
+
+    @abstractmethod
+    def realise(self) -> Realisation: ...
+
+
+class Basis(ABC):
+    @abstractmethod
+    def _solve(self, problem: Problem) -> Solution: ...
+
+
+class Fit(NamedTuple):
+    coefficients: Array
+    gain: float
+    error: float
+
+
+def fit(gram: Array, pulls: Array, sizes: Array) -> Fit:
+    """The least-norm solution of gram @ alpha = pulls, for operators of zero mean.
+
+    `sizes` are the squared norms before centring, which set each entry's rounding error.
+    """
+    scale = 1 / np.sqrt(np.maximum(sizes, TINY))
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    along = vectors.T @ (pulls * scale[:, None])
+    noise = 4 * EPSILON * max(values.max(initial=0), 1)
+    kept = values > 10 * noise
+    solution = along[kept] / values[kept, None]
+    gains = (along[kept] * solution).sum(axis=1)
+    # What hides in rounding is judged by what the directions just above it hold.
+    hidden = (along[~kept] ** 2).sum() / (10 * noise)
+    if not kept.all():
+        hidden += gains[values[kept] < 1e4 * noise].sum()
+    error = noise * (solution**2).sum() + hidden
+    return Fit(vectors[:, kept] @ solution * scale[:, None], float(gains.sum()), float(error))

@@ -1,0 +1,14 @@
+"""Packages that only some features need."""
+
+import importlib
+from typing import Any
+
+from .._errors import BayesError
+
+
+def optional(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise BayesError(f"This needs {package}: run `pip install {package}`.") from error

@@ -1,0 +1,23 @@
+"""Aligned summaries of results."""
+
+from collections.abc import Iterable
+
+
+def summary(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    shown = [(label, text) for label, text in rows if text]
+    width = max(len(label) for label, _ in shown)
+    indent = "\n" + " " * (width + 4)
+    lines = [f"  {label:<{width}}  {indent.join(text.splitlines())}" for label, text in shown]
+    return "\n".join([title, *lines])
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{value:.8g} ± {error:.1g}"
+
+
+def loss_rows(msl: float, error: float, prior_msl: float) -> list[tuple[str, str]]:
+    removed = max(0.0, 1 - msl / prior_msl)
+    return [
+        ("mean square loss", with_error(msl, error)),
+        ("prior's loss", f"{prior_msl:.8g} ({removed:.2%} removed)"),
+    ]

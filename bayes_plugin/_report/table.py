@@ -1,0 +1,77 @@
+"""Tidy tables that print in a terminal and in a notebook."""
+
+import html
+import math
+import numbers
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from .extras import optional
+
+_MOST_PRINTED = 60
+_LONGEST_NOTE = 44
+
+
+class Table:
+    """`rows` is a list of dicts with the same keys."""
+
+    def __init__(self, rows: list[dict[str, Any]], formats: dict[str, str]) -> None:
+        self.columns = list(dict.fromkeys(key for row in rows for key in row))
+        self.rows = [{key: row.get(key) for key in self.columns} for row in rows]
+        self._formats = formats
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.rows)
+
+    def to_dataframe(self) -> Any:
+        """The rows as a pandas DataFrame."""
+        return optional("pandas").DataFrame(self.rows, columns=self.columns)
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = []
+        for row in cells:
+            start = "".join(
+                cell.ljust(width + 2) for cell, width in zip(row[:-1], widths, strict=False)
+            )
+            wrapped = textwrap.wrap(row[-1], _LONGEST_NOTE) or [""]
+            lines.append((start + ("\n" + " " * len(start)).join(wrapped)).rstrip())
+        return "\n".join(lines + self._rest())
+
+    def _repr_html_(self) -> str:
+        rows = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for k, row in enumerate(self._cells())
+            for tag in ["td" if k else "th"]
+        ]
+        return (
+            "<table>"
+            + "".join(f"<tr>{row}</tr>" for row in rows)
+            + "</table>"
+            + "".join(self._rest())
+        )
+
+    def _rest(self) -> list[str]:
+        return [f"... {len(self) - _MOST_PRINTED} more rows"] * (len(self) > _MOST_PRINTED)
+
+    def _cells(self) -> list[list[str]]:
+        body = [
+            [_text(row[key], self._formats.get(key, ".7g")) for key in self.columns]
+            for row in self.rows[:_MOST_PRINTED]
+        ]
+        return [[_text(key, "") for key in self.columns], *body]
+
+
+def _text(value: Any, form: str) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return format(value, form)
+    return "".join(c if c.isprintable() else " " for c in str(value))

@@ -1,0 +1,1 @@
+"""The best measurement that a given bench can make."""

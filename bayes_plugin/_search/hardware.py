@@ -1,0 +1,84 @@
+"""What a bench can do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from .._arrays import number, whole
+from .._errors import InputError
+from .._measurement.base import Measurement
+from .._measurement.detector import Detector
+from .._measurement.kinds import DETECTORS
+from .._measurement.optical import OpticalMeasurement, assemble
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hardware:
+    """A bench. The default is ideal, and beam splitters and displacements are always free.
+
+    `detectors` are some of "homodyne", "heterodyne", "threshold" and "counting". `efficiency`
+    applies to all of them, and `dark_counts` (the mean in a shot) to the last two.
+    `max_squeezing` bounds the r of each squeezer in the measurement. A counter pools counts
+    above `max_photons`.
+
+    >>> bp.Hardware(detectors="homodyne", efficiency=0.9).detectors
+    ('homodyne',)
+    """
+
+    detectors: str | Sequence[str] = tuple(DETECTORS)
+    efficiency: float = 1.0
+    dark_counts: float = 0.0
+    max_squeezing: float | None = None
+    max_photons: int | None = None
+
+    def __post_init__(self) -> None:
+        asked = self.detectors
+        names = [asked] if isinstance(asked, str) or not hasattr(asked, "__iter__") else list(asked)
+        if not names or not all(isinstance(name, str) and name in DETECTORS for name in names):
+            raise InputError(f"detectors must be some of {', '.join(DETECTORS)}, not {asked!r}.")
+        squeezing, photons = self.max_squeezing, self.max_photons
+        checked = {
+            "detectors": tuple(kind for kind in DETECTORS if kind in names),
+            "efficiency": number(self.efficiency, "efficiency", 1e-12, 1),
+            "dark_counts": number(self.dark_counts, "dark_counts", 0, 100),
+            "max_squeezing": None
+            if squeezing in (None, np.inf)
+            else number(squeezing, "max_squeezing", 0),
+            "max_photons": None if photons is None else whole(photons, "max_photons"),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _detector(self, kind: str, top: int | None = None) -> Detector:
+        """A detector of this bench. A counter resolves at most `top` photons."""
+        limits = [limit for limit in (top, self.max_photons) if limit is not None]
+        settings = vars(self) | {"max_photons": min(limits, default=None)}
+        known = [field.name for field in fields(DETECTORS[kind]) if field.init]
+        return DETECTORS[kind](**{name: settings[name] for name in known if name in settings})
+
+    def _allows(self, measurement: Measurement) -> bool:
+        if not isinstance(measurement, OpticalMeasurement):
+            return False
+        squeezing = [
+            g.parameters[0] for g in measurement._circuit[0] if g.name in ("Sgate", "S2gate")
+        ]
+        most = np.inf if self.max_squeezing is None else self.max_squeezing + 1e-9
+        return max(squeezing, default=0) <= most and all(
+            d.kind in self.detectors for d in measurement.detectors
+        )
+
+    def _fitted(self, measurement: OpticalMeasurement) -> OpticalMeasurement:
+        """The same circuit with this bench's imperfections."""
+        detectors = []
+        for ideal in measurement.detectors:
+            real = vars(self._detector(ideal.kind, getattr(ideal, "max_photons", None)))
+            shared = [f.name for f in fields(ideal) if f.init and hasattr(self, f.name)]
+            detectors.append(replace(ideal, **{name: real[name] for name in shared}))
+        return assemble(detectors, measurement.modes, measurement.after)
+
+
+def as_hardware(hardware: Hardware | None) -> Hardware:
+    if not isinstance(hardware, Hardware | None):
+        raise InputError(f"hardware must be a bp.Hardware, not {type(hardware).__name__}.")
+    return hardware or Hardware()

@@ -1,0 +1,193 @@
+"""A cheap, smooth loss for many measurements at once, on the modes that carry information."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .. import _limits
+from .._arrays import TINY, Array, blocks
+from .._errors import LimitError
+from .._measurement.base import cell_losses
+from .._measurement.counter import Counter
+from .._measurement.detector import Detector
+from .._measurement.gaussian_likelihood import counts_table, split
+from .._measurement.optical import OpticalMeasurement, assemble
+from .._numerics.rules import pick, product_rule, sobol
+from .._optics.density import DensityStates
+from .._optics.gaussian import GaussianStates
+from .._optics.one_mode_counts import count_table, mixture_count_bound
+from .._optics.symplectic import Frame, complete_symplectic, nearest_places, quadratures
+from .._optics.unitary import unitary_with_shift
+from .._problem.ensemble import Ensemble
+
+
+class Designs(NamedTuple):
+    """Symplectic matrices (n, 2m, 2m), and where each puts the average state's mean (n, 2m)."""
+
+    matrices: Array
+    positions: Array
+
+    def at(self, index: Array | slice | list[int]) -> "Designs":
+        return Designs(self.matrices[index], self.positions[index])
+
+
+class Landscape(ABC):
+    """`frame` picks out the searched modes. `effort` scales how many designs are tried."""
+
+    effort: float
+    may_squeeze = True
+
+    def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
+        self.ensemble, self.frame = ensemble, frame
+        self.cov = frame.matrix @ cov @ frame.matrix.T
+        self.mean = frame.matrix @ frame.centre
+        self.modes = len(frame.matrix) // 2
+
+    @abstractmethod
+    def losses(self, detectors: Sequence[Detector], designs: Designs) -> Array: ...
+
+    @abstractmethod
+    def photons(self, design: Designs, tail: float) -> list[int]:
+        """For each mode, the count that one design's light exceeds with probability `tail`."""
+
+    @abstractmethod
+    def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
+        """The means of some states, picked by uniform numbers, and the covariance of a typical one."""
+
+    def measurement(self, detectors: Sequence[Detector], design: Designs) -> OpticalMeasurement:
+        """One design on all of the family's modes."""
+        rows = design.matrices[0] @ self.frame.matrix
+        outputs = rows[: self.modes] + 1j * rows[self.modes :]
+        places = nearest_places(outputs)
+        counted = np.tile([isinstance(detector, Counter) for detector in detectors], 2)
+        shift = np.zeros(rows.shape[1])
+        shift[quadratures(places, len(shift) // 2)] = counted * (
+            design.positions[0] - rows @ self.frame.centre
+        )
+        after = unitary_with_shift(complete_symplectic(outputs, places), shift)
+        return assemble(detectors, places.tolist(), after)._simplified()
+
+
+class GaussianLandscape(Landscape):
+    def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
+        super().__init__(ensemble, frame, cov)
+        assert isinstance(ensemble.states, GaussianStates)
+        self._states = ensemble.states.in_frame(frame)
+        self.effort = min(1.0, 64 / len(self._states))
+
+    def _moved(self, designs: Designs) -> GaussianStates:
+        return self._states.transformed(designs.matrices[:, None], designs.positions[:, None])
+
+    def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
+        weights = self.ensemble.weights
+        return self._states.means[pick(weights**0.5, uniforms)], self._states.cov[
+            pick(weights, np.array(0.5))
+        ]
+
+    def photons(self, design: Designs, tail: float) -> list[int]:
+        moved, weights, tops = self._moved(design).flat(), self.ensemble.importance, []
+        for mode in range(self.modes):
+            one = moved.reduced([mode])
+            bound = int(min(mixture_count_bound(one, weights, tail), _limits.PHOTONS // 4))
+            above = sum(weights[r] @ count_table(one[r], bound) for r in blocks(len(one), bound))
+            tops.append(min(bound, int(np.sum(np.cumsum(np.asarray(above)[::-1]) > tail))))
+        return tops
+
+    def losses(self, detectors: Sequence[Detector], designs: Designs) -> Array:
+        counters = [detector for detector in detectors if isinstance(detector, Counter)]
+        width = sum(d.width for d in detectors) - len(counters)
+        sources, noise, shares = self._outcome_rule(width, bool(counters))
+        cells = int(np.prod([counter.top + 2 for counter in counters]))
+        efficiencies, weights = (
+            np.array([d.efficiency for d in detectors]),
+            self.ensemble.moment_weights,
+        )
+        losses = np.empty(len(designs.matrices))
+        for rows in blocks(len(losses), len(self._states) * len(shares) * (cells + width)):
+            parts = split(self._moved(designs.at(rows)).attenuated(efficiencies), detectors)
+            table, counted = (
+                np.ones((*parts.means.shape[:2], 1)),
+                parts.counted.flat() if counters else None,
+            )
+            if width:
+                analog = (
+                    parts.means[:, sources] + (parts.root[:, sources] @ noise[..., None])[..., 0]
+                )
+                scores = parts.scores(analog)
+                logs = parts.log_density(scores)
+                table = np.exp(logs - logs.max(axis=1, keepdims=True))
+                table *= (shares / (weights[0] @ table + TINY))[:, None]
+                counted = parts.counted_given(scores.clip(-10, 10)) if counters else None
+            if counted is not None:
+                counts = counts_table(counted, counters, [c.top for c in counters], 1e-5)
+                table = (table[..., None] * counts.reshape(*table.shape, cells)).reshape(
+                    *table.shape[:2], -1
+                )
+            losses[rows] = cell_losses(np.moveaxis(weights @ table, 1, 0)).sum(axis=1)
+        return losses
+
+    def _outcome_rule(self, width: int, with_counts: bool) -> tuple[Array, Array, Array]:
+        """Dyne outcomes that follow each state: its index, standard noise, and a weight."""
+        weights = self.ensemble.weights
+        if width == 0:
+            return np.zeros(1, int), np.zeros((1, 0)), np.ones(1)
+        if width <= 2:
+            noise, shares = _hermite(
+                width, (6 if with_counts else 16) if width == 1 else 6 - 3 * with_counts
+            )
+            joint = np.outer(weights, shares)
+            sources, which = np.nonzero(joint > 2e-7)
+            if len(sources) <= (400 if with_counts else 1500):
+                return sources, noise[which], joint[sources, which]
+        uniforms = _sobol(width + 1, 8 if with_counts else 9 + (width < 3))
+        shares = np.full(len(uniforms), 1 / len(uniforms))
+        return pick(weights, uniforms[:, 0]), special.ndtri(uniforms[:, 1:]), shares
+
+
+class DensityLandscape(Landscape):
+    """Several modes get only interferometers: their enlarged space would be too big."""
+
+    effort = 0.1
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        states = ensemble.states
+        assert isinstance(states, DensityStates)
+        mean, cov = states.average(ensemble.weights)
+        super().__init__(ensemble, Frame(np.eye(len(mean)), mean), cov)
+        self._mixtures = states.mixtures(ensemble.moment_weights)
+        self.may_squeeze = states.modes == 1
+
+    def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
+        offsets = special.ndtri(uniforms)[:, None] * np.linalg.eigh(self.cov)[1][:, -1]
+        return offsets, self.cov
+
+    def photons(self, design: Designs, tail: float) -> list[int]:
+        return [sum(self._mixtures.dims) + 20 * self.may_squeeze] * self.modes
+
+    def losses(self, detectors: Sequence[Detector], designs: Designs) -> Array:
+        unit, losses = (
+            np.eye(len(self._mixtures)),
+            np.full(len(designs.matrices), self.ensemble.variance),
+        )
+        for k in range(len(losses)):
+            try:
+                made = self.measurement(detectors, designs.at([k]))
+                losses[k] = cell_losses(made._sums(self._mixtures, unit, unit[0], 0).sums).sum()
+            except LimitError:  # too much light for the number basis: not a useful design
+                continue
+        return losses
+
+
+@cache
+def _hermite(width: int, order: int) -> tuple[Array, Array]:
+    points, weights = special.roots_hermitenorm(order)
+    return product_rule([(points, weights / weights.sum())] * width)
+
+
+@cache
+def _sobol(dimension: int, log2_count: int) -> Array:
+    return sobol(dimension, log2_count, seed=0)

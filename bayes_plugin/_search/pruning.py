@@ -1,0 +1,60 @@
+"""Dropping the gates and detectors that a measurement does not need."""
+
+from collections.abc import Iterator
+
+from .._errors import LimitError
+from .._measurement.base import posterior_mean_loss
+from .._measurement.kinds import DETECTORS
+from .._measurement.optical import OpticalMeasurement, assemble
+from .._optics.unitary import compose
+from .._problem.ensemble import Ensemble
+from .._problem.settle import SAMPLED
+
+_MOST_GATES = 14
+
+
+def complexity(measurement: OpticalMeasurement) -> tuple[int, int]:
+    """The number of components, and then how demanding the detectors are."""
+    gates, detectors = measurement._circuit
+    return len(gates) + len(detectors), sum(list(DETECTORS).index(d.kind) for d in detectors)
+
+
+def allowance(best: float, prior_msl: float) -> float:
+    """What a simpler circuit may add to the best loss: 0.1%, but not most of a small gain."""
+    return min(1e-3 * best, 0.1 * max(prior_msl - best, 0)) + 1e-9 * best
+
+
+def pruned(measurement: OpticalMeasurement, ensemble: Ensemble) -> OpticalMeasurement:
+    if not 1 < complexity(measurement)[0] <= _MOST_GATES:
+        return measurement
+    try:
+        start = posterior_mean_loss(measurement, ensemble, 0)
+        if start.accuracy is SAMPLED:
+            return measurement
+        ceiling = start.msl + 0.7 * allowance(start.msl, ensemble.variance)
+        while True:
+            options = (
+                m
+                for m in _one_less(measurement)
+                if posterior_mean_loss(m, ensemble, 0).msl <= ceiling
+            )
+            simpler = next(options, None)
+            if simpler is None:
+                return measurement
+            measurement = simpler
+    except LimitError:
+        return measurement
+
+
+def _one_less(measurement: OpticalMeasurement) -> Iterator[OpticalMeasurement]:
+    (gates, detectors), modes, after = measurement._circuit, measurement.modes, measurement.after
+    options = [
+        assemble(detectors[:k] + detectors[k + 1 :], modes[:k] + modes[k + 1 :], after)
+        for k in range(len(modes) * (len(modes) > 1))
+    ]
+    for k in sorted(range(len(gates)), key=lambda k: abs(gates[k].parameters[0])):
+        assert after is not None
+        options.append(assemble(detectors, modes, compose(gates[:k] + gates[k + 1 :], after.modes)))
+    for option in options:
+        if complexity(option) < complexity(measurement):
+            yield option._simplified()

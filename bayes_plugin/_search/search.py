@@ -1,0 +1,214 @@
+"""The search for one problem on one bench: its candidates, and the choice between them."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import BayesError, LimitError, held_warnings, warn
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.hyperbolic import Hyperbolic
+from .._measurement.kinds import counts_photons
+from .._measurement.optical import OpticalMeasurement, assemble
+from .._optics.symplectic import complete_unitary, omega, passive, quadratures
+from .._problem.problem import Problem
+from .._projection.polynomial_basis import FullBasis
+from .._projection.project import Projection, project
+from .._report.progress import progress
+from .._strategy.evaluate import evaluate
+from .._strategy.strategy import Strategy
+from .descent import Found, Template
+from .hardware import Hardware
+from .landscape import Designs
+from .pruning import allowance, complexity, pruned
+from .survey import survey
+
+_MOST_QUADRATIC_MODES = 24
+_MOST_POOLED = {1: 20_000, 2: 127, 3: 31}  # photons resolved by each counter, by counters
+
+
+@dataclass(eq=False)
+class Candidate:
+    measurement: OpticalMeasurement
+    rough: float = 0.0  # the landscape's loss, or zero where there is none
+    projected: bool = False
+    strategy: Strategy | None = None
+    failure: BayesError | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def kinds(self) -> set[str]:
+        return {detector.kind for detector in self.measurement.detectors}
+
+
+class Outcome(NamedTuple):
+    """A projection, or the reason why there is none."""
+
+    projection: Projection | None
+    notes: list[str]
+
+
+class Search:
+    def __init__(self, problem: Problem, hardware: Hardware) -> None:
+        self.problem, self.hardware = problem, hardware
+        self._projections: dict[int, Outcome] = {}
+
+    @staticmethod
+    def of(problem: Problem, hardware: Hardware) -> "Search":
+        """`solve` and `compare` share their work."""
+        search: Search = problem._cache.setdefault(hardware, Search(problem, hardware))
+        return search
+
+    def projection(self, degree: int) -> Outcome:
+        if degree not in self._projections:
+            with held_warnings() as notes:
+                try:
+                    if degree > 1 and self.problem.modes > _MOST_QUADRATIC_MODES:
+                        raise LimitError(
+                            f"Skipped above {_MOST_QUADRATIC_MODES} modes: use bp.project."
+                        )
+                    self._projections[degree] = Outcome(
+                        project(self.problem, FullBasis(degree)), notes
+                    )
+                except BayesError as error:
+                    self._projections[degree] = Outcome(None, [str(error)])
+        return self._projections[degree]
+
+    def best(self, candidates: Sequence[Candidate] | None = None) -> Strategy:
+        """The simplest candidate within the allowance of the best, at full accuracy."""
+        pool = sorted(self.candidates if candidates is None else candidates, key=lambda c: c.rough)
+        done: list[tuple[Candidate, Strategy]] = []
+        for candidate in pool:
+            least = min((strategy.msl for _, strategy in done), default=np.inf)
+            # The landscape's loss is good to about a per cent of the gain.
+            slack = 2e-3 * least + 0.03 * min(least, abs(self.problem.prior_msl - least))
+            if candidate.rough < least + slack and (strategy := self._evaluated(candidate)):
+                done.append((candidate, strategy))
+        if not done:
+            raise next(
+                (c.failure for c in pool if c.failure), LimitError("No such measurement fits.")
+            )
+        least = min(strategy.msl for _, strategy in done)
+        ceiling = min(
+            [least + allowance(least, self.problem.prior_msl)]
+            + [strategy.msl * (1 + 1e-7) + strategy.error for c, strategy in done if c.projected]
+        )
+        winner, strategy = min(
+            (pair for pair in done if pair[1].msl <= ceiling),
+            key=lambda pair: (complexity(pair[0].measurement), pair[1].msl),
+        )
+        for message in winner.warnings:
+            warn(message)
+        return strategy
+
+    def _evaluated(self, candidate: Candidate) -> Strategy | None:
+        if candidate.strategy is None and candidate.failure is None:
+            with held_warnings() as candidate.warnings:
+                try:
+                    candidate.strategy = evaluate(self.problem, candidate.measurement)
+                except BayesError as error:
+                    candidate.failure = error
+        return candidate.strategy
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        self._landscape = landscape = survey(self.problem, self.hardware)
+        # One mode's homodyne scan covers all that its projections could offer.
+        only_scan = self.problem.modes == 1 and self.hardware.detectors == ("homodyne",)
+        projections = [] if only_scan else [self.projection(degree).projection for degree in (1, 2)]
+        measured = [p._realisation.measurement for p in projections if p and p.informative]
+        anchors = [anchor for anchor in map(self._anchor, measured) if anchor]
+        found = [
+            self._candidate(template, template.search(anchors))
+            for template in progress(self._templates(), "Searching measurements")
+        ]
+        if landscape.modes > 1:
+            least = min(candidate.rough for candidate in found)
+            for leader in [c for c in found if c.rough <= least * 1.002][:3]:
+                simpler = pruned(leader.measurement, landscape.ensemble)
+                if simpler is not leader.measurement:
+                    found.append(Candidate(simpler, leader.rough))
+        runnable = [
+            m for m in measured if isinstance(m, OpticalMeasurement) and self.hardware._allows(m)
+        ]
+        found += [Candidate(self.hardware._fitted(m), projected=True) for m in runnable]
+        return found + self._local_homodyne(measured[:1])
+
+    def _templates(self) -> list[Template]:
+        landscape, kinds = self._landscape, list(self.hardware.detectors)
+        modes = landscape.modes
+        mixable = [kind for kind in kinds if kind != "threshold" or "counting" not in kinds]
+        choices = [(kind,) * modes for kind in kinds]
+        for first, second in itertools.combinations(mixable, 2) if modes > 1 else ():
+            if first == "homodyne" or (modes == 2 and landscape.may_squeeze):
+                choices.append((first,) * (modes - 1) + (second,))
+        if not landscape.may_squeeze:  # its outcome grid would dwarf the rest of the search
+            choices = [c for c in choices if "heterodyne" not in c] or choices
+        templates = [Template(landscape, self.hardware, choice) for choice in choices]
+        plainer = [replace(t, squeezes=False) for t in templates if t.most_squeezing and modes == 1]
+        plainer += [
+            replace(t, displaces=False) for t in templates + plainer if t.moves and t.counted.all()
+        ]
+        return templates + plainer
+
+    def _candidate(self, template: Template, found: Found) -> Candidate:
+        tops = [0] * len(template.kinds)
+        if "counting" in template.kinds:
+            most = _MOST_POOLED[sum(map(counts_photons, template.kinds))]
+            dark = int(3 * self.hardware.dark_counts + 4) if self.hardware.dark_counts else 0
+            tops = [
+                min(top + 2 + dark, most) for top in self._landscape.photons(found.design, 1e-8)
+            ]
+        measurement = self._landscape.measurement(template.detectors(tops), found.design)
+        searched = template._resolving(found.design, 8)
+        # If the search had to pool counts heavily, its loss says little about the real one.
+        pooled = "counting" in template.kinds and any(
+            getattr(d, "top", top) < min(top, self.hardware.max_photons or top)
+            for d, top in zip(searched, self._landscape.photons(found.design, 0.02), strict=True)
+            if d.kind == "counting"
+        )
+        return Candidate(measurement, 0.0 if pooled else found.loss)
+
+    def _anchor(self, measurement: object) -> Designs | None:
+        """A projection's measurement as a design on the searched modes, if it is one."""
+        frame, modes, total = self._landscape.frame, self._landscape.modes, self.problem.modes
+        if isinstance(measurement, Hyperbolic):
+            rows, position = measurement.frame.matrix, frame.centre - measurement.frame.centre
+            position = rows @ position
+        elif isinstance(measurement, OpticalMeasurement):
+            after, read = measurement.after, quadratures(measurement.modes, total)
+            angles = [getattr(detector, "angle", 0) for detector in measurement.detectors]
+            turn = passive(np.diag(np.exp(-1j * np.array(angles))))
+            rows = turn @ (after.symplectic if after else np.eye(2 * total))[read]
+            position = rows @ frame.centre + (turn @ after.shift[read] if after else 0)
+        else:
+            return None
+        local = rows @ omega(total) @ frame.matrix.T @ omega(modes).T
+        if len(local) == 2 * modes and np.allclose(
+            local @ omega(modes) @ local.T, omega(modes), atol=1e-8
+        ):
+            return Designs(local[None], position[None])
+        axis = (local[0, :modes] - 1j * local[0, modes:])[None]
+        if np.linalg.norm(axis) < 1e-6:
+            return None
+        unitary = complete_unitary(axis / np.linalg.norm(axis), np.zeros(1, int))
+        return Designs(passive(unitary)[None], np.zeros((1, 2 * modes)))
+
+    def _local_homodyne(self, measured: Sequence[object]) -> list[Candidate]:
+        """One quadrature of many modes also follows from a homodyne detector on each."""
+        found = []
+        for linear in measured if "homodyne" in self.hardware.detectors else ():
+            if isinstance(linear, OpticalMeasurement) and linear.after and len(linear.modes) == 1:
+                (detector,), total = linear.detectors, self.problem.modes
+                if not isinstance(detector, HomodyneDetector):
+                    continue
+                (axis,) = detector.rows @ linear.after.symplectic[quadratures(linear.modes, total)]
+                parts = axis[:total] + 1j * axis[total:]
+                modes = np.flatnonzero(np.abs(parts) > 1e-6)
+                angles = (np.angle(parts[modes]) + np.pi / 2) % np.pi - np.pi / 2
+                local = assemble([HomodyneDetector(angle=a) for a in angles], modes.tolist(), None)
+                found.append(Candidate(self.hardware._fitted(local)))
+        return found

@@ -1,0 +1,88 @@
+"""Set up the landscape: few enough nodes, and only the modes that matter."""
+
+import numpy as np
+
+from .._arrays import Array, transposed
+from .._errors import LimitError
+from .._numerics.thinning import thinned
+from .._optics.gaussian import GaussianStates
+from .._optics.informative import (
+    adapted_frame,
+    informative_rows,
+    typical_weights,
+    varying_directions,
+)
+from .._optics.symplectic import Frame, passive
+from .._problem.ensemble import Ensemble
+from .._problem.prior import is_discrete
+from .._problem.problem import Problem
+from .hardware import Hardware
+from .landscape import DensityLandscape, GaussianLandscape, Landscape
+
+MOST_MODES = 3
+_MOST_NODES = 1200
+_STRIDE = 0.9  # between neighbouring nodes, in standard deviations of the Wigner function
+
+
+def survey(problem: Problem, hardware: Hardware) -> Landscape:
+    if not isinstance(problem._ensemble(0).states, GaussianStates):
+        if problem.modes > MOST_MODES:
+            raise LimitError(f"The search on density matrices takes {MOST_MODES} modes at most.")
+        return DensityLandscape(problem._ensemble(2))
+    ensemble = _coarse(problem)
+    states = ensemble.states
+    assert isinstance(states, GaussianStates)
+    weights = typical_weights(states, ensemble.weights)
+    mean, cov = states.average(weights)
+    return GaussianLandscape(
+        ensemble, Frame(_searched_rows(states, weights, cov, hardware), mean), cov
+    )
+
+
+def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware: Hardware) -> Array:
+    modes = states.modes
+    if modes == 1:
+        return np.eye(2)
+    rows = passive(informative_rows(states, weights))
+    if len(rows) > 2 and hardware.max_squeezing is None:
+        rows = min(rows, adapted_frame(states, weights).matrix, key=len)
+    if len(rows) > 2 * MOST_MODES:  # keep the two modes along which the states differ most
+        whitener = np.linalg.inv(np.linalg.cholesky(cov))
+        axes = varying_directions(states.transformed(whitener), weights)[:2] @ whitener
+        return passive(np.linalg.qr((axes[:, :modes] - 1j * axes[:, modes:]).T)[0].T)
+    return np.eye(2 * modes) if len(rows) == 2 * modes else rows
+
+
+def _coarse(problem: Problem) -> Ensemble:
+    """Nodes close enough that no measurement seems to tell neighbours apart."""
+    several, listed = len(problem.prior.names) > 1, is_discrete(problem.prior)
+    wanted = 160
+    for level in range(1, 12):
+        full = problem._ensemble(level)
+        kept = np.flatnonzero(full.importance * len(full.weights) > 1e-5)
+        kept = kept[np.argsort(full.points[kept, 0])]
+        points, weights = full.points[kept], full.weights[kept] / full.weights[kept].sum()
+        if several:
+            break
+        states = full.states[kept]
+        assert isinstance(states, GaussianStates)
+        strides = _strides(states)
+        bulk = np.abs(np.cumsum(weights)[:-1] - 0.5) < 0.4999
+        wanted = int(np.clip(3 * strides[bulk].sum() / _STRIDE, 32, _MOST_NODES))
+        if listed or len(kept) > _MOST_NODES / 1.6 or weights[1:] @ (strides > _STRIDE) < 2e-3:
+            break
+    if len(weights) > 1.5 * wanted:
+        points, weights = thinned(points, weights, wanted, snap=listed)
+    return problem._ensemble_at(points, weights)
+
+
+def _strides(states: GaussianStates) -> Array:
+    """The Fisher distance between each state's Wigner function and the next."""
+    middle = (states.cov[1:] + states.cov[:-1]) / 2
+    middle = middle + 1e-14 * middle * np.eye(middle.shape[1])
+    shifts = np.diff(states.means, axis=0)[..., None]
+    squares = (shifts * np.linalg.solve(middle, shifts)).sum(axis=(1, 2))
+    if states.cov.strides[0]:
+        changes = np.linalg.solve(middle, np.diff(states.cov, axis=0))
+        squares += (changes * transposed(changes)).sum(axis=(1, 2)) / 2
+    return np.asarray(np.sqrt(np.abs(squares)))

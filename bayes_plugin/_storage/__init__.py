@@ -1,0 +1,1 @@
+"""Strategies and problems as JSON. docs/file-formats.md describes every field."""

@@ -1,0 +1,115 @@
+"""JSON documents with a format name, a version and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, finite
+from .._errors import BayesError, InputError, LimitError, warn
+from .._files import PathLike, read_text, write_text
+
+Document: TypeAlias = dict[str, Any]
+
+VERSION = 1
+
+
+def header(kind: str) -> Document:
+    return {"format": f"bayes-plugin {kind}", "version": VERSION}
+
+
+def sealed(document: Document) -> Document:
+    return document | {"sha256": _digest(document)}
+
+
+def verified(document: Document) -> Document:
+    content = {key: value for key, value in document.items() if key != "sha256"}
+    if document["sha256"] != _digest(content):
+        raise ValueError("its checksum does not match its content")
+    return content
+
+
+def _digest(content: Document) -> str:
+    # Integers count as floats, since JSON tools do not keep the difference.
+    numbers = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
+
+
+def check_header(document: Any, kind: str, path: PathLike) -> None:
+    if not isinstance(document, dict) or document.get("format") != header(kind)["format"]:
+        raise InputError(f"{path} is not a bayes-plugin {kind} file.")
+    version = document.get("version")
+    if not isinstance(version, int | float) or version < 1:
+        raise InputError(f"{path} is damaged: it has no format version. Restore it from a copy.")
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than this release's "
+            f"{VERSION}. Upgrade bayes-plugin."
+        )
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Whatever goes wrong with a file's content, say that the file is damaged."""
+    try:
+        yield
+    except LimitError:
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        BayesError,
+    ) as error:
+        if isinstance(error, InputError) and str(error).startswith(str(path)):
+            raise
+        cause = f"the field {error} is missing" if isinstance(error, KeyError) else str(error)
+        raise InputError(
+            f"{path} is damaged: {cause.rstrip('.')}. Restore it from a copy, or make it again."
+        ) from None
+
+
+def read_journal(path: PathLike, kind: str) -> list[Document]:
+    """One document a line, the header first. A last line torn by a crash is set aside."""
+    text = read_text(path)
+    lines = [line for line in text.split("\n") if line.strip()]
+    with reading(path):
+        check_header(json.loads(lines[0] if lines else "0"), kind, path)
+        if not text.endswith("\n"):
+            try:
+                json.loads(lines[-1])
+            except ValueError:
+                write_text(f"{path}.torn", lines.pop())
+                warn(f"The last line of {path} was cut short. It is kept in {path}.torn.")
+        entries = [verified(json.loads(line)) for line in lines]
+    if not text.endswith("\n"):
+        write_text(path, "".join(line + "\n" for line in lines))
+    return entries
+
+
+def journal_line(document: Document) -> str:
+    return json.dumps(sealed(document))
+
+
+def indented(value: Any, depth: int = 0) -> str:
+    """JSON with a line for each field, and each array of numbers on one line."""
+    pad = "\n" + "  " * (depth + 1)
+    if isinstance(value, dict) and value:
+        fields = [f"{json.dumps(key)}: {indented(item, depth + 1)}" for key, item in value.items()]
+        return "{" + pad + ("," + pad).join(fields) + pad[:-2] + "}"
+    if isinstance(value, list) and value and isinstance(value[0], dict | str):
+        return "[" + pad + ("," + pad).join(indented(v, depth + 1) for v in value) + pad[:-2] + "]"
+    return json.dumps(value, allow_nan=False)
+
+
+def from_complex(array: Array) -> Document:
+    return {"real": array.real.tolist(), "imag": array.imag.tolist()}
+
+
+def to_complex(document: Document) -> Array:
+    return np.asarray(finite(document["real"], "real") + 1j * finite(document["imag"], "imag"))

@@ -1,0 +1,105 @@
+"""A whole problem as a document."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array, finite
+from .._errors import InputError, held_warnings
+from .._numerics.piecewise import Piecewise, fit_curve
+from .._problem.loss import NAMED, Loss, elementwise, targets
+from .._problem.marginals import Density, Marginal, Points
+from .._problem.prior import Prior
+from .._problem.problem import Problem
+from .._problem.tabulated import Tabulated
+from .document import Document
+from .tables import family_document, read_family, read_table, table_document
+
+
+@dataclass(frozen=True)
+class _Curve:
+    table: Piecewise
+
+    def __call__(self, x: Array) -> Array:
+        return self.table(np.reshape(x, (-1, 1))).reshape(np.shape(x))
+
+
+def problem_document(problem: Problem, *, extrapolates: bool = False) -> Document:
+    """`extrapolates` says that estimates of f may lie beyond the prior's range."""
+    prior = problem.prior
+    marginals = zip(prior.names, prior._marginals, problem._span, strict=True)
+    return {
+        "estimated": [
+            {"name": name, "weight": weight, "loss": _loss_document(problem, name, extrapolates)}
+            for name, weight in problem.estimated.items()
+        ],
+        "prior": {
+            "joint": prior._joint,
+            "parameters": [
+                {"name": name} | _marginal_document(m, span) for name, m, span in marginals
+            ],
+        },
+        "family": family_document(problem),
+    }
+
+
+def read_problem(document: Document) -> Problem:
+    parameters, estimated = document["prior"]["parameters"], document["estimated"]
+    names = tuple(str(entry["name"]) for entry in parameters)
+    prior = Prior(names, tuple(map(_read_marginal, parameters)), bool(document["prior"]["joint"]))
+    listed = prior.points[0] if prior._joint and prior.points else None
+    with held_warnings():  # they were given when the problem was first made
+        return Problem(
+            read_family(document["family"], names, listed),
+            prior,
+            {entry["name"]: _read_loss(entry["loss"]) for entry in estimated},
+            estimate={entry["name"]: entry["weight"] for entry in estimated},
+        )
+
+
+def _marginal_document(marginal: Marginal, span: Array) -> Document:
+    if isinstance(marginal, Points):
+        return {"values": marginal.values.tolist(), "weights": marginal.weights.tolist()}
+    assert isinstance(marginal, Density)
+    if isinstance(marginal, Tabulated):
+        return {"log_density": table_document(marginal.table)}
+    edges = np.unique([*span, *marginal.landmarks().clip(*span)])
+    table = fit_curve(lambda x: marginal.log_density(x).clip(-1e3, 1e3), edges, 1e-12)
+    return {"log_density": table_document(table)}
+
+
+def _read_marginal(document: Document) -> Marginal:
+    if "log_density" in document:
+        return Tabulated(read_table(document["log_density"]))
+    return Points(finite(document["values"], "values"), finite(document["weights"], "weights"))
+
+
+def _loss_document(problem: Problem, name: str, extrapolates: bool) -> Document | str:
+    loss, column = problem.losses[name], problem.prior.names.index(name)
+    if NAMED.get(loss.name) == loss:
+        return loss.name
+    span = problem._span[column]
+    reach = np.sort(targets(loss, span))
+    if extrapolates:
+        margin = 20 * (problem.prior_msl / problem.estimated[name]) ** 0.5
+        reach = reach + [-margin, margin]
+
+    def inverse(values: Array) -> Array:
+        if not extrapolates:
+            return elementwise(loss.inverse, values)
+        return problem._inverse(name, values)
+
+    with np.errstate(all="ignore"):
+        tables = fit_curve(partial(targets, loss), span, 1e-13), fit_curve(inverse, reach, 1e-13)
+    if not all(np.isfinite(table.values).all() for table in tables):
+        raise InputError(
+            "The loss's inverse is not finite across the prior, so it cannot be saved."
+        )
+    return {"f": table_document(tables[0]), "inverse": table_document(tables[1])}
+
+
+def _read_loss(document: Document | str) -> Loss | str:
+    if isinstance(document, str):
+        return document
+    return Loss(_Curve(read_table(document["f"])), _Curve(read_table(document["inverse"])))

@@ -1,0 +1,185 @@
+"""A family as a table of numbers, so that it no longer needs the code that made it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, blocks, finite
+from .._errors import ConvergenceError, InputError
+from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
+from .._numerics.rules import product_rule, sobol
+from .._optics.gaussian import GaussianStates
+from .._problem.family import DensityFamily, Family, GaussianFamily, States, Values
+from .._problem.marginals import Points
+from .._problem.problem import Problem
+from .document import Document
+
+_CURE = "Narrow the priors, use fewer parameters or keep fewer modes."
+
+
+def table_document(table: Piecewise) -> Document:
+    axes = [
+        {"edges": a.edges.tolist(), "order": a.order}
+        if isinstance(a, Axis)
+        else {"points": a.points.tolist()}
+        for a in table.axes
+    ]
+    return {"axes": axes, "values": table.values.ravel().tolist()}
+
+
+def read_table(document: Document) -> Piecewise:
+    axes = tuple(
+        Axis(finite(a["edges"], "edges"), int(a["order"]))
+        if "edges" in a
+        else Listed(finite(a["points"], "points"))
+        for a in document["axes"]
+    )
+    shape = [len(axis.points) for axis in axes]
+    values = finite(document["values"], "values")
+    return Piecewise(axes, values.reshape(*shape, values.size // math.prod(shape)))
+
+
+def _packed(states: States) -> Array:
+    """Real numbers that fix each state: its means and the upper triangle of its matrix."""
+    if isinstance(states, GaussianStates):
+        return np.hstack([states.means, states.cov[:, *np.triu_indices(2 * states.modes)]])
+    upper = states.matrices[:, *np.triu_indices(states.matrices.shape[1])]
+    return np.hstack([upper.real, upper.imag])
+
+
+def _hermitian(upper: Array, size: int) -> Array:
+    matrices = np.empty((len(upper), size, size), upper.dtype)
+    rows, columns = np.triu_indices(size)
+    matrices[:, columns, rows] = upper.conj()
+    matrices[:, rows, columns] = upper
+    return matrices
+
+
+@dataclass(frozen=True)
+class StateTable:
+    """`constant` is a packed state, whose entries `varying` are replaced by the table's."""
+
+    constant: Array
+    varying: Array
+    table: Piecewise
+    listed: Array | None  # a joint prior's points, whose row number is the table's one axis
+
+    def __call__(self, points: Array) -> Array:
+        if self.listed is not None:
+            rows = {row.tobytes(): k for k, row in enumerate(self.listed)}
+            points = np.array([[rows.get(point.tobytes(), -1.0)] for point in points])
+        packed = np.tile(self.constant, (len(points), 1))
+        packed[:, self.varying] = self.table(points)
+        for axis, x in zip(self.table.axes, points.T, strict=True):
+            if isinstance(axis, Axis) and np.any((x < axis.edges[0]) | (x > axis.edges[-1])):
+                packed[:] = np.nan
+        if np.isnan(packed).any():
+            raise InputError("A saved family is known only where its prior is. Rebuild the family.")
+        return packed
+
+
+class SavedGaussianFamily(GaussianFamily):
+    def __init__(self, table: StateTable, modes: int, hbar: float) -> None:
+        super().__init__(table, hbar=hbar)
+        self._size = 2 * modes
+
+    def batch(self, values: Values) -> tuple[Array, Array]:
+        packed = self._function(_points(self.parameters, values))
+        cov = _hermitian(packed[:, self._size :], self._size)
+        return packed[:, : self._size] * math.sqrt(self.hbar / 2), cov * (self.hbar / 2)
+
+
+class SavedDensityFamily(DensityFamily):
+    def _each(self, values: Values) -> Any:
+        real, imaginary = np.split(self._function(_points(self.parameters, values)), 2, axis=1)
+        return _hermitian(real + 1j * imaginary, math.prod(self.dims or ()))
+
+
+def _points(names: Sequence[str] | None, values: Values) -> Array:
+    return np.column_stack([values[name] for name in names or values])
+
+
+def family_document(problem: Problem) -> Document:
+    family, states = problem.family, problem._ensemble(0).states
+    table = _tabulate(problem)
+    kind: Document = {"kind": "gaussian", "modes": problem.modes}
+    if not isinstance(states, GaussianStates):
+        kind = {"kind": "density", "dims": list(states.dims), "bosonic": problem._bosonic}
+    return kind | {
+        "hbar": family.hbar,
+        "wires": family.wires and list(family.wires),
+        "fixed": dict(family.fixed),
+        "constant": table.constant.tolist(),
+        "varying": table.varying.tolist(),
+        "table": table_document(table.table),
+    }
+
+
+def read_family(document: Document, names: tuple[str, ...], listed: Array | None) -> Family:
+    constant, varying = finite(document["constant"], "constant"), np.array(document["varying"], int)
+    table = StateTable(constant, varying, read_table(document["table"]), listed)
+    family: Family
+    if document["kind"] == "gaussian":
+        family = SavedGaussianFamily(table, int(document["modes"]), document["hbar"])
+    else:
+        dims = [int(size) for size in document["dims"]]
+        family = SavedDensityFamily(
+            table, dims=dims, hbar=document["hbar"], bosonic=document["bosonic"]
+        )
+    family.parameters, family.fixed = names, dict(document["fixed"])
+    family.wires = document["wires"] and tuple(int(wire) for wire in document["wires"])
+    return family
+
+
+def _tabulate(problem: Problem) -> StateTable:
+    prior = problem.prior
+    checks = prior.from_uniform(sobol(len(prior.names), 5, seed=1)).clip(*problem._span.T)
+    seen = _packed(problem._states(checks))
+
+    def packed(points: Array) -> Array:
+        parts = [
+            _packed(problem._states(points[rows])) for rows in blocks(len(points), seen.shape[1])
+        ]
+        return np.vstack(parts)
+
+    listed = prior.points[0] if prior._joint and prior.points else None
+    if listed is not None:
+        axes: list[Axis | Listed] = [Listed(np.arange(float(len(listed))))]
+    else:
+        axes = [_axis(problem, packed, column, checks) for column in range(len(prior.names))]
+    shape = [len(axis.points) for axis in axes]
+    changing = max(1, int(np.sum(np.ptp(seen, axis=0) > 0)))
+    _limits.require(math.prod(shape) * changing, _limits.TABLE_ENTRIES, "numbers to save", _CURE)
+    _limits.require(math.prod(shape) * seen.shape[1], _limits.STATE_ENTRIES, "numbers", _CURE)
+    values = packed(
+        product_rule([(a.points, a.points * 0) for a in axes])[0] if listed is None else listed
+    )
+    varying = np.flatnonzero(np.ptp(values, axis=0) > 1e-15 * (1 + np.abs(values[0])))
+    inner = Piecewise(tuple(axes), values[:, varying].reshape(*shape, len(varying)))
+    table = StateTable(values[0], varying, inner, listed)
+    if np.any(np.abs(table(checks) - seen) > 1e-5 * (1 + np.abs(seen).max(axis=1, keepdims=True))):
+        raise ConvergenceError(f"The family is too rough to be saved as a table. {_CURE}")
+    return table
+
+
+def _axis(
+    problem: Problem, packed: Callable[[Array], Array], column: int, checks: Array
+) -> Axis | Listed:
+    """Fitted along a few lines through the other parameters, two of them at their extremes."""
+    marginal, span = problem.prior._marginals[column], problem._span
+    if isinstance(marginal, Points):
+        return Listed(np.unique(marginal.values))
+    anchors = checks[:1] if len(span) == 1 else np.vstack([checks[:3], span.T])
+
+    def along(values: Array) -> Array:
+        points = np.repeat(anchors[None], len(values), axis=0)
+        points[:, :, column] = values[:, None]
+        return packed(points.reshape(-1, len(span))).reshape(len(values), -1)
+
+    # An ODE solver's states are only so smooth, and each further axis multiplies the size.
+    exact = isinstance(problem._ensemble(0).states, GaussianStates) and len(span) < 3
+    return fit_axis(along, span[column], 1e-12 if exact else 1e-8)

@@ -1,0 +1,1 @@
+"""A measurement with its estimator, and what its outcomes say about the parameter."""

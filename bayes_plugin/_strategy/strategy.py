@@ -1,0 +1,142 @@
+"""What to measure, how to read it, and how good it is."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, number
+from .._files import PathLike
+from .._measurement.base import Measurement
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.optical import OpticalMeasurement
+from .._measurement.projective import Projective
+from .._optics.symbols import substituted, written
+from .._problem.problem import Problem
+from .._report.summary import summary
+from . import forecast
+from .estimators import Estimator, PolynomialEstimator
+from .posterior import Posterior
+from .result import Result
+
+_MOST_LINES = 14
+
+
+class Strategy(Result):
+    """A `measurement`, an `estimator` ("posterior_mean" or "projected") and their loss `msl`.
+
+    Samples are as Strawberry Fields returns them: one row a shot, one column a measured mode in
+    ascending order, heterodyne as complex alpha. Homodyne samples are in the family's hbar
+    unless `hbar` says otherwise.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        measurement: Measurement,
+        rule: Estimator | None,
+        msl: float,
+        error: float,
+        *,
+        estimator: str = "projected",
+    ) -> None:
+        super().__init__(problem, msl, error)
+        self.measurement, self.estimator = measurement, estimator
+        self._rule, self._centre = rule, problem._centre
+
+    @property
+    def runnable(self) -> bool:
+        """Whether optics can make the measurement or, for qubits and spins, it is projective."""
+        if isinstance(self.measurement, Projective):
+            return not self.problem._bosonic
+        return isinstance(self.measurement, OpticalMeasurement)
+
+    @property
+    def polynomial(self) -> dict[tuple[int, ...], float] | None:
+        """A projected estimate of f(theta) in closed form, if it has one.
+
+        Each key lists the columns of the samples that are multiplied in one term.
+        """
+        rule, measurement = self._rule, self.measurement
+        if not isinstance(rule, PolynomialEstimator) or len(rule.symbols) > 1:
+            return None
+        assert isinstance(measurement, OpticalMeasurement)
+        unit = math.sqrt(2 / self.problem.family.hbar)
+        units = [unit if isinstance(d, HomodyneDetector) else 1 for d in measurement.detectors]
+        symbol = substituted(rule.symbols[0], np.diag(units), -rule.offsets)
+        symbol[()] = symbol.get((), 0.0) + self._centre[0]
+        ordered = sorted(symbol, key=lambda monomial: (len(monomial), monomial))
+        return {monomial: float(symbol[monomial] / self.problem._scales[0]) for monomial in ordered}
+
+    def estimate(self, samples: Any, *, hbar: float | None = None, clip: bool = False) -> Array:
+        """One estimate of theta for each shot; with several parameters, one column for each.
+
+        A posterior mean stays within the prior's range. A projected estimate can leave it, and
+        is returned as it is because that is what `msl` describes; `clip=True` moves it to the
+        nearest end, which can only lower the loss.
+        """
+        outcomes = self._outcomes(samples, hbar)
+        assert self._rule is not None
+        estimates = self.problem._parameters(self._rule(outcomes) + self._centre)
+        if clip or self.estimator == "posterior_mean":
+            estimates = estimates.clip(*self.problem.prior.support[self.problem._columns].T)
+        return estimates if estimates.shape[1] > 1 else estimates[:, 0]
+
+    def posterior(self, samples: Any, *, hbar: float | None = None) -> Posterior:
+        """Combine any number of shots. It warns of several peaks and of data that do not fit."""
+        posterior = Posterior(self.problem, [(self.measurement, self._outcomes(samples, hbar))])
+        posterior._warn(about_peaks=True)
+        return posterior
+
+    def expected_loss(self, shots: int, *, seed: int = 0) -> forecast.Forecast:
+        """The mean square loss of the posterior's estimate after so many shots, by simulation."""
+        return forecast.expected_loss(self.problem, self.measurement, shots, seed)
+
+    def shots_needed(self, msl: float, *, seed: int = 0) -> int:
+        """The fewest shots whose `expected_loss` is at most `msl`."""
+        return forecast.shots_needed(self.problem, self.measurement, msl, seed)
+
+    def save(self, path: PathLike) -> None:
+        """Write one self-contained JSON file, atomically. `bp.load` reads it."""
+        from .._storage.strategy_file import save
+
+        save(self, path)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the estimator over the distribution of a single detector's outcomes."""
+        from .._report.plots import plot_strategy
+
+        return plot_strategy(self, ax)
+
+    def _outcomes(self, samples: Any, hbar: float | None) -> Array:
+        units = self.problem.family.hbar if hbar is None else number(hbar, "hbar", low=1e-300)
+        return self.measurement._read(samples, units)
+
+    def __repr__(self) -> str:
+        rows = [("measure", repr(self.measurement))]
+        if isinstance(self.measurement, OpticalMeasurement):
+            wires = self.problem.family.wires or range(self.problem.modes)
+            steps = [
+                str(step._replace(modes=tuple(wires[mode] for mode in step.modes)))
+                for step in self.measurement.instructions()
+            ]
+            if len(steps) > _MOST_LINES:
+                steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
+            rows.append(("circuit", "\n".join(steps)))
+        elif not self.runnable:
+            rows.append(("not runnable", self.measurement._why_not_runnable))
+        rows += [("estimator", self._estimator_text()), *self._loss_rows()]
+        if self.msl >= self.problem.prior_msl * (1 - 1e-10):
+            rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
+        return summary(f"Strategy for {', '.join(self.problem.estimated)}", rows)
+
+    def _estimator_text(self) -> str:
+        forms = {"location": "{}", "scale": "log {}", "weight": "logit {}", "custom": "f({})"}
+        target = ", ".join(forms[loss.name].format(n) for n, loss in self.problem.losses.items())
+        if self.estimator == "posterior_mean":
+            return f"posterior mean of {target}"
+        terms = self.polynomial
+        if terms is None:
+            return f"{target} is the projected operator's eigenvalue"
+        formula = written((c, [f"x{k}" for k in monomial]) for monomial, c in terms.items())
+        return f"{target} = {formula}, for sample columns x at hbar = {self.problem.family.hbar:g}"
