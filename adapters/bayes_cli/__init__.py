@@ -1,0 +1,5 @@
+"""The `bayes-plugin` command."""
+
+from ._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,51 @@
+"""Run a command, and turn errors and warnings into plain messages."""
+
+import importlib
+import io
+import json
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ._parser import parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 1 for a failed check, or 2 for an error."""
+    options = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    import bayes_plugin as bp
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", bp.BayesWarning)
+            text, data = importlib.import_module(f"._{options.command}", __package__).run(options)
+    except (bp.BayesError, OSError, MemoryError) as error:
+        print(
+            f"error: {_printable(str(error) or 'Out of memory. Use a smaller problem.')}",
+            file=sys.stderr,
+        )
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    print(json.dumps(_valid(data | {"warnings": notes}), indent=2) if options.json else text)
+    for note in notes:
+        print(f"warning: {_printable(note)}", file=sys.stderr)
+    return 0 if data.get("consistent", True) else 1
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+def _valid(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _valid(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_valid(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,120 @@
+"""The command's arguments. Nothing heavy is imported here, so that --help answers at once."""
+
+import argparse
+from importlib import metadata
+
+PRIORS = {
+    "normal": "mean, sd",
+    "uniform": "low, high",
+    "loguniform": "low, high",
+    "truncnormal": "mean, sd, low, high",
+    "lognormal": "mean_of_log, sd_of_log",
+    "beta": "a, b",
+    "gamma": "shape, scale",
+    "exponential": "mean",
+    "triangular": "low, mode, high",
+    "laplace": "centre, scale",
+    "student_t": "df, centre, scale",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="bayes-plugin",
+        description="Bayesian quantum metrology for Gaussian probes.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=metadata.version("bayes-plugin"))
+    commands = top.add_subparsers(dest="command", required=True)
+    priors = "priors: " + "; ".join(f"{name}({arguments})" for name, arguments in PRIORS.items())
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        made = commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
+        made.add_argument("--json", action="store_true", help="print JSON instead of text")
+        made.add_argument("--force", action="store_true", help="overwrite earlier output files")
+        return made
+
+    solve = command("solve", "find the best measurement and estimator for a probe", priors)
+    _problem_options(solve)
+    solve.add_argument("--out", metavar="DIR", help="write strategy.json and the circuit here")
+    solve.add_argument("--check", action="store_true", help="also print QuTiP's Fock-space optimum")
+
+    simulate = command(
+        "simulate", "run a strategy's circuit, to check its loss or to make records", priors
+    )
+    _problem_options(simulate)
+    simulate.add_argument(
+        "--strategy", metavar="FILE", help="a saved strategy, in place of --prior"
+    )
+    simulate.add_argument("--trials", type=int, default=20_000, help="draws from the prior (20000)")
+    simulate.add_argument("--seed", type=int, help="seed of the random numbers")
+    simulate.add_argument(
+        "--records", metavar="FILE", help="write shots at the --true value to this CSV file"
+    )
+    simulate.add_argument(
+        "--true", action="append", metavar="[NAME=]VALUE", help="the true value, for --records"
+    )
+    simulate.add_argument("--shots", type=int, default=1000, help="shots for --records (1000)")
+
+    estimate = command("estimate", "estimate the parameter from measured records")
+    estimate.add_argument("strategy", help="strategy.json, from solve --out")
+    estimate.add_argument("records", help="a text table or .npy file, one row a shot")
+    estimate.add_argument(
+        "--column", action="append", help="a column's name, or its number from 0; repeat for each"
+    )
+    estimate.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
+    )
+    estimate.add_argument(
+        "--skip-rows", type=int, metavar="N", help="lines to pass over at the top"
+    )
+    estimate.add_argument(
+        "--hbar", type=float, help="hbar of the homodyne records (the strategy's)"
+    )
+    estimate.add_argument(
+        "--level", type=float, default=0.95, help="of the credible interval (0.95)"
+    )
+    estimate.add_argument("--plot", metavar="FILE", help="draw the posterior to this image file")
+    return top
+
+
+def _problem_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("probe", help="a Blackbird file with {parameters}")
+    problem = command.add_argument_group("problem")
+    problem.add_argument(
+        "--prior",
+        action="append",
+        metavar="[NAME=]PRIOR",
+        help='such as "normal(0, 0.5)"; one for each unknown',
+    )
+    problem.add_argument(
+        "--loss",
+        choices=["location", "scale", "weight"],
+        help="squared error in theta (default), its log or its logit",
+    )
+    problem.add_argument(
+        "--estimate", action="append", metavar="NAME[=WEIGHT]", help="a parameter to estimate (all)"
+    )
+    problem.add_argument(
+        "--arg", action="append", metavar="NAME=VALUE", help="fix another parameter"
+    )
+    problem.add_argument(
+        "--modes", metavar="LIST", help="the modes that can be measured, such as 0,2 (all)"
+    )
+    problem.add_argument("--hbar", type=float, help="the probe's hbar (2)")
+    bench = command.add_argument_group("hardware")
+    bench.add_argument(
+        "--detectors", metavar="LIST", help="some of homodyne,heterodyne,threshold,counting (all)"
+    )
+    bench.add_argument("--efficiency", type=float, help="of every detector (1)")
+    bench.add_argument(
+        "--dark-counts", type=float, metavar="MEAN", help="in each counter and shot (0)"
+    )
+    bench.add_argument(
+        "--max-squeezing", type=float, metavar="R", help="in the measurement (no limit)"
+    )
+    bench.add_argument(
+        "--max-photons", type=int, metavar="N", help="that a counter resolves (no limit)"
+    )

@@ -1,0 +1,70 @@
+"""The problem and the hardware that the options describe."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import bayes_plugin as bp
+import bayes_sf
+
+import strawberryfields as sf
+
+from . import _typed as typed
+
+HARDWARE_OPTIONS = [field.name for field in fields(bp.Hardware)]
+
+
+@contextmanager
+def using_hbar(hbar: float | None) -> Iterator[None]:
+    if hbar is not None and not 0 < hbar < float("inf"):
+        raise bp.InputError(f"--hbar must be positive, not {hbar}.")
+    before, sf.hbar = sf.hbar, hbar or 2
+    try:
+        yield
+    finally:
+        sf.hbar = before
+
+
+def by_name(texts: list[str] | None, flag: str, *, may_be_bare: bool) -> dict[Any, str]:
+    pairs = [typed.named(text) for text in texts or ()]
+    names = [name for name, _ in pairs]
+    if len(set(names)) < len(names) or (None in names and not (may_be_bare and len(names) == 1)):
+        raise bp.InputError(f"Give each {flag} its own parameter, as in {flag} name=...")
+    return dict(pairs)
+
+
+def read_problem(options: Namespace, probe: Any) -> bp.Problem:
+    priors = {
+        name: typed.prior(text)
+        for name, text in by_name(options.prior, "--prior", may_be_bare=True).items()
+    }
+    if not priors:
+        raise bp.InputError('Give a prior, such as --prior "normal(0, 0.5)".')
+    fixed = {
+        name: typed.number(text)
+        for name, text in by_name(options.arg, "--arg", may_be_bare=False).items()
+    }
+    modes = options.modes and [typed.number(mode) for mode in options.modes.split(",")]
+    family = bayes_sf.family(
+        probe, None if None in priors else list(priors), args=fixed, modes=modes
+    )
+    weights = {
+        name or rest.strip(): typed.number(rest) if name else 1.0
+        for name, rest in map(typed.named, options.estimate or ())
+    }
+    return bp.Problem(
+        family, priors.get(None, priors), options.loss or "location", estimate=weights or None
+    )
+
+
+def read_hardware(options: Namespace) -> bp.Hardware:
+    given = {
+        name: getattr(options, name)
+        for name in HARDWARE_OPTIONS
+        if getattr(options, name) is not None
+    }
+    if "detectors" in given:
+        given["detectors"] = given["detectors"].lower().replace(",", " ").split()
+    return bp.Hardware(**given)

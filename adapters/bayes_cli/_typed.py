@@ -1,0 +1,114 @@
+"""Priors and numbers as typed. They are parsed, and never evaluated as Python."""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+from scipy import stats
+
+import bayes_plugin as bp
+
+from ._parser import PRIORS
+
+_LONGEST = 300
+_MAKERS: dict[str, Callable[..., Any]] = {
+    "normal": stats.norm,
+    "uniform": lambda low, high: stats.uniform(low, high - low),
+    "loguniform": stats.loguniform,
+    "truncnormal": lambda mean, sd, low, high: stats.truncnorm(
+        (low - mean) / sd, (high - mean) / sd, mean, sd
+    ),
+    "lognormal": lambda mean, sd: stats.lognorm(sd, scale=math.exp(mean)),
+    "beta": stats.beta,
+    "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
+    "exponential": lambda mean: stats.expon(scale=mean),
+    "triangular": lambda low, mode, high: stats.triang(
+        (mode - low) / (high - low), low, high - low
+    ),
+    "laplace": stats.laplace,
+    "student_t": stats.t,
+}
+_ALIASES = {"norm": "normal", "gaussian": "normal", "flat": "uniform", "t": "student_t"}
+_OPERATORS: dict[type, Callable[..., float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FUNCTIONS = {"sqrt": math.sqrt, "log": math.log, "exp": math.exp}
+
+
+def named(text: str) -> tuple[str | None, str]:
+    """Split "name=rest", where the name may be missing."""
+    match = re.fullmatch(r"\s*(\w+)\s*[=~](.*)", text, re.DOTALL)
+    return (match[1], match[2]) if match else (None, text)
+
+
+def number(text: str) -> float:
+    try:
+        return _value(_tree(text))
+    except (ValueError, ArithmeticError):
+        raise bp.InputError(f"{text[:60]!r} is not a number such as 0.5 or pi/4.") from None
+
+
+def prior(text: str) -> Any:
+    known = ", ".join(f"{name}({arguments})" for name, arguments in PRIORS.items())
+    try:
+        call = _tree(text)
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+            raise ValueError
+        name = _ALIASES.get(call.func.id.lower(), call.func.id.lower())
+        expected = PRIORS[name].split(", ")
+    except (ValueError, KeyError):
+        raise bp.InputError(f"The prior {text[:60]!r} is none of {known}.") from None
+    try:
+        values = dict(zip(expected, map(_value, call.args), strict=False))
+        values |= {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
+        if len(call.args) + len(call.keywords) != len(expected):
+            raise ValueError
+        distribution = _MAKERS[name](*(values[key] for key in expected))
+        if math.isnan(distribution.support()[0]):
+            raise ValueError
+    except (ValueError, KeyError, ArithmeticError):
+        raise bp.InputError(
+            f"The prior {text[:60]!r} is not valid. Write {name}({PRIORS[name]}) with decimal "
+            "points, positive widths, and low below high."
+        ) from None
+    return distribution
+
+
+def _tree(text: str) -> ast.expr:
+    plain = (
+        text.lower()
+        .replace("\u2212", "-")
+        .replace("π", "pi")
+        .replace("^", "**")
+        .replace("\u00a0", " ")
+    )
+    if len(plain) > _LONGEST:
+        raise ValueError
+    try:
+        return ast.parse(plain.strip(), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError from None
+
+
+def _value(node: ast.expr) -> float:
+    match node:
+        case ast.Constant(value=int() | float() as value) if math.isfinite(value):
+            return float(value)
+        case ast.Name(id="pi"):
+            return math.pi
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(operand))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(left), _value(right))
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](_value(argument))
+    raise ValueError

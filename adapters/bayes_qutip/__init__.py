@@ -1,0 +1,7 @@
+"""QuTiP states in, operators out, and an independent Fock-space reference. Here hbar = 1."""
+
+from ._export import to_measurement, to_operator
+from ._family import family, gaussian_family
+from ._reference import reference
+
+__all__ = ["family", "gaussian_family", "reference", "to_measurement", "to_operator"]

@@ -1,0 +1,101 @@
+"""QuTiP states as families."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import qutip
+
+import bayes_plugin as bp
+
+from ._fock import gaussian_state, moments
+
+
+class _OnGrid:
+    def __init__(self, states: Sequence[Any], grid: Any) -> None:
+        if grid is None or np.shape(grid) != (len(states),) or len(set(grid)) < len(states):
+            raise bp.InputError("A list of states needs a grid with a different value for each.")
+        self._states, self._grid = list(states), np.array(grid, float)
+
+    def __call__(self, theta: float) -> Any:
+        nearest = int(np.abs(self._grid - theta).argmin())
+        if abs(self._grid[nearest] - theta) > 1e-12 * np.abs(self._grid).max():
+            raise bp.InputError(
+                f"There is no state at {theta:.6g}: they are known only on the grid. Use "
+                "bp.Prior.from_points(grid, weights) as the prior."
+            )
+        return self._states[nearest]
+
+
+class _AsArrays:
+    """Passes each Qobj on as an array, and tells the family its dims."""
+
+    def __init__(self, states: Callable[..., Any]) -> None:
+        self.__wrapped__ = states  # so that its parameters' names can be inspected
+        self.family: bp.DensityFamily
+
+    def __call__(self, *theta: float, **named: float) -> Any:
+        state = self.__wrapped__(*theta, **named)
+        if not isinstance(state, qutip.Qobj) or not (state.isket or state.isoper):
+            found = getattr(state, "type", type(state).__name__)
+            raise bp.InputError(
+                f"Expected a ket or a density matrix, not {found}. From mesolve, use result.states[-1]."
+            )
+        dims = tuple(state.dims[0])
+        if dims != (self.family.dims or dims):
+            raise bp.InputError(
+                f"The dims change with the parameter, from {list(self.family.dims or ())} to "
+                f"{list(dims)}. Use one cutoff for all states."
+            )
+        self.family.dims = dims
+        return state.full()
+
+
+def family(states: Any, grid: Any = None, *, bosonic: bool | None = None) -> bp.DensityFamily:
+    """A family from a function `theta -> Qobj`, or from a list of states and their `grid`.
+
+    It has QuTiP's hbar = 1. `bosonic` is as in `bp.DensityFamily`.
+
+    >>> def equator(phase):
+    ...     return (qutip.basis(2, 0) + np.exp(1j * phase) * qutip.basis(2, 1)).unit()
+    >>> problem = bp.Problem(bayes_qutip.family(equator), stats.uniform(-np.pi, 2 * np.pi))
+    >>> round(bp.optimum(problem).msl, 6)  # pi^2 / 3 - 1
+    2.289868
+    """
+    if isinstance(states, qutip.Qobj) or not (
+        callable(states) or isinstance(states, Sequence | np.ndarray)
+    ):
+        raise bp.InputError(
+            "Give a function from the parameter to a Qobj, or a list of states and a grid."
+        )
+    arrays = _AsArrays(states if callable(states) else _OnGrid(states, grid))
+    arrays.family = bp.DensityFamily(arrays, hbar=1, bosonic=bosonic)
+    return arrays.family
+
+
+class _AsMoments:
+    def __init__(self, states: Any, grid: Any, tolerance: float) -> None:
+        self._family, self._tolerance = family(states, grid), tolerance
+        if callable(states):
+            self.__wrapped__ = states
+
+    def __call__(self, *theta: float, **named: float) -> tuple[Any, Any]:
+        state, dims = self._family(*theta, **named), self._family.dims or ()
+        means, cov = moments(state, dims)
+        twin = gaussian_state(means, cov, dims, tuple(size + 2 for size in dims))
+        distance = np.linalg.norm(state - twin)
+        if distance > self._tolerance:
+            raise bp.InputError(
+                f"The state at {theta or named} is not Gaussian: it is {distance:.2g} away from the "
+                "Gaussian state with its moments. If truncation is the cause, raise the cutoff or "
+                "truncate the prior. Otherwise use bayes_qutip.family."
+            )
+        return means, cov
+
+
+def gaussian_family(states: Any, grid: Any = None, *, tolerance: float = 1e-3) -> bp.GaussianFamily:
+    """A `GaussianFamily` at hbar = 1 from the moments of QuTiP states.
+
+    Each state must be within `tolerance` (Frobenius norm) of the Gaussian state with its moments.
+    """
+    return bp.GaussianFamily(_AsMoments(states, grid, tolerance), hbar=1)

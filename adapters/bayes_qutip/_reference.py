@@ -1,0 +1,138 @@
+"""The textbook solution in a truncated Fock space, sharing no numerics with the core."""
+
+import itertools
+import math
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import linalg, special
+
+import bayes_plugin as bp
+
+from ._fock import gaussian_state
+
+_CUTOFFS = {1: (12, 20, 32, 50, 80, 120, 180), 2: (6, 9, 13, 18, 24), 3: (4, 6, 8)}
+_MOST_STATES = 1600
+_NODES = {1: 96, 2: 32, 3: 16}
+
+
+@dataclass(frozen=True, repr=False)
+class Reference:
+    """`operator` is the SPM operator, and `lost` the probability above the cutoff.
+
+    `error` is the change between two quadratures of the prior, and leaves out the cutoff.
+    """
+
+    msl: float
+    error: float
+    operator: Any
+    cutoff: int
+    lost: float
+
+    def __repr__(self) -> str:
+        return (
+            f"QuTiP reference {self.msl:.8g} ± {self.error:.1g} at cutoff {self.cutoff}, "
+            f"which loses probability {self.lost:.1g}"
+        )
+
+
+def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
+    """The optimum from QuTiP's operators, Gauss-Legendre quadrature and SciPy's Lyapunov solver.
+
+    A Gaussian family's `cutoff` is raised, unless it is given, until it loses under 1e-9 or
+    reaches its limit. A loss above 1e-6 earns a warning. A density family keeps its own dims.
+    """
+    if not isinstance(problem, bp.Problem):
+        raise bp.InputError(f"Expected a bp.Problem, not {type(problem).__name__}.")
+    dims = getattr(problem.family, "dims", None) or (_cutoff(problem, cutoff),) * problem.modes
+    count = _NODES.get(len(problem.prior.names), 0)
+    if problem.modes > 1 and len(problem.prior.names) == 1:
+        count = 56
+    msl, operators, lost = _solve(problem, dims, count)
+    error = 0.0 if problem.prior.points else abs(msl - _solve(problem, dims, 3 * count // 4)[0])
+    if lost > 1e-6 or error > 1e-4 * msl:
+        warnings.warn(
+            f"The reference is rough: its cutoff of {max(dims)} loses probability {lost:.1g}, and its "
+            f"quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior.",
+            bp.BayesWarning,
+            stacklevel=2,
+        )
+    named = {name: qutip.Qobj(s, dims=[list(dims)] * 2) for name, s in operators.items()}
+    return Reference(msl, error, named if len(named) > 1 else named.popitem()[1], max(dims), lost)
+
+
+def _cutoff(problem: bp.Problem, asked: int | None) -> int:
+    if asked is not None and (not isinstance(asked, numbers.Integral) or asked < 2):
+        raise bp.InputError(f"The cutoff must be a whole number, 2 or more, not {asked!r}.")
+    if problem.modes not in _CUTOFFS or (asked or 2) ** problem.modes > _MOST_STATES:
+        raise bp.LimitError(
+            f"The reference takes three modes and {_MOST_STATES} number states at most."
+        )
+    if asked:
+        return asked
+    points, weights = _nodes(problem.prior, 20 // len(problem.prior.names))
+    some = np.unique(np.linspace(0, len(weights) - 1, 40).astype(int))
+    for cutoff in _CUTOFFS[problem.modes]:
+        kept = [_state(problem, points[k], (cutoff,) * problem.modes).trace().real for k in some]
+        if np.average(np.subtract(1, kept), weights=weights[some]) < 1e-9:
+            break
+    return cutoff
+
+
+def _nodes(prior: bp.Prior, count: int) -> tuple[Any, Any]:
+    if prior.points:
+        return prior.points
+    if not count:
+        raise bp.LimitError("The reference takes three continuous parameters at most.")
+    scores, widths = special.roots_legendre(count)
+    uniforms, masses = special.ndtr(6.5 * scores), widths * np.exp(-((6.5 * scores) ** 2) / 2)
+    axes = []
+    for column, distribution in enumerate(prior.distributions):
+        if hasattr(distribution, "components"):
+            values = np.concatenate([part.icdf(uniforms) for part in distribution.components])
+            axes.append(
+                list(zip(values, np.outer(distribution.weights, masses).ravel(), strict=True))
+            )
+        else:
+            values = prior.from_uniform(np.tile(uniforms[:, None], len(prior.names)))[:, column]
+            axes.append(list(zip(values, masses, strict=True)))
+    grid = np.array(list(itertools.product(*axes)))
+    weights = grid[:, :, 1].prod(axis=1)
+    return grid[:, :, 0], weights / weights.sum()
+
+
+def _state(problem: bp.Problem, point: Any, dims: tuple[int, ...]) -> Any:
+    family: Any = problem.family
+    named = dict(zip(problem.prior.names, point.tolist(), strict=True))
+    if isinstance(family, bp.DensityFamily):
+        return family(**named)
+    means, cov = family(**named)
+    larger = tuple(size + (size // 2 + 10 if len(dims) == 1 else 6 - len(dims)) for size in dims)
+    return gaussian_state(means / math.sqrt(family.hbar), cov / family.hbar, dims, larger)
+
+
+def _solve(
+    problem: bp.Problem, dims: tuple[int, ...], count: int
+) -> tuple[float, dict[str, Any], float]:
+    points, weights = _nodes(problem.prior, count)
+    columns = dict(zip(problem.prior.names, points.T, strict=True))
+    values = np.array(
+        [[loss.f(x) for x in columns[name]] for name, loss in problem.losses.items()], float
+    )
+    centred = values - (values @ weights)[:, None]
+    unit = np.eye(math.prod(dims))
+    moments = np.zeros((1 + len(values), *unit.shape), complex)
+    for point, weight, targets in zip(points, weights, centred.T, strict=True):
+        if weight > 1e-14:
+            moments += weight * np.multiply.outer([1, *targets], _state(problem, point, dims))
+    msl, operators = 0.0, {}
+    for k, (name, share) in enumerate(problem.estimated.items()):
+        # A trace of noise makes a singular average state invertible.
+        operator = linalg.solve_continuous_lyapunov(moments[0] + 1e-13 * unit, 2 * moments[1 + k])
+        msl += share * (weights @ centred[k] ** 2 - np.vdot(operator, moments[1 + k]).real)
+        operators[name] = (operator + operator.conj().T) / 2 + (values[k] @ weights) * unit
+    return float(msl), operators, max(1 - float(moments[0].trace().real), 0)

@@ -1,0 +1,102 @@
+"""Closed forms for a program, from the same table of channels as the numbers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+
+from ._channels import CHANNELS, Algebra
+from ._family import as_program, kept_modes, name_of, probe_steps
+from ._steps import map_entries
+
+_MOST_MODES = 6
+_MOST_STEPS = 60
+
+
+class _Symbolic(Algebra):
+    math: Any = sympy
+
+    def matrix(self, rows: list[list[Any]]) -> Any:
+        return sympy.Matrix(rows)
+
+    def array(self, value: Any) -> Any:
+        return sympy.Matrix(value.tolist())
+
+    def passive(self, real: Any, imaginary: Any) -> Any:
+        return sympy.Matrix(sympy.BlockMatrix([[real, -imaginary], [imaginary, real]]))
+
+    def parts(self, matrix: Any) -> tuple[Any, Any]:
+        real = {s: sympy.Dummy(real=True) for s in matrix.free_symbols}
+        back = {dummy: s for s, dummy in real.items()}
+        first, second = matrix.xreplace(real).as_real_imag()
+        return first.xreplace(back), second.xreplace(back)
+
+    def transposed(self, matrix: Any) -> Any:
+        return matrix.T
+
+
+def closed_form(
+    program: Any,
+    prior: Any,
+    basis: Any,
+    *,
+    args: Mapping[str, Any] | None = None,
+    modes: Sequence[int] | None = None,
+) -> Any:
+    """`bp.closed_form` for a program. The prior's name says which parameter is unknown.
+
+    Other free parameters stay as `sympy.Symbol(name)`, unless `args` gives them a number or an
+    expression.
+
+    >>> import sympy.stats
+    >>> probe = sf.Program(1)
+    >>> with probe.context as q:
+    ...     _ = sf.ops.Sgate(probe.params("r")) | q[0]
+    >>> prior = sympy.stats.Normal("r", 0, sympy.Symbol("s", positive=True))
+    >>> bayes_sf.closed_form(probe, prior, bp.basis.homodyne(2)).msl
+    -4*s**4/(3*exp(4*s**2) - 1) + s**2
+    """
+    program = as_program(program)
+    steps, size = probe_steps(program, sf.hbar), len(program.reg_refs)
+    if size > _MOST_MODES or len(steps) > _MOST_STEPS:
+        raise bp.LimitError(
+            f"Closed forms take {_MOST_MODES} modes and {_MOST_STEPS} gates at most. Use bp.project."
+        )
+    given = {sympy.Symbol(name_of(name)): value for name, value in (args or {}).items()}
+    if unknown := {symbol.name for symbol in given} - program.free_params.keys():
+        raise bp.InputError(f"The program has no parameter {sorted(unknown)}.")
+    means, cov = sympy.zeros(2 * size, 1), sympy.eye(2 * size)
+    for step in steps:
+        arguments = [map_entries(lambda x: x.subs(given), argument) for argument in step.arguments]
+        arguments = [x if isinstance(x, np.ndarray) else _exact(x) for x in arguments]
+        x, y, d = CHANNELS[step.name](_Symbolic(), *arguments)
+        embed = sympy.eye(2 * size)[:, [*step.modes, *(mode + size for mode in step.modes)]]
+        if x is not None:
+            full = sympy.eye(2 * size) + embed * (x - sympy.eye(x.rows)) * embed.T
+            means, cov = full * means, full * cov * full.T
+        means = (means if d is None else means + embed * d).expand()
+        cov = (cov if y is None else cov + embed * y * embed.T).expand()
+    kept = kept_modes(program, modes)
+    rows, half = [*kept, *(mode + size for mode in kept)], _exact(sf.hbar) / 2
+    return bp.closed_form(
+        means[rows, :] * sympy.sqrt(half), cov[rows, rows] * half, prior, basis, hbar=sf.hbar
+    )
+
+
+def _exact(value: Any) -> Any:
+    """Exact before any cosine is taken, so that np.pi / 2 gives a true zero."""
+    expression = sympy.sympify(value)
+    rule = {}
+    for number in expression.atoms(sympy.Float):
+        rule[number] = sympy.Rational(repr(float(number)))
+        for unit, power in ((sympy.pi, 1), (1, 2), (1, 1)):
+            ratio = (float(number) / float(unit)) ** power
+            near = sympy.Rational(ratio).limit_denominator(64)
+            if near and abs(near / ratio - 1) < 1e-14:
+                rule[number] = near * unit if power == 1 else sympy.sign(number) * sympy.sqrt(near)
+    return expression.xreplace(rule)

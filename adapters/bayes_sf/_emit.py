@@ -1,0 +1,120 @@
+"""A strategy as a circuit."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.utilities.lambdify import implemented_function
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+from strawberryfields import program_utils
+
+from ._build import build, from_instructions, operation, outcome_of
+from ._family import as_program, probe_steps
+from ._steps import MEASUREMENTS, Step
+
+_INVERSES = {
+    "location": lambda f: f,
+    "scale": sympy.exp,
+    "weight": lambda f: 1 / (1 + sympy.exp(-f)),
+}
+
+
+def to_program(strategy: bp.Strategy, probe: Any = None) -> Any:
+    """An `sf.Program` of stock operations: the measurement alone, or after the probe.
+
+    `strategy.estimate` reads its samples as they are. If the family's hbar is not `sf.hbar`, a
+    squeezer before each homodyne detector converts the units. Parameters that the family fixed
+    stay free, with their values as defaults.
+
+    >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
+    >>> strategy = bp.project(bp.Problem(shifted, stats.norm()), bp.basis.polynomial(1)).strategy()
+    >>> bayes_sf.to_program(strategy).print()
+    MeasureP | (q[0])
+    """
+    family = _checked(strategy).problem.family
+    wires = family.wires or range(strategy.problem.modes)
+    measuring = _measuring(strategy, wires)
+    if probe is None:
+        return build(measuring, max(wires) + 1, {}, "measurement")
+    probe = as_program(probe)
+    steps = probe_steps(probe, family.hbar if family.wires else sf.hbar)
+    if len(probe.reg_refs) <= max(wires):
+        raise bp.InputError(
+            f"The strategy needs {max(wires) + 1} modes, and the probe has {len(probe.reg_refs)}."
+        )
+    defaults = {name: value for name, value in family.fixed.items() if name in probe.free_params}
+    return build(steps + measuring, len(probe.reg_refs), defaults, "circuit")
+
+
+def measure(strategy: bp.Strategy, q: Any) -> Any:
+    """Inside `with program.context`, append the measurement and return the estimate of theta.
+
+    `q` is the program's register, or just the family's modes. The estimate is an expression in
+    the outcomes that later gates can take; with several parameters it is a tuple of them.
+    """
+    if program_utils.Program_current_context is None:
+        raise bp.InputError("Call measure inside `with program.context as q`.")
+    problem, register = _checked(strategy).problem, list(q) if isinstance(q, Sequence) else [q]
+    wires = problem.family.wires or range(problem.modes)
+    if len(register) != problem.modes:
+        by_index = {reference.ind: reference for reference in register}
+        if not by_index.keys() >= set(wires):
+            raise bp.InputError(
+                f"The strategy needs the modes {list(wires)}, or {problem.modes} in their place."
+            )
+        register = [by_index[wire] for wire in wires]
+    read = []
+    for step in _measuring(strategy, range(problem.modes)):
+        operation(step, step.arguments) | [register[mode] for mode in step.modes]
+        read += list(step.modes) * (step.name in MEASUREMENTS)
+    outcomes = [outcome_of(register[mode]) for mode in sorted(read)]
+    terms, (loss, *others) = strategy.polynomial, problem.losses.values()
+    if terms is not None and loss.name in _INVERSES:
+        total = sympy.Add(*(c * sympy.Mul(*(outcomes[k] for k in m)) for m, c in terms.items()))
+        return _INVERSES[loss.name](total)
+    estimates = tuple(_estimate(strategy, k)(*outcomes) for k in range(1 + len(others)))
+    return estimates if others else estimates[0]
+
+
+def _checked(strategy: Any) -> bp.Strategy:
+    if not isinstance(strategy, bp.Strategy):
+        raise bp.InputError(
+            f"Expected a strategy, from bp.solve or projection.strategy(), not {type(strategy).__name__}."
+        )
+    return strategy
+
+
+def _measuring(strategy: bp.Strategy, wires: Sequence[int]) -> list[Step]:
+    steps = from_instructions(strategy.measurement.instructions(), wires)
+    rescaling = math.log(sf.hbar / strategy.problem.family.hbar) / 2
+    emitted = []
+    for step in steps:
+        if step.name == "MeasureHomodyne" and abs(rescaling) > 1e-12:
+            emitted.append(Step("Sgate", (rescaling, 2 * step.arguments[0]), step.modes))
+        if step.name not in ("MeasureFock", "MeasureThreshold"):
+            emitted.append(step)
+    # Counts come last and in one command, or the stock backend forgets their correlations.
+    for name in ("MeasureThreshold", "MeasureFock"):
+        counters = [step for step in steps if step.name == name]
+        dark = [sum(step.arguments, 0.0) for step in counters]
+        if counters:
+            modes = tuple(step.modes[0] for step in counters)
+            emitted.append(Step(name, (), modes, {"dark_counts": dark} if any(dark) else {}))
+    return emitted
+
+
+def _estimate(strategy: bp.Strategy, column: int) -> Any:
+    """A SymPy function that any engine evaluates by calling the strategy."""
+
+    def estimate(*outcomes: Any) -> Any:
+        samples = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, outcomes)))
+        values = strategy.estimate(samples).reshape(len(samples), -1)[:, column]
+        return values if np.ndim(outcomes[0]) else float(values[0])
+
+    return implemented_function(f"estimate_{secrets.token_hex(4)}", estimate)

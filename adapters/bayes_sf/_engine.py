@@ -1,0 +1,116 @@
+"""An engine that samples Gaussian circuits correctly."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+from strawberryfields.backends import BaseBackend
+from strawberryfields.backends.states import BaseGaussianState
+
+from ._family import fixed_values
+from ._run import Run, as_samples
+from ._steps import read_steps
+
+MOST_SHOTS = 50_000_000
+
+
+class Backend(BaseBackend):  # type: ignore[misc]
+    short_name = "bayes_gaussian"
+    compiler = None  # several of the stock decompositions are wrong
+
+    def __init__(self, seed: Any) -> None:
+        super().__init__()
+        self._rng = np.random.default_rng(seed)
+        self.begin_circuit(0)
+
+    def begin_circuit(self, num_subsystems: int, **options: Any) -> None:
+        self.run = Run(num_subsystems, self._rng)
+
+    def reset(self, pure: bool = True, **options: Any) -> None:
+        self.begin_circuit(self.run.state.modes)
+
+    def state(self, modes: Any = None, **options: Any) -> Any:
+        """After the last shot, or None if a photon count left these modes non-Gaussian."""
+        modes = range(self.run.state.modes) if modes is None else modes
+        if self.run.non_gaussian.intersection(modes):
+            return None
+        means, cov = self.run.state.reduced(modes)
+        return BaseGaussianState((means[-1], cov[-1]), len(modes), [f"q[{mode}]" for mode in modes])
+
+
+class Engine(sf.Engine):  # type: ignore[misc]
+    def run(
+        self,
+        program: Any,
+        *,
+        args: Mapping[str, float] | None = None,
+        compile_options: Any = None,
+        shots: int | None = None,
+        modes: Any = None,
+    ) -> Any:
+        """As `sf.Engine.run`. Parameters take their values from `args`, by name."""
+        if compile_options:
+            raise bp.InputError("This engine runs programs as written. Call program.compile first.")
+        programs = list(program) if isinstance(program, list | tuple) else [program]
+        readings = [read_steps(one, sf.hbar) for one in programs]
+        count = checked_count(
+            programs[-1].run_options.get("shots", 1) if shots is None else shots, "shots"
+        )
+        given = fixed_values(args, {name for one in programs for name in one.free_params})
+        self._prepare(programs)
+        for one, steps in zip(programs, readings, strict=True):
+            defaults = {n: p.default for n, p in one.free_params.items() if p.default is not None}
+            self.samples_dict = self.backend.run.execute(steps, defaults | given, count, sf.hbar)
+            self.run_progs.append(one)
+        self.samples = as_samples(self.samples_dict)
+        for mode, outcomes in self.samples_dict.items():
+            programs[-1].reg_refs[mode].val = outcomes[-1]
+        result = sf.Result({"output": [self.samples]}, samples_dict=self.samples_dict)
+        kept = [r.ind for r in programs[-1].register] if modes is None else modes
+        result.state = self.backend.state(kept) if kept else None
+        return result
+
+    def _prepare(self, programs: list[Any]) -> None:
+        size, run = max(len(one.reg_refs) for one in programs), self.backend.run
+        lit = np.any(run.state.means) or np.any(run.state.cov != np.eye(2 * run.state.modes))
+        if not self.run_progs:
+            self.backend.begin_circuit(size)
+        elif size != run.state.modes:
+            raise bp.InputError("This program has other modes than the last. Call engine.reset().")
+        elif self.samples_dict and lit and any(programs[0] is old for old in self.run_progs):
+            warnings.warn(
+                "The program starts from the light that its last run left in unmeasured modes. "
+                "Call engine.reset() between independent runs.",
+                bp.BayesWarning,
+                stacklevel=3,
+            )
+
+
+def checked_count(count: Any, name: str) -> int:
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise bp.InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")
+    if int(count) > MOST_SHOTS:
+        raise bp.LimitError(f"The limit is {MOST_SHOTS:,} {name} at a time. Split the job.")
+    return int(count)
+
+
+def engine(*, seed: Any = None) -> Any:
+    """An `sf.Engine` for Gaussian circuits that takes many shots a run, from a seed.
+
+    It counts any number of photons, samples all detectors jointly, feeds outcomes forward
+    shot by shot, and is not affected by other programs' parameters.
+
+    >>> bright = sf.Program(1)
+    >>> with bright.context as q:
+    ...     _ = sf.ops.Coherent(3.0) | q[0]
+    ...     _ = sf.ops.MeasureFock() | q[0]
+    >>> round(bayes_sf.engine(seed=1).run(bright, shots=10_000).samples.mean())
+    9
+    """
+    return Engine(Backend(seed))

@@ -1,0 +1,141 @@
+"""A program with free parameters as a family of Gaussian states."""
+
+import numbers
+import os
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+
+from ._arguments import channel
+from ._blackbird_in import load
+from ._state import State
+from ._steps import MEASUREMENTS, Step, read_steps
+
+
+class ProgramFamily(bp.GaussianFamily):
+    """Gates that do not depend on the parameters are worked out once."""
+
+    wires: tuple[int, ...]
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        size: int,
+        parameters: Sequence[str],
+        fixed: Mapping[str, float],
+        wires: Sequence[int],
+        hbar: float,
+    ) -> None:
+        super().__init__(self.batch, hbar=hbar)
+        self.parameters, self.fixed, self.wires = tuple(parameters), dict(fixed), tuple(wires)
+        self._start, self._rest = State(size), []
+        waiting: set[int] = set()
+        for step in steps:
+            known = None if step.symbols.intersection(parameters) else channel(step, fixed)
+            if known and not waiting.intersection(step.modes):
+                self._start.apply(known, step.modes)
+            else:
+                waiting.update(step.modes)
+                self._rest.append((step, known))
+
+    def batch(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        state, bound = self._start.copy(), {**self.fixed, **values}
+        for step, known in self._rest:
+            state.apply(known or channel(step, bound), step.modes)
+        means, cov = state.reduced(self.wires)
+        means = np.broadcast_to(means, (len(next(iter(values.values()))), means.shape[1]))
+        return means * np.sqrt(self.hbar / 2), cov if self.hbar == 2 else cov * (self.hbar / 2)
+
+
+def family(
+    program: Any,
+    parameter: Any = None,
+    *,
+    args: Mapping[str, float] | None = None,
+    modes: Sequence[int] | None = None,
+) -> bp.GaussianFamily:
+    """The states that a Gaussian program, or a Blackbird file, prepares from the vacuum.
+
+    `parameter` is the unknown's name, or a list of names; it can be left out if there is only
+    one. `args` fixes the other free parameters. `modes` keeps only those modes, renumbered from
+    0 in ascending order. The family has the current `sf.hbar`, and the program is not touched.
+
+    >>> probe = sf.Program(1)
+    >>> with probe.context as q:
+    ...     _ = sf.ops.Xgate(probe.params("x")) | q[0]
+    >>> bayes_sf.family(probe)(0.3)[0]
+    array([0.3, 0. ])
+    """
+    program = as_program(program)
+    steps, fixed = probe_steps(program, sf.hbar), fixed_values(args, program.free_params)
+    names = unknowns(steps, parameter, fixed)
+    return ProgramFamily(
+        steps, len(program.reg_refs), names, fixed, kept_modes(program, modes), sf.hbar
+    )
+
+
+def as_program(program: Any) -> Any:
+    return load(program) if isinstance(program, str | os.PathLike) else program
+
+
+def probe_steps(program: Any, hbar: float) -> list[Step]:
+    steps = read_steps(program, hbar)
+    for step in steps:
+        if step.name in MEASUREMENTS:
+            raise bp.InputError(
+                f"The probe has a measurement, {step.name} on mode {step.modes[0]}. Remove it: "
+                "choosing the measurement is the strategy's job."
+            )
+    return steps
+
+
+def free_names(steps: Sequence[Step]) -> list[str]:
+    return sorted(set().union(*(step.symbols for step in steps)))
+
+
+def name_of(parameter: Any) -> str:
+    return str(getattr(parameter, "name", parameter))
+
+
+def fixed_values(args: Mapping[str, float] | None, known: Collection[str]) -> dict[str, float]:
+    fixed = {name_of(name): value for name, value in (args or {}).items()}
+    for name, value in fixed.items():
+        if name not in known:
+            raise bp.InputError(f"The program has no parameter {name!r}. It has {sorted(known)}.")
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise bp.InputError(f"The value of {name} must be a finite real number, not {value!r}.")
+    return {name: float(value) for name, value in fixed.items()}
+
+
+def unknowns(steps: Sequence[Step], parameter: Any, fixed: Mapping[str, float]) -> list[str]:
+    free = [name for name in free_names(steps) if name not in fixed]
+    if not free:
+        raise bp.InputError(
+            "The program has no free parameter to estimate. Put program.params('theta') in a "
+            "gate, or {theta} in a Blackbird file."
+        )
+    asked = parameter if isinstance(parameter, list | tuple) else [parameter]
+    names = free[:1] if parameter is None else [name_of(one) for one in asked]
+    if not names or not set(names) <= set(free) or len(set(names)) < len(names):
+        raise bp.InputError(f"The program's gates have the free parameters {free}, not {names}.")
+    if len(names) < len(free):
+        raise bp.InputError(
+            f"The program has the free parameters {', '.join(free)}. Name the unknown one(s), and "
+            "fix the others with args={name: value} (--arg name=value on the command line)."
+        )
+    return names
+
+
+def kept_modes(program: Any, modes: Any) -> list[int]:
+    active = [int(reference.ind) for reference in program.register]
+    if modes is None:
+        return active
+    asked = [getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))]
+    if not asked or not set(asked) <= set(active) or len(set(asked)) < len(asked):
+        raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
+    return sorted(map(int, asked))

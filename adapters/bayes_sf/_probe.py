@@ -1,0 +1,171 @@
+"""Choosing the probe."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+
+from ._build import build, from_instructions
+from ._channels import PREPARATIONS
+from ._family import (
+    ProgramFamily,
+    as_program,
+    family,
+    fixed_values,
+    kept_modes,
+    probe_steps,
+    unknowns,
+)
+from ._steps import Step
+
+_MOST_MODES = 4
+
+
+@dataclass(frozen=True, repr=False)
+class BestProbe:
+    """`probe` prepares the state, with `photons` on average, and `program` adds the encoding.
+
+    `msl` is the objective's value, and `strategy` belongs to `program`.
+    """
+
+    probe: Any
+    program: Any
+    photons: float
+    msl: float
+    strategy: bp.Strategy
+
+    def __repr__(self) -> str:
+        gates = "".join(f"\n  {command}" for command in self.probe.circuit) or "\n  vacuum"
+        return f"Best probe, with {self.photons:.6g} photons and the loss {self.msl:.8g}{gates}\n{self.strategy}"
+
+
+def tune(
+    program: Any,
+    prior: Any,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    objective: Any = None,
+    loss: Any = "location",
+    estimate: Any = None,
+    args: Mapping[str, float] | None = None,
+    modes: Sequence[int] | None = None,
+) -> Any:
+    """`bp.tune` over some of a program's free parameters, each within its (low, high)."""
+    program = as_program(program)
+
+    def problem(**settings: float) -> bp.Problem:
+        states = family(program, _names(prior), args={**(args or {}), **settings}, modes=modes)
+        return bp.Problem(states, prior, loss, estimate=estimate)
+
+    return bp.tune(problem, bounds, objective=objective)
+
+
+def best_probe(
+    encoding: Any,
+    prior: Any,
+    photons: float,
+    *,
+    objective: Any = None,
+    idler: bool = False,
+    loss: Any = "location",
+    estimate: Any = None,
+    args: Mapping[str, float] | None = None,
+) -> BestProbe:
+    """The pure Gaussian state to send through `encoding`, with at most `photons` on average.
+
+    `objective` is a basis, a `bp.Hardware` (by default the ideal one) or "optimum". An `idler`
+    is one more mode, which skips the encoding and whose photons do not count.
+    """
+    encoding = as_program(encoding)
+    steps, fixed = probe_steps(encoding, sf.hbar), fixed_values(args, encoding.free_params)
+    names, signal = unknowns(steps, _names(prior), fixed), len(encoding.reg_refs)
+    if not isinstance(photons, numbers.Real) or not 0 <= float(photons) < math.inf:
+        raise bp.InputError(f"photons must be a finite number, 0 or more, not {photons!r}.")
+    prepared = {mode for step in steps if step.name in PREPARATIONS for mode in step.modes}
+    inputs = [mode for mode in range(signal) if mode not in prepared]
+    if not inputs:
+        raise bp.InputError(
+            "The encoding prepares all its modes, which erases any probe. Remove those gates."
+        )
+    fed = inputs + [signal] * idler
+    if len(fed) > _MOST_MODES:
+        raise bp.LimitError(f"A probe is sought on {_MOST_MODES} modes at most. Use bayes_sf.tune.")
+    shape, size = _Shape(len(inputs), len(fed), float(photons)), signal + idler
+    wires = kept_modes(encoding, None) + [signal] * idler
+
+    def preparing(settings: Mapping[str, float]) -> list[Step]:
+        return from_instructions(shape.unitary(settings).instructions(), fed)
+
+    def problem(**settings: float) -> bp.Problem:
+        states = ProgramFamily(preparing(settings) + steps, size, names, fixed, wires, sf.hbar)
+        return bp.Problem(states, prior, loss, estimate=estimate)
+
+    best = bp.tune(problem, shape.bounds, objective=objective)
+    first = preparing(best.settings)
+    return BestProbe(
+        build(first, size, {}, "probe"),
+        build(first + steps, size, fixed, "probe"),
+        shape.photons(shape.unitary(best.settings)),
+        best.msl,
+        best.strategy,
+    )
+
+
+def _names(prior: Any) -> list[str] | None:
+    return list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ())) or None
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """A direction among squeezings and displacements, scaled to use a share of the budget."""
+
+    signal: int
+    modes: int
+    budget: float
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        """Squeezing or displacing the idler alone could as well be part of the measurement."""
+        pairs = itertools.combinations_with_replacement(range(self.modes), 2)
+        return [(i, j) for i, j in pairs if i < self.signal]
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        count = 2 * (len(self._pairs) + self.signal)
+        # Shares above one count as one, so that most starts use the whole budget.
+        return {"share": (0.0, 4.0)} | {f"x{k}": (-1.0, 1.0) for k in range(count)}
+
+    def photons(self, unitary: bp.GaussianUnitary) -> float:
+        rows = unitary.symplectic.reshape(2, self.modes, -1)[:, : self.signal]
+        return float((rows**2).sum() / 4 - self.signal / 2 + (abs(unitary.displacement) ** 2).sum())
+
+    def unitary(self, settings: Mapping[str, float]) -> bp.GaussianUnitary:
+        share, *parts = settings.values()
+        values = np.array(parts[::2]) + 1j * np.array(parts[1::2])
+        z, alpha = np.zeros((self.modes, self.modes), complex), np.zeros(self.modes, complex)
+        for (i, j), value in zip(self._pairs, values, strict=False):
+            z[i, j] = z[j, i] = value * math.asinh(self.budget**0.5)
+        alpha[: self.signal] = values[len(self._pairs) :] * self.budget**0.5
+        generator = -np.block([[z.real, z.imag], [z.imag, -z.real]])
+
+        def scaled(factor: float) -> bp.GaussianUnitary:
+            return bp.GaussianUnitary(linalg.expm(factor * generator), factor * alpha)
+
+        wanted, largest = min(share, 1) * self.budget * (1 - 1e-12), np.abs(values).max()
+        if wanted < 1e-14 or largest == 0:
+            return scaled(0)
+        high = 1 / largest
+        while self.photons(scaled(high)) < wanted:
+            high *= 1.3
+        return scaled(
+            optimize.brentq(lambda t: self.photons(scaled(t)) - wanted, 0, high, xtol=1e-15)
+        )

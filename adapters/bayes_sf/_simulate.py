@@ -1,0 +1,93 @@
+"""Checking a strategy's loss by running its circuit."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+
+import strawberryfields as sf
+
+from ._emit import to_program
+from ._engine import checked_count
+from ._family import free_names
+from ._run import Run, as_samples
+from ._steps import Step, outcome_name, read_steps
+
+_CHUNK = 25_000  # trials, for one or two modes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """The mean loss `msl` over the trials, with its `standard_error`."""
+
+    msl: float
+    standard_error: float
+    true_values: Any
+    estimates: Any
+
+    def __repr__(self) -> str:
+        return f"Simulated loss {self.msl:.6g} ± {self.standard_error:.2g} from {len(self.estimates):,} trials"
+
+
+def simulate(
+    strategy: bp.Strategy,
+    probe: Any,
+    *,
+    trials: int,
+    seed: int | None = None,
+    circuit: Any = None,
+    executor: Executor | None = None,
+) -> Simulation:
+    """Draw theta from the prior, run the emitted circuit's own commands, and score the estimates.
+
+    `circuit` is a whole program to run in place of `to_program(strategy, probe)`. An `executor`
+    or Dask client shares the work, and does not change the result for a seed.
+    """
+    count = checked_count(trials, "trials")
+    if count < 2:
+        raise bp.InputError("A standard error needs at least two trials.")
+    program = to_program(strategy, probe) if circuit is None else circuit
+    steps, problem = read_steps(program, sf.hbar), strategy.problem
+    modes, known = (
+        len(program.reg_refs),
+        {*problem.family.fixed, *map(outcome_name, program.reg_refs)},
+    )
+    names = [name for name in free_names(steps) if name not in known]
+    if len(problem.prior.names) > 1 and set(names) == set(problem.prior.names):
+        names = list(problem.prior.names)
+    elif len(names) != 1 or len(problem.prior.names) != 1:
+        raise bp.InputError(
+            f"The probe's free parameters are {names}, but the prior is for {list(problem.prior.names)}."
+        )
+    size = max(64, min(_CHUNK, 2**20 // modes**2))
+    sizes = [min(size, count - start) for start in range(0, count, size)]
+    job = partial(_trials, strategy, steps, modes, names, sf.hbar)
+    pool: Any = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
+    parts = (pool.map if pool else map)(job, sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
+    truths, estimates = map(np.concatenate, zip(*parts, strict=True))
+    losses = problem.squared_errors(estimates, truths)
+    truths = truths[:, [problem.prior.names.index(name) for name in problem.estimated]]
+    error = float(losses.std(ddof=1)) / math.sqrt(count)
+    return Simulation(float(losses.mean()), error, truths.reshape(estimates.shape), estimates)
+
+
+def _trials(
+    strategy: bp.Strategy,
+    steps: Sequence[Step],
+    modes: int,
+    names: list[str],
+    hbar: float,
+    count: int,
+    seed: Any,
+) -> tuple[Any, Any]:
+    rng, problem = np.random.default_rng(seed), strategy.problem
+    truths = problem.prior.sample(count, seed=rng)
+    values = {**problem.family.fixed, **dict(zip(names, truths.T, strict=True))}
+    samples = as_samples(Run(modes, rng).execute(steps, values, count, hbar))
+    return truths, strategy.estimate(samples)

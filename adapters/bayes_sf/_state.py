@@ -1,0 +1,77 @@
+"""A stack of Gaussian states that channels and dyne measurements act on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+
+from ._channels import Channel
+
+_MOST_NUMBERS = 120_000_000
+
+
+class State:
+    """Means (n, 2N) and covariances (n, 2N, 2N). Either keeps n = 1 until its entries differ."""
+
+    def __init__(self, modes: int) -> None:
+        self.modes = modes
+        self.means: Any = np.zeros((1, 2 * modes))
+        self.cov: Any = np.eye(2 * modes)[None]
+
+    def copy(self) -> "State":
+        twin = State(0)
+        twin.modes, twin.means, twin.cov = self.modes, self.means.copy(), self.cov.copy()
+        return twin
+
+    def rows(self, modes: Sequence[int]) -> Any:
+        return np.array([*modes, *(mode + self.modes for mode in modes)], int)
+
+    def reduced(self, modes: Sequence[int]) -> tuple[Any, Any]:
+        if list(modes) == list(range(self.modes)):
+            return self.means, self.cov
+        rows = self.rows(modes)
+        return self.means[:, rows], self.cov[:, rows[:, None], rows]
+
+    def apply(self, channel: Channel, modes: Sequence[int]) -> None:
+        rows, (x, y, d) = self.rows(modes), channel
+        means = self.means[:, rows, None]
+        if x is not None:
+            means = x @ means
+            band = x @ self.cov[:, rows]
+            block = band[:, :, rows] @ x.swapaxes(1, 2) + (0 if y is None else y)
+            self.cov = _stretched(self.cov, len(block))
+            self.cov[:, rows], self.cov[:, :, rows] = band, band.swapaxes(1, 2)
+            self.cov[:, rows[:, None], rows] = (block + block.swapaxes(1, 2)) / 2
+        means = means if d is None else means + d
+        self.means = _stretched(self.means, len(means))
+        self.means[:, rows] = means[..., 0]
+
+    def observe(self, row: int, noise: float, normals: Any, forced: float | None) -> Any:
+        """Draw a quadrature plus Gaussian noise for each shot, and condition on it."""
+        variance = np.maximum(self.cov[:, row, row] + noise, 1e-290)
+        outcome = self.means[:, row] + np.sqrt(variance) * normals
+        if forced is not None:
+            outcome = np.full(len(normals), forced)
+        gain = self.cov[:, row] / variance[:, None]
+        surprise = (outcome - self.means[:, row])[:, None]
+        self.means = _stretched(self.means, len(outcome)) + gain * surprise
+        self.cov = self.cov - gain[:, :, None] * self.cov[:, row, None, :]
+        return outcome
+
+    def empty(self, modes: Sequence[int]) -> None:
+        rows = self.rows(modes)
+        self.means[:, rows] = self.cov[:, rows] = self.cov[:, :, rows] = 0
+        self.cov[:, rows, rows] = 1
+
+
+def _stretched(stack: Any, count: int) -> Any:
+    if len(stack) >= count:
+        return stack
+    if count * stack.size > _MOST_NUMBERS:
+        raise bp.LimitError(
+            f"This needs {count * stack.size:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+            "Use fewer modes, shots or prior points."
+        )
+    return np.repeat(stack, count, axis=0)
