@@ -22,10 +22,10 @@ def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
     narrow = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1) / wide
     angle = np.arctan2(v[:, 0, 1], half_difference) / 2
     cos, sin = np.cos(angle), np.sin(angle)
-    offsets = np.column_stack([x * cos + p * sin, p * cos - x * sin]) ** 2
-    spread = np.column_stack([wide, narrow]) + 1
-    log_vacuum = -(np.log(spread / 2) + offsets / spread).sum(axis=1) / 2
-    return 1 - 2 / spread, offsets / spread**2, log_vacuum
+    spread = np.array([wide, narrow]) + 1
+    pulls = np.array([x * cos + p * sin, p * cos - x * sin]) ** 2 / spread
+    log_vacuum = -(np.log(spread[0] / 4) + np.log(spread[1]) + pulls[0] + pulls[1]) / 2
+    return (1 - 2 / spread).T.copy(), (pulls / spread).T.copy(), log_vacuum
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]

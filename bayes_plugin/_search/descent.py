@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,23 @@ from scipy import optimize, special
 
 from .._arrays import Array, apply, transposed
 from .._measurement.detector import Detector
+from .._measurement.homodyne import HomodyneDetector
 from .._measurement.kinds import counts_photons
 from .._numerics.rules import sobol
 from .._optics.symplectic import matrix_function, passive, polar, squeezer, thermal_frame
+from .angle import best_angle
 from .hardware import Hardware
 from .landscape import Designs, Landscape
 
-_MOST_SQUEEZING = 6.0  # where the hardware sets no limit
+_SPARE_SQUEEZING = 4.0  # beyond the states' own, where the hardware sets no limit
 _STEP = 1e-6
-_MOST_RESOLVED = {1: 400, 2: 15, 3: 5}  # photons in each counter while searching, by counters
+_MOST_RESOLVED = {1: 3000, 2: 15, 3: 5}  # photons in each counter while searching, by counters
 
 
 class Found(NamedTuple):
     loss: float
     design: Designs
+    detectors: list[Detector]
 
 
 @dataclass(frozen=True)
@@ -34,22 +38,23 @@ class Template:
     kinds: tuple[str, ...]
     squeezes: bool = True
     displaces: bool = True
+    only_pairs: bool = False  # two-mode squeezing and nothing else
 
-    @property
+    @cached_property
     def counted(self) -> Array:
         return np.array([counts_photons(kind) for kind in self.kinds])
 
-    @property
+    @cached_property
     def most_squeezing(self) -> float:
         # Any set of commuting quadratures can be reached without squeezing.
         needless = set(self.kinds) == {"homodyne"} and self.hardware.efficiency == 1
         if needless or not (self.squeezes and self.landscape.may_squeeze):
             return 0.0
-        return (
-            _MOST_SQUEEZING if self.hardware.max_squeezing is None else self.hardware.max_squeezing
-        )
+        if self.hardware.max_squeezing is not None:
+            return self.hardware.max_squeezing
+        return _SPARE_SQUEEZING + float(np.log(np.linalg.cond(self.landscape.cov))) / 4
 
-    @property
+    @cached_property
     def moves(self) -> bool:
         return bool(self.displaces and self.landscape.may_squeeze and self.counted.any())
 
@@ -61,15 +66,20 @@ class Template:
     def search(self, anchors: Sequence[Designs]) -> Found:
         modes, effort = self.landscape.modes, self.landscape.effort
         simple = self.most_squeezing == 0 and not self.moves
+        first = self.hardware._detector(self.kinds[0])
+        if simple and modes == 1 and isinstance(first, HomodyneDetector):
+            return Found(*best_angle(self.landscape, first, anchors), [first])
         tried, followed = (1024, 10) if self.counted.all() and modes == 1 else (128, 4)
         if modes == 1 and not self.counted.any():
-            tried, followed = 32, 2
+            tried, followed = 32, 3
         elif modes == 1 and not (self.most_squeezing and self.moves):
             tried, followed = (1, 1) if simple else (128, 3)
+        elif self.only_pairs:
+            tried, followed = 32, 1
         elif modes > 1 and self.counted.all():
             tried, followed = 512, 6
         starts = self._starts(anchors, max(min(tried, 32), int(tried * effort)))
-        detectors = self._resolving(starts.at([0]), 40)
+        detectors = self._resolving(starts.at([0]), 40, 300)
         losses = self.landscape.losses(detectors, starts)
         chosen = _distinct(starts, losses, max(min(2, followed), round(followed * effort**0.5)))
         rough = sorted((self.descend(starts.at([k]), 12) for k in chosen), key=lambda f: f.loss)
@@ -78,7 +88,7 @@ class Template:
         )
 
     def descend(self, start: Designs, iterations: int) -> Found:
-        detectors, (unitary, z) = self._resolving(start, 8), polar(start.matrices[0])
+        detectors, (unitary, z) = self._resolving(start, 8, 40 * iterations), polar(start.matrices[0])
         modes = self.landscape.modes
         upper = np.triu_indices(modes)
         phased = [kind == "homodyne" for kind in self.kinds]
@@ -108,7 +118,7 @@ class Template:
 
         first = float(self.landscape.losses(detectors, designs(origin[None, free]))[0])
         if not free.any():
-            return Found(first, designs(origin[None, free]))
+            return Found(first, designs(origin[None, free]), detectors)
         variance = self.landscape.ensemble.variance
         scale = max(min(first, variance - first), 1e-6 * first, 1e-300)
         steps = np.vstack([np.zeros(free.sum()), _STEP * np.eye(free.sum())])
@@ -117,24 +127,24 @@ class Template:
             losses = (self.landscape.losses(detectors, designs(x + steps)) - first) / scale
             return losses[0], (losses[1:] - losses[0]) / _STEP
 
-        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7, "gtol": 2e-5}
+        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7 if modes == 1 else 3e-6, "gtol": 2e-5}
         best = optimize.minimize(
             objective, origin[free], jac=True, method="L-BFGS-B", options=options
         )
-        return Found(first + scale * float(best.fun), designs(best.x[None]))
+        return Found(first + scale * float(best.fun), designs(best.x[None]), detectors)
 
-    def _resolving(self, design: Designs, least: int) -> list[Detector]:
+    def _resolving(self, design: Designs, least: int, most: int) -> list[Detector]:
+        """Detectors whose counters resolve enough photons for designs near this one."""
         if "counting" not in self.kinds:
             return self.detectors([0] * len(self.kinds))
-        most = (
-            _MOST_RESOLVED[int(self.counted.sum())]
-            if self.counted.all()
-            else 40 // len(self.kinds) ** self.counted.sum()
-        )
+        most = min(most, _MOST_RESOLVED[len(self.kinds) if self.counted.sum() > 1 else 1])
+        most = most if self.counted.all() else min(most, 20)
         tops = self.landscape.photons(design, 1e-3)
-        return self.detectors([min(max(int(1.5 * top), least), int(most)) for top in tops])
+        return self.detectors([min(max(int(1.5 * top), least), most) for top in tops])
 
     def _allowed(self, unitaries: Array, z: Array, positions: Array) -> Designs:
+        if self.only_pairs:
+            unitaries, z = 0 * z + np.eye(2), z * (1 - np.eye(2))
         matrices = passive(unitaries)
         if self.most_squeezing:
             matrices = matrices @ squeezer(z, self.most_squeezing)
@@ -159,9 +169,9 @@ class Template:
         left, _, right = np.linalg.svd(draws[:, 1])
         around = fixed.matrices[np.arange(len(z)) % len(fixed.matrices)]
         unitaries, z = polar(passive(left @ right) @ squeezer(z) @ around)
-        if self.kinds == ("homodyne",):  # an even scan of the angle, amplified if that helps
-            angles = np.pi * np.arange(len(z))[:, None, None] / len(z)
-            unitaries, z = np.exp(-1j * angles), -1.5 * np.exp(2j * angles)
+        if modes == 1 and not self.counted.any():  # half scan one amplified quadrature
+            angles = 2 * np.pi * np.arange(len(z) // 2)[:, None, None] / len(z)
+            unitaries[::2], z[::2] = np.exp(-1j * angles), -2.5 * np.exp(2j * angles)
         matrices = self._allowed(unitaries, z, means).matrices
         spread = np.sqrt(np.einsum("nij,jk,nik->ni", matrices, landscape.cov, matrices))
         scatter = normals[:, -2 * modes :] * reach[:, None]
@@ -183,8 +193,8 @@ def _distinct(designs: Designs, losses: Array, count: int) -> list[int]:
         unitaries, z = polar(designs.matrices)  # a last phase does not make a design different
         centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
         features = np.column_stack([2 * z[:, 0, 0], centre / 2])
-    chosen: list[int] = []
-    for k in np.argsort(losses, kind="stable")[: 20 * count]:
-        if all(np.linalg.norm(features[k] - features[j]) > 0.45 for j in chosen):
-            chosen.append(int(k))
-    return chosen[:count]
+    chosen, left = [], np.argsort(losses, kind="stable")
+    while len(left) and len(chosen) < count:
+        chosen.append(int(left[0]))
+        left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > 0.45]
+    return chosen

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,11 @@ from .._optics.density import DensityStates
 from .._optics.gaussian import GaussianStates
 from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import Frame, complete_symplectic, nearest_places, quadratures
-from .._optics.unitary import unitary_with_shift
+from .._optics.unitary import compose, unitary_with_shift
 from .._problem.ensemble import Ensemble
+
+# By the number of dyne outcomes, and whether counts come with them.
+_LATTICE_STEPS = {(1, False): 0.3, (2, False): 1.1, (1, True): 1.2, (2, True): 1.9}
 
 
 class Designs(NamedTuple):
@@ -46,6 +50,7 @@ class Landscape(ABC):
         self.cov = frame.matrix @ cov @ frame.matrix.T
         self.mean = frame.matrix @ frame.centre
         self.modes = len(frame.matrix) // 2
+        self.local = ensemble  # on the searched modes alone
 
     @abstractmethod
     def losses(self, detectors: Sequence[Detector], designs: Designs) -> Array: ...
@@ -69,7 +74,11 @@ class Landscape(ABC):
             design.positions[0] - rows @ self.frame.centre
         )
         after = unitary_with_shift(complete_symplectic(outputs, places), shift)
-        return assemble(detectors, places.tolist(), after)._simplified()
+        made = assemble(detectors, places.tolist(), after)
+        gates, turned = made._circuit
+        # A last phase shift would only turn the outcomes of a heterodyne detector.
+        needed = compose([gate for gate in gates if gate.name != "Rgate"], after.modes)
+        return assemble(turned, made.modes, needed)._simplified()
 
 
 class GaussianLandscape(Landscape):
@@ -77,6 +86,7 @@ class GaussianLandscape(Landscape):
         super().__init__(ensemble, frame, cov)
         assert isinstance(ensemble.states, GaussianStates)
         self._states = ensemble.states.in_frame(frame)
+        self.local = replace(ensemble, states_at=lambda _: self._states)
         self.effort = min(1.0, 64 / len(self._states))
 
     def _moved(self, designs: Designs) -> GaussianStates:
@@ -136,13 +146,12 @@ class GaussianLandscape(Landscape):
         if width == 0:
             return np.zeros(1, int), np.zeros((1, 0)), np.ones(1)
         if width <= 2:
-            noise, shares = _hermite(
-                width, (6 if with_counts else 16) if width == 1 else 6 - 3 * with_counts
-            )
-            joint = np.outer(weights, shares)
-            sources, which = np.nonzero(joint > 2e-7)
+            noise, shares = _lattices(len(weights), width, _LATTICE_STEPS[width, with_counts])
+            joint = weights[:, None] * shares
+            sources, which = np.nonzero(joint > (1e-5 if with_counts else 1e-6))
             if len(sources) <= (400 if with_counts else 1500):
-                return sources, noise[which], joint[sources, which]
+                kept = joint[sources, which]
+                return sources, noise[sources, which], kept / kept.sum()
         uniforms = _sobol(width + 1, 8 if with_counts else 9 + (width < 3))
         shares = np.full(len(uniforms), 1 / len(uniforms))
         return pick(weights, uniforms[:, 0]), special.ndtri(uniforms[:, 1:]), shares
@@ -182,10 +191,16 @@ class DensityLandscape(Landscape):
         return losses
 
 
-@cache
-def _hermite(width: int, order: int) -> tuple[Array, Array]:
-    points, weights = special.roots_hermitenorm(order)
-    return product_rule([(points, weights / weights.sum())] * width)
+@lru_cache(maxsize=16)
+def _lattices(count: int, width: int, step: float) -> tuple[Array, Array]:
+    """A trapezoid rule for a standard normal at each node.
+
+    Each is shifted differently, so that fine structure averages out instead of biasing the sum.
+    """
+    line = step * np.arange(-np.ceil(5 / step), np.ceil(5 / step))
+    shifts = step * (np.arange(count)[:, None] * [0.618034, 0.414214][:width] % 1)
+    points = product_rule([(line, line)] * width)[0] + shifts[:, None]
+    return points, np.exp(-(points**2).sum(axis=2) / 2) * (step / np.sqrt(2 * np.pi)) ** width
 
 
 @cache

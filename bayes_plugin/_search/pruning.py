@@ -13,10 +13,11 @@ from .._problem.settle import SAMPLED
 _MOST_GATES = 14
 
 
-def complexity(measurement: OpticalMeasurement) -> tuple[int, int]:
-    """The number of components, and then how demanding the detectors are."""
+def complexity(measurement: OpticalMeasurement) -> tuple[int, int, int]:
+    """The number of components, then of gates, then how demanding the detectors are."""
     gates, detectors = measurement._circuit
-    return len(gates) + len(detectors), sum(list(DETECTORS).index(d.kind) for d in detectors)
+    demands = sum(list(DETECTORS).index(detector.kind) for detector in detectors)
+    return len(gates) + len(detectors), len(gates), demands
 
 
 def allowance(best: float, prior_msl: float) -> float:

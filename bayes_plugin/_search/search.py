@@ -33,7 +33,8 @@ _MOST_POOLED = {1: 20_000, 2: 127, 3: 31}  # photons resolved by each counter, b
 @dataclass(eq=False)
 class Candidate:
     measurement: OpticalMeasurement
-    rough: float = 0.0  # the landscape's loss, or zero where there is none
+    rough: float = np.inf  # the landscape's loss
+    trusted: bool = False  # whether the rough loss is close to the true one
     projected: bool = False
     strategy: Strategy | None = None
     failure: BayesError | None = None
@@ -79,14 +80,10 @@ class Search:
 
     def best(self, candidates: Sequence[Candidate] | None = None) -> Strategy:
         """The simplest candidate within the allowance of the best, at full accuracy."""
-        pool = sorted(self.candidates if candidates is None else candidates, key=lambda c: c.rough)
-        done: list[tuple[Candidate, Strategy]] = []
-        for candidate in pool:
-            least = min((strategy.msl for _, strategy in done), default=np.inf)
-            # The landscape's loss is good to about a per cent of the gain.
-            slack = 2e-3 * least + 0.03 * min(least, abs(self.problem.prior_msl - least))
-            if candidate.rough < least + slack and (strategy := self._evaluated(candidate)):
-                done.append((candidate, strategy))
+        pool = self.candidates if candidates is None else candidates
+        done = [(c, s) for c in self._promising(pool) if (s := self._evaluated(c))]
+        if not done:
+            done = [(c, s) for c in pool if (s := self._evaluated(c))]
         if not done:
             raise next(
                 (c.failure for c in pool if c.failure), LimitError("No such measurement fits.")
@@ -103,6 +100,25 @@ class Search:
         for message in winner.warnings:
             warn(message)
         return strategy
+
+    def _promising(self, pool: Sequence[Candidate]) -> list[Candidate]:
+        """Those that could win. Rough losses are good to about a per cent of the gain."""
+        least, prior = min(c.rough for c in pool), self.problem.prior_msl
+        ceiling = least * 1.002 + 0.03 * min(least, abs(prior - least))
+        return [
+            candidate
+            for candidate in pool
+            if not candidate.trusted
+            or (
+                candidate.rough <= ceiling
+                and not any(
+                    other.trusted
+                    and other.rough < candidate.rough + 0.5 * allowance(candidate.rough, prior)
+                    and complexity(other.measurement) < complexity(candidate.measurement)
+                    for other in pool
+                )
+            )
+        ]
 
     def _evaluated(self, candidate: Candidate) -> Strategy | None:
         if candidate.strategy is None and candidate.failure is None:
@@ -130,7 +146,7 @@ class Search:
             for leader in [c for c in found if c.rough <= least * 1.002][:3]:
                 simpler = pruned(leader.measurement, landscape.ensemble)
                 if simpler is not leader.measurement:
-                    found.append(Candidate(simpler, leader.rough))
+                    found.append(Candidate(simpler, leader.rough, leader.trusted))
         runnable = [
             m for m in measured if isinstance(m, OpticalMeasurement) and self.hardware._allows(m)
         ]
@@ -143,7 +159,7 @@ class Search:
         mixable = [kind for kind in kinds if kind != "threshold" or "counting" not in kinds]
         choices = [(kind,) * modes for kind in kinds]
         for first, second in itertools.combinations(mixable, 2) if modes > 1 else ():
-            if first == "homodyne" or (modes == 2 and landscape.may_squeeze):
+            if first == "homodyne" or "homodyne" not in kinds:
                 choices.append((first,) * (modes - 1) + (second,))
         if not landscape.may_squeeze:  # its outcome grid would dwarf the rest of the search
             choices = [c for c in choices if "heterodyne" not in c] or choices
@@ -152,6 +168,9 @@ class Search:
         plainer += [
             replace(t, displaces=False) for t in templates + plainer if t.moves and t.counted.all()
         ]
+        if modes == 2:
+            counting = [t for t in templates if t.counted.all() and t.most_squeezing]
+            plainer += [replace(t, displaces=False, only_pairs=True) for t in counting]
         return templates + plainer
 
     def _candidate(self, template: Template, found: Found) -> Candidate:
@@ -163,14 +182,13 @@ class Search:
                 min(top + 2 + dark, most) for top in self._landscape.photons(found.design, 1e-8)
             ]
         measurement = self._landscape.measurement(template.detectors(tops), found.design)
-        searched = template._resolving(found.design, 8)
-        # If the search had to pool counts heavily, its loss says little about the real one.
-        pooled = "counting" in template.kinds and any(
-            getattr(d, "top", top) < min(top, self.hardware.max_photons or top)
-            for d, top in zip(searched, self._landscape.photons(found.design, 0.02), strict=True)
-            if d.kind == "counting"
+        # If the search had to pool many counts, its loss says little about the real one.
+        needed = template.detectors(self._landscape.photons(found.design, 0.01))
+        pooled = any(
+            getattr(used, "top", 0) < getattr(full, "top", 0)
+            for used, full in zip(found.detectors, needed, strict=True)
         )
-        return Candidate(measurement, 0.0 if pooled else found.loss)
+        return Candidate(measurement, found.loss, trusted=not pooled)
 
     def _anchor(self, measurement: object) -> Designs | None:
         """A projection's measurement as a design on the searched modes, if it is one."""

@@ -1,0 +1,50 @@
+"""The best angle for one homodyne detector."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from .._arrays import Array
+from .._measurement.base import posterior_mean_loss
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.optical import assemble
+from .._optics.symplectic import passive
+from .landscape import Designs, Landscape
+
+
+def best_angle(
+    landscape: Landscape, detector: HomodyneDetector, anchors: Sequence[Designs]
+) -> tuple[float, Designs]:
+    """Scan the half circle on the landscape, then refine the best valleys on the true loss."""
+    covariances = landscape.cov, landscape.landmarks(np.array([0.5]))[1]
+    # A squeezed quadrature makes a valley that an even scan can step over.
+    axes = [axis for cov in covariances for axis in np.linalg.eigh(cov)[1].T]
+    axes += [anchor.matrices[0, 0] for anchor in anchors]
+    special = [np.arctan2(y, x) for x, y in axes]
+    angles = np.append(np.arange(16) * np.pi / 16, special) % np.pi
+    angles = angles[np.unique(np.round(angles, 6), return_index=True)[1]]
+    losses = landscape.losses([detector], _designs(angles))
+    valleys = np.flatnonzero((losses <= np.roll(losses, 1)) & (losses <= np.roll(losses, -1)))
+    around = np.concatenate([angles[-1:] - np.pi, angles, angles[:1] + np.pi])
+
+    def loss(angle: float) -> float:
+        measurement = assemble([replace(detector, angle=angle)], [0], None)
+        return posterior_mean_loss(measurement, landscape.local, 0).msl
+
+    found = []
+    for k in valleys[np.argsort(losses[valleys])][:2]:
+        if losses[k] > 1.1 * losses.min():
+            continue
+        bounds = min(around[k], angles[k] - 0.03), max(around[k + 2], angles[k] + 0.03)
+        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 2e-5})
+        # A round angle that is as good wins, and of two equal valleys the first.
+        found += [(best.fun, best.x, 1), (loss(angles[k]), angles[k], 0)]
+    least = min(value for value, _, _ in found)
+    value, angle, _ = min((f for f in found if f[0] <= least * (1 + 1e-7)), key=lambda f: f[:0:-1])
+    return float(value), _designs(np.array([angle - np.pi * (angle > np.pi / 2 + 1e-6)]))
+
+
+def _designs(angles: Array) -> Designs:
+    return Designs(passive(np.exp(-1j * angles)[:, None, None]), np.zeros((len(angles), 2)))
