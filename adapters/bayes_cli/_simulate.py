@@ -53,7 +53,8 @@ def _check(strategy: bp.Strategy, probe: Any, options: Namespace) -> tuple[str, 
         "consistent": consistent,
     }
     return (
-        f"Predicted loss {strategy.msl:.6g}\n{result}\n{verdict}: {distance:.1f} standard errors apart.",
+        f"Predicted loss {strategy.msl:.6g}\n{result}\n{verdict}: {distance:.1f} standard errors "
+        "apart.",
         data,
     )
 
@@ -71,7 +72,7 @@ def _record(
         .run(circuit, args=truth, shots=options.shots)
         .samples_dict
     )
-    columns = {}
+    columns: dict[str, Any] = {}
     for mode, (values,) in sorted(outcomes.items()):
         if np.iscomplexobj(values):
             columns |= {f"mode{mode}_re": values.real, f"mode{mode}_im": values.imag}

@@ -28,7 +28,7 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         written = _write(strategy, probe, *files) if files else []
         circuit = [str(command) for command in bayes_sf.to_program(strategy).circuit]
     parts = [str(strategy), str(table)]
-    data = {
+    data: dict[str, Any] = {
         "parameters": list(problem.estimated),
         "msl": strategy.msl,
         "error": strategy.error,
@@ -61,7 +61,7 @@ def _write(strategy: bp.Strategy, probe: Any, saved: Path, alone: Path, whole: P
     return [str(saved), str(alone), str(whole)]
 
 
-def _check(problem: bp.Problem, optimum: float) -> tuple[str, dict[str, Any] | None]:
+def _check(problem: bp.Problem, optimum: Any) -> tuple[str, dict[str, Any] | None]:
     import bayes_qutip
 
     try:

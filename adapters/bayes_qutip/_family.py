@@ -39,7 +39,8 @@ class _AsArrays:
         if not isinstance(state, qutip.Qobj) or not (state.isket or state.isoper):
             found = getattr(state, "type", type(state).__name__)
             raise bp.InputError(
-                f"Expected a ket or a density matrix, not {found}. From mesolve, use result.states[-1]."
+                f"Expected a ket or a density matrix, not {found}. From mesolve, use "
+                "result.states[-1]."
             )
         dims = tuple(state.dims[0])
         if dims != (self.family.dims or dims):
@@ -86,7 +87,8 @@ class _AsMoments:
         distance = np.linalg.norm(state - twin)
         if distance > self._tolerance:
             raise bp.InputError(
-                f"The state at {theta or named} is not Gaussian: it is {distance:.2g} away from the "
+                f"The state at {theta or named} is not Gaussian: it is {distance:.2g} away from "
+                "the "
                 "Gaussian state with its moments. If truncation is the cause, raise the cutoff or "
                 "truncate the prior. Otherwise use bayes_qutip.family."
             )

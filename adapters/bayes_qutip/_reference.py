@@ -56,7 +56,8 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
     error = 0.0 if problem.prior.points else abs(msl - _solve(problem, dims, 3 * count // 4)[0])
     if lost > 1e-6 or error > 1e-4 * msl:
         warnings.warn(
-            f"The reference is rough: its cutoff of {max(dims)} loses probability {lost:.1g}, and its "
+            f"The reference is rough: its cutoff of {max(dims)} loses probability {lost:.1g}, and "
+            "its "
             f"quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior.",
             bp.BayesWarning,
             stacklevel=2,

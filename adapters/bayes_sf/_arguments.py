@@ -13,7 +13,7 @@ from ._channels import CHANNELS, Algebra, Channel
 from ._steps import Step, map_entries
 
 _TRANSMISSION, _PHOTONS = ("transmission", 0, 1), ("mean photon number", 0, np.inf)
-_RANGES = {
+_RANGES: dict[str, dict[int, tuple[str, float, float]]] = {
     "LossChannel": {0: _TRANSMISSION},
     "ThermalLossChannel": {0: _TRANSMISSION, 1: _PHOTONS},
     "Thermal": {0: _PHOTONS},

@@ -95,7 +95,8 @@ class _SyntaxErrors(ErrorListener):  # type: ignore[misc]
     ) -> None:
         shown = self._lines[line - 1].strip()[:80]
         raise bp.InputError(
-            f"{self._file}, line {line}: Blackbird syntax error at column {column + 1} of {shown!r}. "
+            f"{self._file}, line {line}: Blackbird syntax error at column {column + 1} of "
+            f"{shown!r}. "
             "A file starts with `name probe` and `version 1.0`, and a gate reads "
             "`BSgate(0.3, {theta}) | [0, 1]`, with one space after each comma."
         )
@@ -106,7 +107,7 @@ class _Listener(BlackbirdListener):  # type: ignore[misc]
         super().__init__(cwd=str(file.parent))
         self._file, self._folder, self._parents = file, folder, (*parents, file.resolve())
 
-    def exitInclude(self, ctx: Any) -> None:  # noqa: N802
+    def exitInclude(self, ctx: Any) -> None:
         name = ctx.STR().getText()[1:-1]
         target = (self._parents[-1].parent / name).resolve()
         if not target.is_relative_to(self._folder):
@@ -119,7 +120,7 @@ class _Listener(BlackbirdListener):  # type: ignore[misc]
             script = _parse(target, self._folder, self._parents)
             self._includes[script.name] = [target, script]
 
-    def exitStatement(self, ctx: Any) -> None:  # noqa: N802
+    def exitStatement(self, ctx: Any) -> None:
         operations, name = self._program._operations, (ctx.operation() or ctx.measure()).getText()
         count, included = len(operations), self._includes.get(name)
         if included:  # Blackbird renumbers an included program's modes in place, in a set's order
@@ -137,19 +138,19 @@ class _Listener(BlackbirdListener):  # type: ignore[misc]
         require_modes(int(max(self._program._modes, default=0)) + 1)
         _require_operations(len(operations))
 
-    def enterForloop(self, ctx: Any) -> None:  # noqa: N802
+    def enterForloop(self, ctx: Any) -> None:
         if ctx.rangeval():
             ends = [int(part) for part in ctx.rangeval().getText().split(":")]
             _require_operations(len(range(*ends)))
         super().enterForloop(ctx)
 
-    def enterArrayvar(self, ctx: Any) -> None:  # noqa: N802
+    def enterArrayvar(self, ctx: Any) -> None:
         if "{" in ctx.getText():
             raise ValueError(
                 "Blackbird misplaces {parameters} in arrays. Build this probe in Python"
             )
 
-    def enterPowerLabel(self, ctx: Any) -> None:  # noqa: N802
+    def enterPowerLabel(self, ctx: Any) -> None:
         if ctx.getText().startswith("-"):
             raise ValueError("Blackbird reads -a**b as (-a)**b. Write that, or -(a**b)")
 
@@ -157,11 +158,11 @@ class _Listener(BlackbirdListener):  # type: ignore[misc]
 class _Walker(antlr4.ParseTreeWalker):  # type: ignore[misc]
     """Gives any error the line of the rule that raised it."""
 
-    def enterRule(self, listener: Any, node: Any) -> None:  # noqa: N802
+    def enterRule(self, listener: Any, node: Any) -> None:
         with _at(listener._file, node.start.line):
             super().enterRule(listener, node)
 
-    def exitRule(self, listener: Any, node: Any) -> None:  # noqa: N802
+    def exitRule(self, listener: Any, node: Any) -> None:
         with _at(listener._file, node.start.line):
             super().exitRule(listener, node)
 

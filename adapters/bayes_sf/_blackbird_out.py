@@ -28,7 +28,8 @@ def save(program: Any, path: str | os.PathLike[str]) -> None:
             names[name] = f"({float(parameter.default)!r})"
         elif re.fullmatch(r"[A-Za-pr-z][A-Za-z0-9_]*", name):
             names[name] = f"{{{name}}}"
-    arrays, lines = [], []
+    arrays: list[str] = []
+    lines = []
     for step in steps:
         arguments = list(step.arguments)
         if step.name in ("Xgate", "Zgate") and sf.hbar != 2:

@@ -65,7 +65,8 @@ def closed_form(
     steps, size = probe_steps(program, sf.hbar), len(program.reg_refs)
     if size > _MOST_MODES or len(steps) > _MOST_STEPS:
         raise bp.LimitError(
-            f"Closed forms take {_MOST_MODES} modes and {_MOST_STEPS} gates at most. Use bp.project."
+            f"Closed forms take {_MOST_MODES} modes and {_MOST_STEPS} gates at most. Use "
+            "bp.project."
         )
     given = {sympy.Symbol(name_of(name)): value for name, value in (args or {}).items()}
     if unknown := {symbol.name for symbol in given} - program.free_params.keys():

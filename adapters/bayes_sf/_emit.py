@@ -85,7 +85,8 @@ def measure(strategy: bp.Strategy, q: Any) -> Any:
 def _checked(strategy: Any) -> bp.Strategy:
     if not isinstance(strategy, bp.Strategy):
         raise bp.InputError(
-            f"Expected a strategy, from bp.solve or projection.strategy(), not {type(strategy).__name__}."
+            "Expected a strategy, from bp.solve or projection.strategy(), not "
+            f"{type(strategy).__name__}."
         )
     return strategy
 

@@ -135,7 +135,9 @@ def kept_modes(program: Any, modes: Any) -> list[int]:
     active = [int(reference.ind) for reference in program.register]
     if modes is None:
         return active
-    asked = [getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))]
+    asked: list[Any] = [
+        getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))
+    ]
     if not asked or not set(asked) <= set(active) or len(set(asked)) < len(asked):
         raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
     return sorted(map(int, asked))

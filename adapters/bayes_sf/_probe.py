@@ -34,18 +34,23 @@ _MOST_MODES = 4
 class BestProbe:
     """`probe` prepares the state, with `photons` on average, and `program` adds the encoding.
 
-    `msl` is the objective's value, and `strategy` belongs to `program`.
+    `msl` is the objective's value.
     """
 
     probe: Any
     program: Any
     photons: float
     msl: float
-    strategy: bp.Strategy
+    _tuned: Any
+
+    @property
+    def strategy(self) -> Any:
+        """A strategy for `program` that can be run, with its own loss."""
+        return self._tuned.strategy
 
     def __repr__(self) -> str:
         gates = "".join(f"\n  {command}" for command in self.probe.circuit) or "\n  vacuum"
-        return f"Best probe, with {self.photons:.6g} photons and the loss {self.msl:.8g}{gates}\n{self.strategy}"
+        return f"Best probe, with {self.photons:.6g} photons and the loss {self.msl:.8g}{gates}"
 
 
 def tune(
@@ -116,7 +121,7 @@ def best_probe(
         build(first + steps, size, fixed, "probe"),
         shape.photons(shape.unitary(best.settings)),
         best.msl,
-        best.strategy,
+        best,
     )
 
 

@@ -32,7 +32,8 @@ class Simulation:
     estimates: Any
 
     def __repr__(self) -> str:
-        return f"Simulated loss {self.msl:.6g} ± {self.standard_error:.2g} from {len(self.estimates):,} trials"
+        loss = f"{self.msl:.6g} ± {self.standard_error:.2g}"
+        return f"Simulated loss {loss} from {len(self.estimates):,} trials"
 
 
 def simulate(
@@ -63,7 +64,8 @@ def simulate(
         names = list(problem.prior.names)
     elif len(names) != 1 or len(problem.prior.names) != 1:
         raise bp.InputError(
-            f"The probe's free parameters are {names}, but the prior is for {list(problem.prior.names)}."
+            f"The probe's free parameters are {names}, but the prior is for "
+            f"{list(problem.prior.names)}."
         )
     size = max(64, min(_CHUNK, 2**20 // modes**2))
     sizes = [min(size, count - start) for start in range(0, count, size)]

@@ -64,8 +64,24 @@ class SymbolicPrior:
                 "parameter. For any other prior use bp.project."
             )
         self.name = str(prior.symbol.name)
-        self.arguments = [exact(argument) for argument in distribution.args]
+        self._arguments = [exact(argument) for argument in distribution.args]
         self._known: dict[tuple[Any, Any], Any] = {}
+        self.use_roots(False)
+
+    def use_roots(self, roots: bool) -> None:
+        """Work in two stand-in symbols that keep the averages simple; `actual` undoes them."""
+        (low, high), (a, b) = self._arguments, sympy.symbols("a b", cls=sympy.Dummy, positive=True)
+        if self.kind == "Normal":
+            self.arguments, self.actual = (a, b), {a: low, b: high}
+        elif roots:
+            if low.is_negative:
+                raise InputError("The prior reaches below zero, where a root of it is not real.")
+            self.arguments, self.actual = (a**2, b**2), {a: sympy.sqrt(low), b: sympy.sqrt(high)}
+        else:
+            self.arguments, self.actual = (a - b, a + b), {a: (low + high) / 2, b: (high - low) / 2}
+        # Numbers are simpler still.
+        numbers = {symbol: value for symbol, value in self.actual.items() if value.is_Rational}
+        self.arguments = tuple(argument.xreplace(numbers) for argument in self.arguments)
 
     def series(self, expression: Any) -> Series:
         theta = sympy.Dummy(self.name)
@@ -73,7 +89,7 @@ class SymbolicPrior:
             {s: theta for s in expression.free_symbols if s.name == self.name}
         )
         waves = expression.atoms(TrigonometricFunction, HyperbolicFunction)
-        expression = expression.xreplace({f: f.rewrite(sympy.exp) for f in waves if f.has(theta)})
+        expression = expression.xreplace({f: f.rewrite(sympy.exp) for f in waves})
         total: Series = defaultdict(int)
         for term in sympy.Add.make_args(sympy.expand(expression)):
             coefficient, varying = term.as_independent(theta, as_Add=False)
@@ -104,8 +120,6 @@ class SymbolicPrior:
     def _moment(self, power: Any, rate: Any) -> Any:
         first, second = self.arguments
         if self.kind == "Uniform" and rate == 0:
-            if not power.is_integer and first.is_negative:
-                raise InputError("The prior reaches below zero, where a root of it is not real.")
             return sympy.cancel(
                 (second ** (power + 1) - first ** (power + 1)) / ((power + 1) * (second - first))
             )

@@ -18,7 +18,7 @@ from .symbolic_prior import Series, SymbolicPrior, combined, exact, product
 
 _MOST_OPERATORS = 15
 _MOST_COUPLED = 6
-_WORTH_FACTORING = 300  # operations in an expression
+_WORTH_CANCELLING = 300  # operations in an expression
 
 
 def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedForm:
@@ -32,32 +32,61 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
         for element in subspace._elements(modes, float(hbar))
     ]
     _limits.require(len(elements), _MOST_OPERATORS, "operators", "Lower the degree or the modes.")
-    axes = sympy.eye(2 * modes)
-    if isinstance(subspace, QuadratureBasis):
-        subspace._axes(modes)
-        angle, i, j = exact(subspace.angle), subspace.mode, subspace.mode + modes
-        axes[i, i], axes[i, j] = sympy.cos(angle), sympy.sin(angle)
-        axes[j, i], axes[j, j] = -sympy.sin(angle), sympy.cos(angle)
-    moments = _Moments(
-        belief, axes * mean, axes * second * axes.T, not isinstance(subspace, ListedBasis), hbar
-    )
+    belief.use_roots(any(not m.is_integer for x in (*mean, *second) for m, _ in belief.series(x)))
+    axes = _axes(subspace, mean, second, belief)
+    centred = not isinstance(subspace, ListedBasis)
+    moments = _Moments(belief, axes * mean, axes * second * axes.T, centred, hbar)
     gram, pulls, averages = moments.system(elements)
     coefficients, gain = _solve(gram, pulls)
 
+    # The coefficients can be large expressions, so symbols stand in for them until the end.
     variables = sympy.symbols([f"{kind}{mode}" for kind in "qp" for mode in range(modes)])
-    operator = moments.prior_mean
-    for alpha, element, average in zip(coefficients, elements, averages, strict=True):
-        if alpha != 0:
-            centred = [
-                sympy.Mul(*(variables[v] - moments.centre(v) for v in m)) * c
+    operator, standing = moments.prior_mean, {}
+    for value, element, average in zip(coefficients, elements, averages, strict=True):
+        if value != 0:
+            standing[alpha := sympy.Dummy()] = value
+            terms = [
+                c * sympy.Mul(*(variables[v] - moments.centre(v) for v in m))
                 for m, c in element.items()
             ]
-            operator += alpha * (sum(centred) - average)
+            operator += alpha * (sum(terms) - average)
     lab = operator.xreplace(dict(zip(variables, axes * sympy.Matrix(variables), strict=True)))
-    measurement, estimator = _read_off(operator, variables, subspace, hbar)
-    return ClosedForm(
-        lab, estimator, measurement, _tidy(moments.variance - gain, 40), moments.variance
+    measurement, estimator = _read_off(operator, variables, standing, hbar, axes)
+    lab, estimator, msl, variance = (
+        sympy.sympify(x).xreplace(standing).xreplace(belief.actual)
+        for x in (lab, estimator, _tidy(moments.variance - gain, 40), moments.variance)
     )
+    angle = {
+        key: sympy.simplify(value.xreplace(belief.actual)) for key, value in measurement[1].items()
+    }
+    return ClosedForm(lab, estimator, measurement[0].format(**angle), msl, sympy.factor(variance))
+
+
+def _axes(basis: PolynomialBasis, mean: Any, cov: Any, prior: SymbolicPrior) -> Any:
+    """The basis's own axes or, for one mode, ones turned with the state, which decouples G."""
+    size = len(mean)
+
+    def turned(angle: Any, mode: int = 0) -> Any:
+        axes, i, j = sympy.eye(size), mode, mode + size // 2
+        axes[i, i] = axes[j, j] = sympy.cos(angle)
+        axes[i, j], axes[j, i] = sympy.sin(angle), -sympy.sin(angle)
+        return axes
+
+    if isinstance(basis, QuadratureBasis):
+        basis._axes(size // 2)
+        return turned(exact(basis.angle), basis.mode)
+    if size > 2 or isinstance(basis, ListedBasis):
+        return sympy.eye(size)
+    middle = prior.average({(1, 0): 1})
+    waves = sympy.Matrix([*mean, *cov]).atoms(sympy.sin, sympy.cos)
+    at = {s: middle for s in mean.free_symbols | cov.free_symbols if s.name == prior.name}
+    phases = sorted({wave.args[0].xreplace(at) for wave in waves} - {0}, key=str)[:3]
+    for factors in itertools.product((0, 1, -1, sympy.S.Half, -sympy.S.Half), repeat=len(phases)):
+        axes = turned(sum(factor * phase for factor, phase in zip(factors, phases, strict=True)))
+        (q, p), mixed = axes * mean.xreplace(at), (axes * cov.xreplace(at) * axes.T)[0, 1]
+        if np.abs(_generic([q * p, mixed])).max() < 1e-25:
+            return axes
+    return sympy.eye(size)
 
 
 def _matrices(means: Any, cov: Any, name: str) -> tuple[Any, Any]:
@@ -86,9 +115,8 @@ class _Moments:
         self.prior_mean = prior.average({(1, 0): 1})
         self._offset: Series = {(1, 0): 1, (0, 0): -self.prior_mean}
         self.variance = sympy.factor(prior.average(product(self._offset, self._offset)))
-        self.centre, self._series, self._mean = map(
-            cache, (self._centre, self._recur, self._average)
-        )
+        self.centre, self._series = cache(self._centre), cache(self._recur)
+        self._mean = cache(self._average)
 
     def _centre(self, variable: int) -> Any:
         return (
@@ -163,9 +191,10 @@ def _solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
     for block in (np.flatnonzero(block_of == k) for k in range(count)):
         if not reached[block].any():
             continue
-        scale, kept = 1 / np.sqrt(np.abs(np.diag(values)) + 1e-300), []
+        scale = 1 / np.sqrt(np.abs(np.diag(values)) + 1e-300)
+        kept: list[int] = []
         for k in block.tolist():
-            trial = np.ix_([*kept, k], [*kept, k])
+            trial = np.ix_(np.array([*kept, k]), np.array([*kept, k]))
             if (
                 np.linalg.svd((values * np.outer(scale, scale))[trial], compute_uv=False)[-1]
                 > 1e-12
@@ -192,38 +221,45 @@ def _eliminate(gram: Any, pulls: Any) -> tuple[list[Any], Any]:
     return [own, *others], _tidy(gain + _tidy(pulls[0] ** 2 / pivot))
 
 
-def _tidy(expression: Any, most: int = _WORTH_FACTORING) -> Any:
-    nodes = itertools.islice(sympy.preorder_traversal(expression), 3 * most + 1)
-    if sum(1 for _ in nodes) > 3 * most or len(expression.atoms(sympy.sin, sympy.cos)) > 3:
+def _tidy(expression: Any, most: int = _WORTH_CANCELLING) -> Any:
+    """Cancel and factor, but only what is small: neither has a bound on its time."""
+    if _exceeds(expression, most):
         return expression
-    return sympy.factor(sympy.cancel(expression))
+    cancelled = sympy.cancel(expression)
+    if _exceeds(cancelled, most):
+        return expression
+    return sympy.factor_terms(cancelled) if _exceeds(cancelled, 40) else sympy.factor(cancelled)
+
+
+def _exceeds(expression: Any, operations: int) -> bool:
+    nodes = itertools.islice(sympy.preorder_traversal(expression), 3 * operations + 1)
+    return sum(1 for _ in nodes) > 3 * operations
 
 
 def _read_off(
-    operator: Any, variables: list[Any], basis: PolynomialBasis, hbar: Any
-) -> tuple[str, Any]:
+    operator: Any, variables: list[Any], standing: dict[Any, Any], hbar: Any, axes: Any
+) -> tuple[tuple[str, dict[str, Any]], Any]:
+    """A template for the measurement's description with its fields, and the estimator."""
     present, modes = [v for v in variables if operator.has(v)], len(variables) // 2
     x, n = sympy.symbols("x n")
     if not present:
-        return "none: this subspace learns nothing", operator
-    if isinstance(basis, QuadratureBasis):
-        return f"homodyne at {exact(basis.angle)} on mode {basis.mode}", operator.xreplace(
-            {present[0]: x}
-        )
+        return ("none: this subspace learns nothing", {}), operator
     if len(present) == 1:
-        return f"homodyne of {present[0]}", operator.xreplace({present[0]: x})
+        quadrature = (axes * sympy.Matrix(variables))[variables.index(present[0])]
+        return ("homodyne of {x}", {"x": quadrature}), operator.xreplace({present[0]: x})
     if len({variables.index(v) % modes for v in present}) == len(present):
-        return f"homodyne of {', '.join(map(str, present))}", operator
+        return (f"homodyne of {', '.join(map(str, present))}", {}), operator
     slopes, origin = [operator.diff(v) for v in present], dict.fromkeys(present, 0)
     if not any(slope.has(*present) for slope in slopes):
         length = sympy.sqrt(sum(slope**2 for slope in slopes))
-        return "homodyne along the operator's gradient", operator.xreplace(origin) + length * x
-    if len(present) == 2:
-        q, p = present
-        bend = slopes[0].diff(q)
-        if (
-            not bend.has(q, p)
-            and np.abs(_generic([slopes[0] - bend * q, slopes[1] - bend * p])).max() < 1e-25
-        ):
-            return "photon counting", operator.xreplace(origin) + bend * hbar * (2 * n + 1) / 2
-    return "the operator's spectral measurement", sympy.Symbol("s")
+        return ("homodyne along the operator's gradient", {}), operator.xreplace(
+            origin
+        ) + length * x
+    bend = slopes[0].diff(present[0])
+    if len(present) == 2 and not bend.has(*present):
+        rest = sympy.Matrix([slope - bend * v for slope, v in zip(slopes, present, strict=True)])
+        if np.abs(_generic(rest.xreplace(standing))).max() < 1e-25:
+            return ("photon counting", {}), operator.xreplace(origin) + bend * hbar * (
+                2 * n + 1
+            ) / 2
+    return ("the operator's spectral measurement", {}), sympy.Symbol("s")

@@ -1,7 +1,8 @@
 """Choosing a problem's own settings, such as its probe, for the least loss."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._problem.problem import Problem, require_problem
 from .._problem.settle import Accuracy
 from .._projection.polynomial_basis import FullBasis
 from .._projection.project import as_basis, project
+from .._projection.subspace import Basis
 from .._report.progress import progress
 from .._report.summary import summary
 from .._search.hardware import Hardware
@@ -31,24 +33,26 @@ _MOST_SETTINGS = 40
 Box = list[tuple[float, float]]
 
 
-@dataclass(frozen=True, repr=False)
 class Tuned:
-    """The best `settings` found, their `problem`, the objective's `msl`, and a `strategy`.
+    """The best `settings` found, their `problem`, and the objective's value `msl`."""
 
-    For the objective "optimum", the strategy is the best runnable one, and has its own loss.
-    """
+    def __init__(self, settings: dict[str, float], problem: Problem, goal: Any) -> None:
+        self.settings, self.problem, self._goal = settings, problem, goal
+        self.msl = self.strategy.msl if isinstance(goal, Hardware) else _loss(problem, goal)
 
-    settings: dict[str, float]
-    problem: Problem
-    msl: float
-    strategy: Strategy
+    @cached_property
+    def strategy(self) -> Strategy:
+        """A strategy that can be run, with its own loss: the basis's if there is one."""
+        if isinstance(self._goal, Basis):
+            projection = project(self.problem, self._goal)
+            if projection.strategy("projected").runnable:
+                return projection.strategy()
+        bench = self._goal if isinstance(self._goal, Hardware) else None
+        return solve(self.problem, hardware=bench)
 
     def __repr__(self) -> str:
         rows = [(name, f"{value:.6g}") for name, value in self.settings.items()]
-        return (
-            summary("Best settings", [*rows, ("objective", f"{self.msl:.8g}")])
-            + f"\n{self.strategy}"
-        )
+        return summary("Best settings", [*rows, ("objective", f"{self.msl:.8g}")])
 
 
 def tune(
@@ -92,12 +96,7 @@ def tune(
             best = _for_hardware(problem_at, len(ends), goal)
         else:
             best = _minimum(lambda x: _loss(problem_at(x), goal), len(ends), 3)[0]
-    problem = problem_at(best)
-    if isinstance(goal, Hardware):
-        strategy = solve(problem, hardware=goal)
-        return Tuned(settings(best), problem, strategy.msl, strategy)
-    strategy = solve(problem) if isinstance(goal, str) else project(problem, goal).strategy()
-    return Tuned(settings(best), problem, _loss(problem, goal), strategy)
+    return Tuned(settings(best), problem_at(best), goal)
 
 
 def _loss(problem: Problem, goal: Any) -> float:

@@ -1,27 +1,18 @@
 """Working out how a text table is laid out, from its first lines, without guessing."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._errors import InputError
+from .cells import Line, cells_of, is_blank, is_damaged, is_numeric
 
-Line = tuple[int, str]
-
-_NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
-_NUMERIC = re.compile(rf"\(?[-+]?{_NUMBER}(?:[-+]+{_NUMBER})?[ij]?\)?")
-_MISSING = re.compile(
-    r"[-+]?(nan|inf\w*|n/?a|null|none|#.*|-*|\?)|[-+]?[\d.,]+\S{0,3}", re.IGNORECASE
-)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//)")
-_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None})
+# No whole number starts "-0", has a leading zero or has an exponent.
+_ONLY_AS_DECIMAL = re.compile(r"^-0,|,0\d|,\d+[eE]")
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     delimiter: str | None  # None for runs of blanks
     decimal: str
     first_line: int
@@ -30,94 +21,61 @@ class Layout:
     names: list[str]
 
 
-def content(lines: Iterable[str], skip: int = 0) -> Iterator[Line]:
-    """Numbered lines, without comments. Empty lines stay."""
-    for number, line in enumerate(lines, start=1):
-        text = line.rstrip("\r\n")
-        if not text.isascii() or "\x1a" in text:
-            text = text.translate(_SIGNS)
-        if number > skip and not _COMMENT.match(text.lstrip()):
-            yield number, text
-
-
-def cells_of(text: str, delimiter: str | None) -> list[str]:
-    if '"' in text:
-        try:
-            cells = next(
-                csv.reader(
-                    [text if delimiter else text.strip()],
-                    delimiter=delimiter or " ",
-                    skipinitialspace=True,
-                )
-            )
-        except csv.Error:
-            return [text]
-    else:
-        cells = text.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def is_numeric(cell: str) -> bool:
-    return _NUMERIC.fullmatch(cell) is not None
-
-
-def detect(head: list[Line], analog: bool, decimal: str | None, settled_start: bool) -> Layout:
-    """`analog` says that outcomes are not whole numbers."""
-    head = [(number, text) for number, text in head if text.strip(" \t,;")]
+def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: bool) -> Layout:
+    """`analog` says that outcomes need not be whole numbers."""
+    head = [(number, text) for number, text in head if not is_blank(text)]
     bulk = [text for _, text in head[len(head) // 2 :] if re.search(r"\d", text)]
     if not bulk:
         raise InputError("it holds no numbers.")
     delimiter = _delimiter(head, bulk, analog, decimal)
     rows = [cells_of(text, delimiter) for text in bulk]
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    full = [row for row in rows if len(row) == width]
-    numeric = [
-        k for k in range(width) if 2 * sum(_holds_number(row[k]) for row in full) >= len(full)
-    ]
-    numeric = [k for k in numeric if any(is_numeric(row[k]) for row in full)]
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
+    numeric = [k for k, cells in enumerate(columns) if _holds_numbers(cells)]
     if not numeric:
         raise InputError(f"no column holds plain numbers: a row reads {bulk[-1][:60]!r}.")
-    table = [(number, cells_of(text, delimiter)) for number, text in head]
-    start = _first_data_row(table, width, numeric, analog, settled_start)
-    headers = [cells for _, cells in table[:start] if len(cells) >= max(numeric) + 1]
-    values = [row[k] for _, row in table[start:] if len(row) == width for k in numeric]
-    mark = decimal or _decimal(values)
-    return Layout(delimiter, mark, table[start][0], width, numeric, headers[-1] if headers else [])
+    table = [cells_of(text, delimiter) for _, text in head]
+    start = next(k for k, cells in enumerate(table) if _is_data(cells, width, numeric))
+    if start_is_given:
+        start -= start > 0 and _is_half_numeric(table[start - 1], width, numeric)
+    else:
+        _require_clear_start(head, table, start, numeric, analog)
+    headers = [cells for cells in table[:start] if len(cells) > max(numeric)]
+    values = [row[k] for row in table[start:] if len(row) == width for k in numeric]
+    names = headers[-1] if headers else []
+    return Layout(delimiter, decimal or _decimal(values), head[start][0], width, numeric, names)
 
 
-def _holds_number(cell: str) -> bool:
-    return is_numeric(cell) or (cell != "" and _MISSING.fullmatch(cell) is not None)
+def _holds_numbers(cells: tuple[str, ...]) -> bool:
+    good, damaged = sum(map(is_numeric, cells)), sum(map(is_damaged, cells))
+    return good > 0 and 2 * max(good, damaged) >= len([cell for cell in cells if cell])
 
 
 def _delimiter(head: list[Line], bulk: list[str], analog: bool, decimal: str | None) -> str | None:
-    unquoted = [re.sub(r'"[^"]*"', "x", text).strip(" ") for text in bulk]
+    bare = [re.sub(r'"[^"]*"', "quoted", text).strip() for text in bulk]
 
     def usual(pattern: str) -> bool:
-        return 2 * sum(re.search(pattern, text) is not None for text in unquoted) > len(unquoted)
+        return 2 * sum(re.search(pattern, text) is not None for text in bare) > len(bare)
 
     for mark in ";\t|":
-        if usual(re.escape(mark) + (r"" if mark != "\t" else r"[^\t]*\S")):
+        if usual(re.escape(mark)):
             return mark
-    if not usual(",") or decimal == ",":
-        return None if decimal != "," or not any('"' in text for text in bulk) else ","
-    tokens = [text.split() for text in unquoted]
-    if decimal == "." or not all(
-        is_numeric(t) and "." not in t and t[-1] != "," and t[0] != ","
-        for row in tokens
-        for t in row
-        if re.search(r"\d", t)
-    ):
+    if not usual(","):
+        return None
+    if usual("quoted") or decimal == ".":
         return ","
-    if usual(r"\d +[-+\d]"):
+    words = [word for text in bare for word in text.split() if "," in word]
+    if decimal != "," and not all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", w) for w in words):
+        return ","
+    if decimal == "," or usual(r"\s"):
         return None
     # Every row is like "1,5": one number with a decimal comma, or two whole ones.
-    titles = [text for _, text in head if not re.match(r"\s*[-+]?\d", text)]
-    if not analog or (titles and re.fullmatch(r"[^,]*,\S[^,]*", titles[-1]) and not usual(r"^-0,")):
-        telling = any(re.search(r"^-0,|,0\d|[eE]", text) for text in unquoted)
-        if not (analog and telling):
-            return ","
-    if any(re.search(r"^-0,|,0\d|[eE]", text) for text in unquoted):
+    if not analog:
+        return ","
+    if any(map(_ONLY_AS_DECIMAL.search, bare)):
         return None
+    if any(re.fullmatch(r"[^\d,][^,]*,\S[^,]*", text) for _, text in head):  # two names
+        return ","
     raise InputError(
         f"the comma in {bulk[0]!r} may be a decimal mark or divide two columns. Settle it with "
         "--decimal , or --decimal . (decimal= in Python)."
@@ -127,11 +85,8 @@ def _delimiter(head: list[Line], bulk: list[str], analog: bool, decimal: str | N
 def _decimal(values: list[str]) -> str:
     mark = "," if sum("," in v for v in values) > sum("." in v for v in values) else "."
     marked = [value for value in values if mark in value]
-    if (
-        marked
-        and all(map(_THOUSANDS.fullmatch, marked))
-        and (mark == "," or len(marked) < len(values) / 2)
-    ):
+    unusual = mark == "," or len(marked) < len(values) / 2
+    if marked and unusual and all(map(_THOUSANDS.fullmatch, marked)):
         raise InputError(
             f"the {mark!r} in {marked[0]} may be a decimal mark or divide thousands. Remove "
             f"thousands marks, or pass --decimal {mark} (decimal= in Python)."
@@ -139,48 +94,40 @@ def _decimal(values: list[str]) -> str:
     return mark
 
 
-def _first_data_row(
-    table: list[tuple[int, list[str]]], width: int, numeric: list[int], analog: bool, settled: bool
-) -> int:
-    """Titles and headers are text where the data are numbers. A row in doubt is never skipped."""
-    for index, (number, cells) in enumerate(table):
-        own = [cells[k] for k in numeric if k < len(cells)]
-        counting = [str(k) for k in range(len(cells))]
-        if len(cells) > 1 and cells == ["", *counting[:-1]] and index == 0:  # pandas' own header
-            continue
-        texts = [cell for cell in own if not is_numeric(cell) and not _MISSING.fullmatch(cell)]
-        if (
-            any(own)
-            and not texts
-            and (len(cells) == width or all(map(is_numeric, filter(None, cells))))
-        ):
-            if (
-                analog
-                and index == 0
-                and cells == counting
-                and not settled
-                and any("." in c for _, row in table[1:2] for c in row)
-                and len(table) > 2
-            ):
-                raise _in_doubt(number, cells, "the names of the columns")
-            return index
-        is_last = index + 1 < len(table) and all(
-            _holds_number(cell) for k, cell in enumerate(table[index + 1][1]) if k in numeric
-        )
-        if (
-            is_last
-            and len(cells) == width
-            and any(map(is_numeric, own))
-            and any(_holds_number(c) for c in table[index + 1][1])
-        ):
-            if settled:
-                return index
-            raise _in_doubt(number, cells, "a title or a setting")
-    raise InputError("it has no row of numbers.")
+def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
+    """Titles and headers have words where the data have numbers. A damaged shot is data."""
+    if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' own header
+        return False
+    own = [cells[k] for k in numeric if k < len(cells) and cells[k]]
+    if len(cells) != width:
+        return all(is_numeric(cell) for cell in cells if cell)
+    if not own:  # an empty shot, unless it is a padded title
+        return not cells[0] or cells[0][0].isdigit()
+    return all(is_numeric(cell) or is_damaged(cell) for cell in own)
 
 
-def _in_doubt(number: int, cells: list[str], other: str) -> InputError:
-    return InputError(
-        f"line {number}, {' '.join(cells)[:60]!r}, may be a shot or {other}. Settle it with "
+def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
+    return len(cells) == width and any(is_numeric(cells[k]) for k in numeric)
+
+
+def _require_clear_start(
+    head: list[Line], table: list[list[str]], start: int, numeric: list[int], analog: bool
+) -> None:
+    """A row that may be a shot is never skipped, and one that may be a header never read."""
+    first, following = table[start], table[start + 1 : start + 3]
+    counts_up = first == [str(k) for k in range(len(first))]
+    if (
+        start > 0
+        and _is_half_numeric(table[start - 1], len(first), numeric)
+        and any(table[start - 1][:1])
+    ):
+        doubtful, other = head[start - 1], "a title or a setting"
+    elif analog and start == 0 and counts_up and any(not row[-1].isdigit() for row in following):
+        doubtful, other = head[start], "the names of the columns"
+    else:
+        return
+    number, text = doubtful
+    raise InputError(
+        f"line {number}, {text[:60]!r}, may be a shot or {other}. Settle it with "
         f"--skip-rows {number - 1} or --skip-rows {number} (skip_rows= in Python)."
     )

@@ -68,7 +68,8 @@ def read_records(
             values, lines, blanks = table.read(chosen)
             if layout.width == 1 and blanks and blanks[0] < lines[-1]:
                 warn(
-                    f"{file}: line {blanks[0]} is empty and was skipped. Check that no shot is lost."
+                    f"{file}: line {blanks[0]} is empty and was skipped. Check that no shot is "
+                    "lost."
                 )
         reject(~np.isfinite(values).all(axis=1), values, "is not a finite number")
         if widths and values.shape[1] > len(widths):

@@ -11,7 +11,8 @@ from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
 from .._files import encoding_of
-from .layout import Layout, Line, cells_of, content, detect, is_numeric
+from .cells import Line, cells_of, content, is_blank, is_numeric
+from .layout import Layout, detect
 
 _HEAD_LINES = 4000
 _CHUNK_LINES = 100_000
@@ -27,7 +28,7 @@ class TextTable:
         head = list(itertools.islice(self._lines(), _HEAD_LINES))
         self.layout = detect(head, analog, decimal, skip_rows is not None)
         if not self.layout.names:
-            self.layout = Layout(**vars(self.layout) | {"names": self._commented_names()})
+            self.layout = self.layout._replace(names=self._commented_names())
 
     def _raw(self) -> Iterator[str]:
         with open(self._file, encoding=self._encoding, errors="replace") as stream:
@@ -46,9 +47,9 @@ class TextTable:
         layout, parts, numbers, blanks = self.layout, [], [], []
         lines = itertools.islice((x for x in self._lines() if x[0] >= layout.first_line), most)
         while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
-            filled = [line for line in chunk if line[1].strip(" \t,;")]
+            filled = [line for line in chunk if not is_blank(line[1])]
             if len(filled) < len(chunk):
-                blanks += [number for number, text in chunk if not text.strip(" \t,;")]
+                blanks += [number for number, text in chunk if is_blank(text)]
             if filled:
                 parts.append(_parse(filled, layout, columns, strict=most is None))
                 numbers.append(np.array([number for number, _ in filled], np.int32))
@@ -100,11 +101,8 @@ def _parse(lines: list[Line], layout: Layout, columns: list[int], strict: bool) 
 
 def _row(number: int, text: str, layout: Layout, columns: list[int], strict: bool) -> list[complex]:
     cells = cells_of(text.split(" #")[0], layout.delimiter)
-    if strict and (
-        any(cells[layout.width :])
-        or len(cells) <= max(layout.numeric)
-        or (layout.delimiter is None and len(cells) != layout.width)
-    ):
+    ragged = len(cells) != layout.width and layout.delimiter is None
+    if strict and (ragged or any(cells[layout.width :]) or len(cells) <= max(layout.numeric)):
         raise InputError(
             f"line {number} has {len(cells)} cell(s) where the others have {layout.width}: "
             f"{text[:60]!r}. Mend it or, if it is a title, pass --skip-rows {number}."

@@ -62,13 +62,19 @@ class Counter(Detector):
         elements = self._response(outcomes[:, 0], size)[:, :, None] * np.eye(size)
         return elements, np.zeros(len(outcomes))
 
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        response = self._response(outcomes[:, 0], matrices.shape[-1])
+        return np.asarray(np.diagonal(matrices, axis1=-2, axis2=-1) @ response.T)
+
     def _response(self, counts: Array, size: int) -> Array:
         """P(count | photons), of shape (counts, size)."""
         extra, pooled = counts[:, None] - np.arange(size), counts[:, None] > self.top
         if not self.dark_counts:
             return np.where(pooled, extra <= 0, extra == 0).astype(float)
         dark = self.dark_counts
-        return np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
+        return np.asarray(
+            np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
+        )
 
     def misfit(self, state: States, outcomes: Array) -> float:
         counts = outcomes[:, 0].astype(int)

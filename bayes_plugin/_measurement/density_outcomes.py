@@ -30,14 +30,12 @@ def table(states: DensityStates, detectors: Sequence[Detector], level: int) -> A
     count = math.prod(len(volumes) for _, volumes in cells)
     _limits.require(count, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
     _limits.require(count * len(states), _limits.STATE_ENTRIES, "probabilities", _CURE)
-    tensor = _paired(states)
-    for detector, size, (outcomes, volumes) in zip(detectors, states.dims, cells, strict=True):
-        parts = []
-        for rows in blocks(len(volumes), size * size):
-            elements, log_unit = detector.fock_povm(outcomes[rows], size)
-            part = np.tensordot(tensor, elements.reshape(len(elements), -1), axes=(1, 1))
-            parts.append(part * (volumes[rows] * np.exp(log_unit)))
-        tensor = np.concatenate(parts, axis=-1)
+    tensor = states.tensors
+    for done, (detector, (outcomes, volumes)) in enumerate(zip(detectors, cells, strict=True)):
+        matrices = np.moveaxis(tensor, (1, 1 + states.modes - done), (-2, -1))
+        stretches = blocks(len(volumes), matrices.size // matrices.shape[-1])
+        parts = [detector.fock_born(matrices, outcomes[rows]) for rows in stretches]
+        tensor = np.concatenate(parts, axis=-1) * volumes
     return tensor.real.reshape(len(states), -1)
 
 

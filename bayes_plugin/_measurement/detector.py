@@ -50,6 +50,10 @@ class Detector(ABC):
         """The ideal detector's operators (outcomes, size, size), and the log of their units."""
 
     @abstractmethod
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        """The traces of `fock_povm` with matrices (..., size, size), without forming it."""
+
+    @abstractmethod
     def misfit(self, state: States, outcomes: Array) -> float:
         """A p-value for the outcomes having come from one state of one mode, after its loss."""
 
@@ -74,6 +78,11 @@ class Dyne(Detector):
     def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
         kets, log_unit = self.fock_kets(outcomes, size)
         return kets[:, :, None] * kets[:, None, :].conj(), 2 * log_unit
+
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        kets, log_unit = self.fock_kets(outcomes, matrices.shape[-1])
+        halfway = np.tensordot(matrices, kets, axes=(-1, 1))
+        return np.asarray((halfway * kets.T.conj()).sum(axis=-2) * np.exp(2 * log_unit))
 
     def misfit(self, state: States, outcomes: Array) -> float:
         mean, cov = state.average(np.ones(1))

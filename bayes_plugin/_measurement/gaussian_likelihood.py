@@ -176,7 +176,7 @@ def _log_counts(states: GaussianStates, counters: Sequence[Counter], patterns: A
             joint_count_table(states[r], stencils)[:, cells]
             for r in blocks(len(states), int(whole))
         ]
-        return np.log(np.concatenate(parts) + _JOINT_FLOOR)
+        return np.asarray(np.log(np.concatenate(parts) + _JOINT_FLOOR))
     columns = []
     for pattern, top in zip(patterns, tops, strict=True):
         stencils = [
@@ -184,7 +184,7 @@ def _log_counts(states: GaussianStates, counters: Sequence[Counter], patterns: A
             for t, bound, counter, count in zip(top, bounds, counters, pattern, strict=True)
         ]
         columns.append(joint_count_table(states, stencils))
-    return np.log(np.hstack(columns) + _JOINT_FLOOR)
+    return np.asarray(np.log(np.hstack(columns) + _JOINT_FLOOR))
 
 
 def _log_one_mode(states: GaussianStates, counter: Counter, counts: Array) -> Array:

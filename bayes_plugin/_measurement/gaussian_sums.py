@@ -19,6 +19,7 @@ from .gaussian_likelihood import Split, counts_table, split, split_log_likelihoo
 
 _LARGEST_GRID = 150_000  # cells at the first level
 _CELLS_PER_AXIS = 60
+_MOST_SAMPLES = 2**17
 _CURE = "Narrow the prior, measure fewer modes, or pool counts with max_photons."
 
 
@@ -127,6 +128,7 @@ def _sampled(
 ) -> OutcomeSums:
     """Importance sampling, with detectors drawn independently given the node."""
     log2_count = (8 if tops else 10) + level
+    _limits.require(REPLICATES * 2**log2_count, _MOST_SAMPLES, "sampled outcomes", _CURE)
     work = REPLICATES * 2**log2_count * len(importance) * (parts.width + 30 * len(tops))
     _limits.require(work, _limits.LIKELIHOODS * (1 if level > 1 else 10), "likelihoods", _CURE)
     dimension = 1 + parts.width + len(tops)
@@ -152,12 +154,9 @@ def _sampled(
         logs = split_log_likelihood(parts, analog[rows], counts[rows])
         proposal = logs
         if tops:
-            proposal = sum(
-                np.log(t[:, c] + TINY) for t, c in zip(marginals, counts[rows].T, strict=True)
-            )
-            proposal = proposal + (
-                parts.log_density(parts.scores(analog[rows])) if parts.width else 0
-            )
+            proposal = parts.log_density(parts.scores(analog[rows])) if parts.width else 0 * logs
+            for table, column in zip(marginals, counts[rows].T, strict=True):
+                proposal += np.log(table[:, column] + TINY)
         sums[:, rows] = weights @ np.exp(
             logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
         )

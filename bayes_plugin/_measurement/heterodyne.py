@@ -28,7 +28,7 @@ class HeterodyneDetector(Dyne):
     def read(self, column: Array, hbar: float) -> Array:
         if not np.iscomplexobj(column) and np.any(column):
             raise InputError("Heterodyne outcomes are complex amplitudes, but these are real.")
-        return 2 * np.column_stack([column.real, column.imag]).clip(-FARTHEST, FARTHEST)
+        return np.asarray(2 * np.column_stack([column.real, column.imag]).clip(-FARTHEST, FARTHEST))
 
     def write(self, outcomes: Array, hbar: float) -> Array:
         return (outcomes[:, 0] + 1j * outcomes[:, 1]) / 2

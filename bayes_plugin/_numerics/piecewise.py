@@ -91,6 +91,9 @@ def fit_axis(function: Callable[[Array], Array], edges: Array, tolerance: float)
         values = function(points.ravel()).reshape(len(low), ORDER, -1)
         size = np.abs(values).max(axis=1, keepdims=True)
         allowed = tolerance * (size + 1) + 1e-14 * size.max(axis=2, keepdims=True)
+        # Rounding the points themselves blurs a steep function.
+        blur = 1e-14 * np.maximum(np.abs(low), np.abs(high)) / (high - low)
+        allowed += blur[:, None, None] * np.ptp(values, axis=1, keepdims=True)
         needed = (np.abs(to_legendre(ORDER) @ values) > allowed).any(axis=2)
         # A kink or a singular end is never resolved: stop where the panel no longer matters.
         divisible = high - low > np.maximum(1e-14 * np.ptp(edges), 1e-12 * np.abs(low))

@@ -48,7 +48,7 @@ class DensityStates:
 
     @property
     def populations(self) -> Array:
-        return np.einsum("nii->ni", self.matrices).real.reshape(len(self), *self.dims)
+        return np.asarray(np.einsum("nii->ni", self.matrices).real.reshape(len(self), *self.dims))
 
     def mixtures(self, weights: Array) -> "DensityStates":
         # A real view halves the work, since the weights are real.

@@ -73,4 +73,4 @@ def _apply(gate: Instruction, columns: Array) -> Array:
         a, b = lowering([size, size], 0), lowering([size, size], 1)
         half = amount * np.exp(1j * phase) * ((a if gate.name == "BSgate" else a.T) @ b.T)
         flat = expm_multiply(half - half.conj().T, flat, traceA=0)
-    return np.moveaxis(flat.reshape(moved.shape), front, gate.modes)
+    return np.asarray(np.moveaxis(flat.reshape(moved.shape), front, gate.modes))

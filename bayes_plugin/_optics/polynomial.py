@@ -1,6 +1,7 @@
 """Operators that are polynomials in the quadratures."""
 
 import itertools
+import math
 import numbers
 from collections import defaultdict
 from collections.abc import Mapping
@@ -50,9 +51,9 @@ class Polynomial:
         modes = len(sizes)
         self._require_modes(modes)
         padded = [size + self.degree // 2 for size in sizes]
-        _limits.require(np.prod(padded), 4 * _limits.DIMENSION, "Fock states", "Lower dims.")
+        _limits.require(math.prod(padded), 4 * _limits.DIMENSION, "Fock states", "Lower dims.")
         lab = [r * np.sqrt(hbar / 2) for r in quadrature_matrices(padded)]
-        kept = np.ravel_multi_index(tuple(np.indices(sizes).reshape(modes, -1)), padded)
+        kept = np.arange(math.prod(padded)).reshape(padded)[*map(slice, sizes)].ravel()
         total = np.zeros((len(kept), len(kept)), complex)
         for monomial, value in self._at(hbar).items():
             product = lab[0] ** 0

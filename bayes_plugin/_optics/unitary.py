@@ -58,7 +58,7 @@ class GaussianUnitary:
     @property
     def shift(self) -> Array:
         """The displacement of the quadratures at hbar = 2."""
-        return 2 * np.concatenate([self.displacement.real, self.displacement.imag])
+        return np.asarray(2 * np.concatenate([self.displacement.real, self.displacement.imag]))
 
     def instructions(self) -> list[Instruction]:
         """Stock gates that multiply to this unitary."""

@@ -114,18 +114,16 @@ def _find(problem: Problem) -> Optimum:
     if is_linear_gaussian(problem):
         return Optimum(problem, "exact", project(problem, FullBasis(1)))
     method = choose_method(problem._ensemble(0))
-    options: dict[str, Any] = {}
-    if method in ("fock", "grid"):
-        options["accuracy"] = max(problem._accuracy, Accuracy(1e-7, 1e-6))
+    truncated = method in ("fock", "grid")
     try:
         settled = problem._settle(
             lambda ensemble, level: attempt(method, ensemble, level),
             "The optimum",
-            exact=method in ("overlaps", "lyapunov"),
-            **options,
+            exact=not truncated,
+            accuracy=max(problem._accuracy, Accuracy(1e-7, 1e-6)) if truncated else None,
         )
     except LimitError as limit:
-        raise _with_bounds(problem, limit) if options else limit from None
+        raise _with_bounds(problem, limit) if truncated else limit from None
     return Optimum(problem, method, settled)
 
 

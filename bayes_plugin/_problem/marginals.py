@@ -1,5 +1,6 @@
 """The prior of one parameter. Positions are often normal scores: z stands for quantile Phi(z)."""
 
+import itertools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -101,7 +102,7 @@ class Continuous(Density):
         if len(self._kinks):
             inner = self._kinks[(self._kinks > reach[0]) & (self._kinks < reach[1])]
             edges = np.concatenate([reach[:1], inner, reach[1:]])
-            pieces = [_panels(a, b, step) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            pieces = [_panels(a, b, step) for a, b in itertools.pairwise(edges)]
             scores, widths = map(np.concatenate, zip(*pieces, strict=True))
         else:
             scores = step * np.arange(np.ceil(reach[0] / step), np.floor(reach[1] / step) + 1)
@@ -153,7 +154,7 @@ class Mixture(Density):
     def at_scores(self, scores: Array) -> Array:
         """The outermost of the components' quantiles, which is what the tails depend on."""
         values = np.array([part.at_scores(scores) for part in self.components])
-        return np.where(scores <= 0, values.min(axis=0), values.max(axis=0))
+        return np.asarray(np.where(scores <= 0, values.min(axis=0), values.max(axis=0)))
 
     def log_density(self, values: Array) -> Array:
         logs = np.array([part.log_density(values) for part in self.components])

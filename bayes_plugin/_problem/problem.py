@@ -16,6 +16,7 @@ from .ensemble import Ensemble
 from .family import DensityFamily, Family, States
 from .marginals import Density, Points
 from .settle import PRODUCT, QUADRATURE, SAMPLED, Accuracy, Attempt, Settled, settle
+from .tabulated import Tabulated
 from .tails import Reach, check_listed_tail, find_reach
 
 _NO_VARIANCE = (
@@ -171,7 +172,8 @@ class Problem:
         *,
         growth: Growth | None = None,
         exact: bool = False,
-        **options: Any,
+        accuracy: Accuracy | None = None,
+        cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
     ) -> Settled:
         """`exact` says that `compute` has no grid of its own to refine."""
         return settle(
@@ -180,7 +182,8 @@ class Problem:
             what=what,
             exact=exact,
             listed=priors.is_discrete(self.prior),
-            **{"accuracy": self._accuracy} | options,
+            accuracy=accuracy or self._accuracy,
+            cure=cure,
         )
 
     @cached_property
@@ -198,7 +201,7 @@ class Problem:
         """For each parameter, the range in which posteriors are sought and tables made."""
         span = self.prior.support
         for column, marginal in enumerate(self.prior._marginals):
-            if not isinstance(marginal, Density):
+            if not isinstance(marginal, Density) or isinstance(marginal, Tabulated):
                 continue
             low, high, below, above = marginal.at_scores(np.array([-7, 7, -0.7, 0.7]))
             ends = np.array([low, high])

@@ -50,7 +50,7 @@ def settle(
     accuracy: Accuracy,
     listed: bool,
     exact: bool,
-    cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
+    cure: str,
 ) -> Settled:
     """Raise the level until two agree.
 
@@ -100,5 +100,5 @@ def _finished(
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:
         return False  # nodes so far apart that each is recognised: keep refining
-    stuck = attempt.error >= 0.9 * before.error and best.level > 2
+    stuck = attempt.error >= 0.9 * before.error and best.level > 2 and wanted is not SAMPLED
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

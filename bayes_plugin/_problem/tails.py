@@ -60,16 +60,21 @@ def _walk(
     values = marginal.at_scores(sign * _SCORES)
     sound = np.isfinite(values) & (sign * np.diff(values, prepend=values[0]) >= 0)
     count = int(np.argmin(np.append(sound, False)))
-    obstacle: BayesError | None = None
-    while count > 1:
+    # Bisect for the longest stretch that can be evaluated, trying all of it first.
+    good, bad, obstacle = 1, count + 1, None
+    shares = None
+    while bad - good > 1:
         try:
-            return log_size(values[:count]) - _SCORES[:count] ** 2 / 2, obstacle
+            shares, good = log_size(values[:count]) - _SCORES[:count] ** 2 / 2, count
         except ConvergenceError:
-            raise ConvergenceError(diverges) from None
+            bad, obstacle = count, None
         except BayesError as error:
-            obstacle = error
+            bad, obstacle = count, error
         except (ValueError, ArithmeticError):  # a user's function, far outside its purpose
-            if _SCORES[count - 1] < 8:
+            if _SCORES[count - 1] < 7.5:
                 raise
-        count = count - 1 if count <= 20 else 20
-    raise obstacle or ConvergenceError("The prior's quantiles cannot be computed. Check it.")
+            bad = count
+        count = (good + bad) // 2
+    if shares is None:
+        raise obstacle or ConvergenceError(diverges)
+    return shares, obstacle

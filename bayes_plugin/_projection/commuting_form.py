@@ -53,7 +53,8 @@ class CommutingForm:
         offsets = (self.frame.matrix @ self.frame.centre)[modes] * np.isin(modes, self.homodyned)
         in_counts = [
             self._expanded(
-                symbol, lambda m, k: {(m,) * j: c for j, c in enumerate(_radial_power(k).coef)}
+                symbol,
+                lambda m, k: {(m,) * j: c for j, c in enumerate(_radial_power(k).coef.tolist())},
             )
             for symbol in self.radial
         ]

@@ -83,7 +83,8 @@ def _counting_frames(
         yield Frame(thermal_frame(cov), centre), list(range(modes))
     # Commuting operators share the frame of a generic combination.
     parts = [_derivatives(symbol, size) for symbol in symbols]
-    slope, curvature = (sum(0.61**k * part[j] for k, part in enumerate(parts)) for j in (0, 1))
+    blend = 0.61 ** np.arange(len(parts))
+    slope, curvature = (np.tensordot(blend, part, axes=1) for part in zip(*parts, strict=True))
     values, vectors = np.linalg.eig((omega(modes) @ curvature).T)
     scale = np.abs(values).max() + TINY
     elliptic = np.flatnonzero(values.imag > 1e3 * np.abs(values.real))

@@ -78,7 +78,8 @@ class PolynomialSolution(Solution):
         monomials = [(), *sorted(set().union(*self._elements) - {()})]
         row = {monomial: k for k, monomial in enumerate(monomials)}
         matrix = np.zeros((len(monomials), 1 + len(self._elements)))
-        for column, symbol in enumerate([{(): 1.0}, *self._elements]):
+        matrix[0, 0] = 1
+        for column, symbol in enumerate(self._elements, start=1):
             matrix[[row[monomial] for monomial in symbol], column] = list(symbol.values())
         return monomials, matrix
 

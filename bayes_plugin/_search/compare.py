@@ -17,6 +17,8 @@ from .hardware import Hardware, as_hardware
 from .search import Search
 from .solve import solve
 
+_COLUMNS = ("strategy", "msl", "error", "relative_loss", "runnable", "note")
+
 
 class Comparison(Table):
     """Rows of strategy, msl, error, relative_loss (above the optimum), runnable and note.
@@ -82,9 +84,7 @@ def compare(problem: Problem, *, hardware: Hardware | None = None) -> Comparison
 
 
 def _row(name: str, msl: float, error: float, runnable: bool | None, note: str) -> dict[str, Any]:
-    return dict(
-        strategy=name, msl=msl, error=error, relative_loss=None, runnable=runnable, note=note
-    )
+    return dict(zip(_COLUMNS, (name, msl, error, None, runnable, note), strict=True))
 
 
 def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:

@@ -18,7 +18,6 @@ from .angle import best_angle
 from .hardware import Hardware
 from .landscape import Designs, Landscape
 
-_SPARE_SQUEEZING = 4.0  # beyond the states' own, where the hardware sets no limit
 _STEP = 1e-6
 _MOST_RESOLVED = {1: 3000, 2: 15, 3: 5}  # photons in each counter while searching, by counters
 
@@ -52,7 +51,9 @@ class Template:
             return 0.0
         if self.hardware.max_squeezing is not None:
             return self.hardware.max_squeezing
-        return _SPARE_SQUEEZING + float(np.log(np.linalg.cond(self.landscape.cov))) / 4
+        return (
+            self.landscape.spare_squeezing + float(np.log(np.linalg.cond(self.landscape.cov))) / 4
+        )
 
     @cached_property
     def moves(self) -> bool:
@@ -63,7 +64,8 @@ class Template:
             self.hardware._detector(kind, top) for kind, top in zip(self.kinds, tops, strict=True)
         ]
 
-    def search(self, anchors: Sequence[Designs]) -> Found:
+    def search(self, anchors: Sequence[Designs], rival: float) -> Found:
+        """A mixture of detectors is given up early if it is far behind the loss `rival`."""
         modes, effort = self.landscape.modes, self.landscape.effort
         simple = self.most_squeezing == 0 and not self.moves
         first = self.hardware._detector(self.kinds[0])
@@ -83,12 +85,20 @@ class Template:
         losses = self.landscape.losses(detectors, starts)
         chosen = _distinct(starts, losses, max(min(2, followed), round(followed * effort**0.5)))
         rough = sorted((self.descend(starts.at([k]), 12) for k in chosen), key=lambda f: f.loss)
+        scale = min(rival, self.landscape.ensemble.variance - rival)
+        if len(set(self.kinds)) > 1 and rough[0].loss > rival + 0.05 * scale:
+            return rough[0]
+        iterations = round(20 + 60 * effort)
         return min(
-            (self.descend(f.design, 80) for f in rough[: 1 + len(rough) // 3]), key=lambda f: f.loss
+            (self.descend(f.design, iterations) for f in rough[: 1 + len(rough) // 3]),
+            key=lambda f: f.loss,
         )
 
     def descend(self, start: Designs, iterations: int) -> Found:
-        detectors, (unitary, z) = self._resolving(start, 8, 40 * iterations), polar(start.matrices[0])
+        detectors, (unitary, z) = (
+            self._resolving(start, 8, 40 * iterations),
+            polar(start.matrices[0]),
+        )
         modes = self.landscape.modes
         upper = np.triu_indices(modes)
         phased = [kind == "homodyne" for kind in self.kinds]
@@ -127,7 +137,12 @@ class Template:
             losses = (self.landscape.losses(detectors, designs(x + steps)) - first) / scale
             return losses[0], (losses[1:] - losses[0]) / _STEP
 
-        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7 if modes == 1 else 3e-6, "gtol": 2e-5}
+        options = {
+            "maxiter": iterations,
+            "maxfun": 2 * iterations,
+            "ftol": 1e-7 if modes == 1 and self.landscape.effort > 0.2 else 3e-6,
+            "gtol": 2e-5,
+        }
         best = optimize.minimize(
             objective, origin[free], jac=True, method="L-BFGS-B", options=options
         )
@@ -193,7 +208,8 @@ def _distinct(designs: Designs, losses: Array, count: int) -> list[int]:
         unitaries, z = polar(designs.matrices)  # a last phase does not make a design different
         centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
         features = np.column_stack([2 * z[:, 0, 0], centre / 2])
-    chosen, left = [], np.argsort(losses, kind="stable")
+    chosen: list[int] = []
+    left = np.argsort(losses, kind="stable")
     while len(left) and len(chosen) < count:
         chosen.append(int(left[0]))
         left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > 0.45]

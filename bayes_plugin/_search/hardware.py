@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Hardware:
     def _detector(self, kind: str, top: int | None = None) -> Detector:
         """A detector of this bench. A counter resolves at most `top` photons."""
         limits = [limit for limit in (top, self.max_photons) if limit is not None]
-        settings = vars(self) | {"max_photons": min(limits, default=None)}
+        settings: dict[str, Any] = vars(self) | {"max_photons": min(limits, default=None)}
         known = [field.name for field in fields(DETECTORS[kind]) if field.init]
         return DETECTORS[kind](**{name: settings[name] for name in known if name in settings})
 

@@ -44,6 +44,7 @@ class Landscape(ABC):
 
     effort: float
     may_squeeze = True
+    spare_squeezing = 4.0  # beyond the states' own, where the hardware sets no limit
 
     def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
         self.ensemble, self.frame = ensemble, frame
@@ -61,7 +62,7 @@ class Landscape(ABC):
 
     @abstractmethod
     def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
-        """The means of some states, picked by uniform numbers, and the covariance of a typical one."""
+        """The means of states picked by uniform numbers, and a typical state's covariance."""
 
     def measurement(self, detectors: Sequence[Detector], design: Designs) -> OpticalMeasurement:
         """One design on all of the family's modes."""
@@ -152,7 +153,7 @@ class GaussianLandscape(Landscape):
             if len(sources) <= (400 if with_counts else 1500):
                 kept = joint[sources, which]
                 return sources, noise[sources, which], kept / kept.sum()
-        uniforms = _sobol(width + 1, 8 if with_counts else 9 + (width < 3))
+        uniforms = _sobol(width + 1, 7 if with_counts else 9)
         shares = np.full(len(uniforms), 1 / len(uniforms))
         return pick(weights, uniforms[:, 0]), special.ndtri(uniforms[:, 1:]), shares
 
@@ -160,7 +161,8 @@ class GaussianLandscape(Landscape):
 class DensityLandscape(Landscape):
     """Several modes get only interferometers: their enlarged space would be too big."""
 
-    effort = 0.1
+    effort = 0.12
+    spare_squeezing = 0.8
 
     def __init__(self, ensemble: Ensemble) -> None:
         states = ensemble.states
@@ -175,16 +177,26 @@ class DensityLandscape(Landscape):
         return offsets, self.cov
 
     def photons(self, design: Designs, tail: float) -> list[int]:
-        return [sum(self._mixtures.dims) + 20 * self.may_squeeze] * self.modes
+        return [sum(self._mixtures.dims) + 200 * self.may_squeeze] * self.modes
+
+    def _passive(self, designs: Designs) -> Array:
+        """Designs that neither squeeze nor displace."""
+        moved = np.abs(designs.positions - designs.matrices @ self.mean).max(axis=1) > 1e-9
+        return np.asarray(((designs.matrices**2).sum(axis=(1, 2)) < 2 * self.modes + 1e-9) & ~moved)
 
     def losses(self, detectors: Sequence[Detector], designs: Designs) -> Array:
         unit, losses = (
             np.eye(len(self._mixtures)),
             np.full(len(designs.matrices), self.ensemble.variance),
         )
-        for k in range(len(losses)):
+        # Designs that need a much larger number basis are slow, and rarely useful.
+        spreads = np.linalg.norm(designs.matrices @ np.linalg.cholesky(self.cov), 2, axis=(1, 2))
+        counted = all(isinstance(detector, Counter) for detector in detectors)
+        reach = np.linalg.norm(designs.positions, axis=1) * counted + 7 * spreads
+        roomy = max(self._mixtures.dims) * 2 + (160 if counted else 50)
+        for k in np.flatnonzero((reach**2 / 4 < roomy) | self._passive(designs)):
             try:
-                made = self.measurement(detectors, designs.at([k]))
+                made = self.measurement(detectors, designs.at([int(k)]))
                 losses[k] = cell_losses(made._sums(self._mixtures, unit, unit[0], 0).sums).sum()
             except LimitError:  # too much light for the number basis: not a useful design
                 continue

@@ -22,7 +22,7 @@ from .._strategy.evaluate import evaluate
 from .._strategy.strategy import Strategy
 from .descent import Found, Template
 from .hardware import Hardware
-from .landscape import Designs
+from .landscape import Designs, GaussianLandscape
 from .pruning import allowance, complexity, pruned
 from .survey import survey
 
@@ -137,10 +137,10 @@ class Search:
         projections = [] if only_scan else [self.projection(degree).projection for degree in (1, 2)]
         measured = [p._realisation.measurement for p in projections if p and p.informative]
         anchors = [anchor for anchor in map(self._anchor, measured) if anchor]
-        found = [
-            self._candidate(template, template.search(anchors))
-            for template in progress(self._templates(), "Searching measurements")
-        ]
+        found: list[Candidate] = []
+        for template in progress(self._templates(), "Searching measurements"):
+            rival = min((candidate.rough for candidate in found), default=self.problem.prior_msl)
+            found.append(self._candidate(template, template.search(anchors, rival)))
         if landscape.modes > 1:
             least = min(candidate.rough for candidate in found)
             for leader in [c for c in found if c.rough <= least * 1.002][:3]:
@@ -164,6 +164,12 @@ class Search:
         if not landscape.may_squeeze:  # its outcome grid would dwarf the rest of the search
             choices = [c for c in choices if "heterodyne" not in c] or choices
         templates = [Template(landscape, self.hardware, choice) for choice in choices]
+        if not isinstance(landscape, GaussianLandscape) and "homodyne" in kinds:
+            # General-dyne is slow on density matrices, and for one parameter tends to homodyne.
+            joint = len(self.problem.estimated) > 1
+            templates = [
+                replace(t, squeezes=joint or t.kinds != ("heterodyne",)) for t in templates
+            ]
         plainer = [replace(t, squeezes=False) for t in templates if t.most_squeezing and modes == 1]
         plainer += [
             replace(t, displaces=False) for t in templates + plainer if t.moves and t.counted.all()

@@ -3,8 +3,10 @@
 from .._errors import InputError
 from .._optimum.optimum import optimum
 from .._problem.problem import Problem, require_problem
+from .._strategy.evaluate import evaluate
 from .._strategy.strategy import Strategy
 from .hardware import Hardware, as_hardware
+from .projective import best_basis
 from .search import Search
 
 
@@ -13,7 +15,7 @@ def solve(problem: Problem, *, hardware: Hardware | None = None) -> Strategy:
 
     The search is deterministic and never worse than a runnable projection of degree one or
     two. Within 0.1% of the best loss, the simpler circuit wins. For qubits and other families
-    that are not bosonic, the answer is the optimal projective measurement.
+    that are not bosonic, the answer is the best projective measurement.
 
     >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
     >>> problem = bp.Problem(turned, stats.norm(0, 0.5))
@@ -25,4 +27,5 @@ def solve(problem: Problem, *, hardware: Hardware | None = None) -> Strategy:
         return Search.of(problem, bench).best()
     if bench != Hardware():
         raise InputError("Hardware describes optics. If this family is optical, pass bosonic=True.")
-    return optimum(problem).strategy()
+    bound = optimum(problem)
+    return bound.strategy() if bound.commute else evaluate(problem, best_basis(bound))

@@ -1,6 +1,7 @@
 """Set up the landscape: few enough nodes, and only the modes that matter."""
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, transposed
 from .._errors import LimitError
@@ -56,7 +57,7 @@ def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware:
 def _coarse(problem: Problem) -> Ensemble:
     """Nodes close enough that no measurement seems to tell neighbours apart."""
     several, listed = len(problem.prior.names) > 1, is_discrete(problem.prior)
-    wanted = 160
+    wanted = _cells(problem) if several and not listed else 160
     for level in range(1, 12):
         full = problem._ensemble(level)
         kept = np.flatnonzero(full.importance * len(full.weights) > 1e-5)
@@ -74,6 +75,16 @@ def _coarse(problem: Problem) -> Ensemble:
     if len(weights) > 1.5 * wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
     return problem._ensemble_at(points, weights)
+
+
+def _cells(problem: Problem) -> int:
+    """How many nodes several parameters need, from the length of the path along each."""
+    count, uniforms = 0.7, special.ndtr(np.linspace(-2.5, 2.5, 17))
+    for column, marginal in enumerate(problem.prior._marginals):
+        states = problem._states(problem._along(column, np.sort(marginal.from_uniform(uniforms))))
+        assert isinstance(states, GaussianStates)
+        count *= max(4, _strides(states).sum() / _STRIDE)
+    return int(np.clip(count, 64, _MOST_NODES / 3))
 
 
 def _strides(states: GaussianStates) -> Array:

@@ -83,7 +83,7 @@ def _loss_document(problem: Problem, name: str, extrapolates: bool) -> Document 
     reach = np.sort(targets(loss, span))
     if extrapolates:
         margin = 20 * (problem.prior_msl / problem.estimated[name]) ** 0.5
-        reach = reach + [-margin, margin]
+        reach += np.array([-margin, margin])
 
     def inverse(values: Array) -> Array:
         if not extrapolates:

@@ -25,6 +25,7 @@ def save(strategy: Strategy, path: PathLike) -> None:
             strategy.problem, extrapolates=strategy.estimator == "projected"
         ),
     }
+    _read(document)  # never write what would not open
     write_text(path, indented(sealed(document)) + "\n")
 
 
@@ -34,15 +35,17 @@ def load(path: PathLike) -> Strategy:
     with reading(path):
         document = json.loads(text)
         check_header(document, "strategy", path)
-        content = verified(document)
-        problem = read_problem(content["problem"])
-        measurement = read_measurement(content["measurement"])._for(problem.modes)
-        problem._centre = finite(content["estimator"]["centre"], "centre")
-        rule = _read_estimator(content["estimator"], problem, measurement)
-        estimator = "posterior_mean" if isinstance(rule, PosteriorMean) else "projected"
-        return Strategy(
-            problem, measurement, rule, content["msl"], content["error"], estimator=estimator
-        )
+        return _read(verified(document))
+
+
+def _read(document: Document) -> Strategy:
+    problem = read_problem(document["problem"])
+    measurement = read_measurement(document["measurement"])._for(problem.modes)
+    problem._centre = finite(document["estimator"]["centre"], "centre")
+    rule = _read_estimator(document["estimator"], problem, measurement)
+    estimator = "posterior_mean" if isinstance(rule, PosteriorMean) else "projected"
+    msl, error = document["msl"], document["error"]
+    return Strategy(problem, measurement, rule, msl, error, estimator=estimator)
 
 
 def _estimator_document(strategy: Strategy) -> Document:

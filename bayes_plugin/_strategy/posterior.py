@@ -1,5 +1,6 @@
 """What many shots say about the parameter."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -95,7 +96,7 @@ class Posterior:
             logs = np.log(weights + TINY)
         logs = np.round(logs - logs.max(), 6).clip(min=-60) + 1e-12 * np.arange(len(logs))
         tops = find_peaks(np.pad(logs, 1, constant_values=-1e3), prominence=np.log(2))[0] - 1
-        dips = [a + int(logs[a:b].argmin()) for a, b in zip(tops[:-1], tops[1:], strict=True)]
+        dips = [a + int(logs[a:b].argmin()) for a, b in itertools.pairwise(tops)]
         masses = np.add.reduceat(weights, [0, *dips])
         return tuple(values[tops[masses >= 0.01]].tolist())
 

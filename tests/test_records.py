@@ -1,0 +1,141 @@
+"""Records as benches, NumPy and spreadsheets save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import bayes_plugin as bp
+from bayes_plugin import _limits
+from probes import case
+
+X = np.round(np.random.default_rng(0).normal(size=14), 4)
+COUNTS = np.random.default_rng(0).poisson(3, 14)
+
+
+@pytest.fixture(scope="module")
+def strategies():
+    detectors = {"x": bp.Homodyne(), "n": bp.PhotonCounting(), "alpha": bp.Heterodyne()}
+    return {name: bp.evaluate(case("loss"), detector) for name, detector in detectors.items()}
+
+
+@pytest.fixture
+def read(tmp_path, strategies):
+    def reader(text, kind="x", encoding="utf-8", **options):
+        (tmp_path / "r.csv").write_bytes(text.encode(encoding))
+        return bp.read_records(tmp_path / "r.csv", strategies[kind], **options)[:, 0]
+
+    return reader
+
+
+def rows(form, values=X):
+    return "".join(
+        form.format(k=k, t=k * 1e-3, x=x, c=str(x).replace(".", ",")) + "\n"
+        for k, x in enumerate(values)
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows("{x}"),
+        rows("{c}"),
+        "x\n" + rows("{c}"),
+        "shot,x\n" + rows("{k},{x}"),
+        rows("{k}, {x:.6e}"),
+        "sep=;\nNr;Spannung (µV)\n" + rows("{k};{c};"),
+        "Run 7, day 2\n\n# a note\ntime\tx\ns\tV\n" + rows("{t}\t{x}") + "\n\n",
+        rows("  {k:3}   {c}"),
+        '"n","x"\n' + rows('"{k}","{c}"'),
+        "Model,MSO54\nRecord Length,14\nTIME,CH1\n" + rows("{t:.3e},{x}"),
+        "when,x\n" + rows("2026-01-01 10:00:{k:02},{x}") + ",\n",
+        rows("{x}").replace("-", "\u2212").replace("\n", "\r"),
+        pd.Series(X).to_csv(),
+    ],
+    ids=range(13),
+)
+def test_layouts(read, text):
+    assert read(text) == approx(X)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252", "mac-roman"])
+def test_encodings(read, encoding):
+    assert read(("Größe;µ\n" + rows("{k};{c}")).replace("\n", "\r\n"), encoding=encoding) == approx(
+        X
+    )
+
+
+def test_counts_and_complex_amplitudes(read, tmp_path, strategies):
+    assert read(rows("{k},{x}", COUNTS), "n") == approx(COUNTS)
+    alpha = X + 1j * X[::-1]
+    assert read("re,im\n" + rows("{x.real},{x.imag}", alpha), "alpha") == approx(alpha)
+    np.savetxt(tmp_path / "a.txt", alpha)
+    np.save(tmp_path / "a.npy", alpha)
+    for name in ("a.txt", "a.npy"):
+        assert bp.read_records(tmp_path / name, strategies["alpha"])[:, 0] == approx(alpha)
+
+
+def test_choosing_a_column(read):
+    text = "# a b\n" + "".join(f"{x} {-x}\n" for x in X)
+    with pytest.raises(bp.InputError, match="--column"):
+        read(text)
+    assert read(text, column="a") == approx(X) and read(text, column=0) == approx(X)
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "options", "first"),
+    [
+        ("1,5\n2,25\n7,75\n", "--decimal", {"decimal": ","}, 1.5),
+        ("a;b\n0;1,234\n1;2,345\n2;1,111\n", "--decimal", {"decimal": ","}, 1.234),
+        ("0\n" + rows("{x}"), "--skip-rows", {"skip_rows": 1}, X[0]),
+        ("Length,14\n" + rows("{k},{x}"), "--skip-rows", {"skip_rows": 1}, X[0]),
+    ],
+)
+def test_doubt_names_the_flag_that_settles_it(read, text, flag, options, first):
+    with pytest.raises(bp.InputError, match=flag):
+        read(text)
+    assert read(text, **options)[0] == first
+
+
+@pytest.mark.parametrize("line", [2, 9, 15])
+@pytest.mark.parametrize(
+    ("kind", "cell"),
+    [
+        ("x", ""),
+        ("x", "NaN"),
+        ("x", "#N/A"),
+        ("x", "1.2.3"),
+        ("x", "oops"),
+        ("x", "1,2"),
+        ("n", "-1"),
+        ("n", "2.5"),
+    ],
+)
+def test_a_bad_row_is_reported_with_its_line(read, kind, cell, line):
+    lines = ("shot,x\n" + rows("{k},{x}", X if kind == "x" else COUNTS)).split("\n")
+    lines[line - 1] = f"{line - 2},{cell}"
+    with pytest.raises(bp.InputError, match=rf"line {line}\b"):
+        read("\n".join(lines), kind)
+
+
+@pytest.mark.parametrize("first", ["nan", '""', "0.3x"])
+def test_a_bad_first_shot_is_not_taken_for_a_header(read, first):
+    with pytest.raises(bp.InputError, match="line 2"):
+        read(f"x\n{first}\n" + rows("{x}"))
+
+
+def test_an_empty_line_in_a_single_column_is_mentioned(read):
+    with pytest.warns(bp.BayesWarning, match="line 2"):
+        assert len(read("0.5\n\n" + rows("{x}"))) == 15
+
+
+def test_files_that_are_no_records(read, tmp_path, monkeypatch):
+    for text in ("", "only words\n", "PK\x03\x04 1"):
+        with pytest.raises(bp.InputError):
+            read(text)
+    np.save(tmp_path / "o.npy", np.array([{}]))
+    with pytest.raises(bp.InputError, match="array of numbers"):
+        bp.read_records(tmp_path / "o.npy")
+    monkeypatch.setattr(_limits, "RECORD_ROWS", 10)
+    with pytest.raises(bp.LimitError):
+        read(rows("{x}"))
