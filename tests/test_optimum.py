@@ -20,7 +20,7 @@ from strawberryfields import ops
         ("bright phase", 2.000000533e-07, "overlaps"),
         ("mach zehnder", 0.09979233912, "overlaps"),
         ("warm squeeze", 0.081977665, None),
-        ("thermometry", 1.052349581, "fock"),
+        ("thermometry", 1.052349581, "counting"),
         ("entangled loss", 0.03820946355, "fock"),
         ("network", 0.004035819969, "exact"),
     ],

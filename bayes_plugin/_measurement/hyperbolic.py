@@ -52,7 +52,7 @@ class Hyperbolic(Spectral):
         shortest = 0.25 / np.max(spreads + np.abs(means - centre))
         count = int(np.log(_LONGEST / shortest) * 1.5 * 1.4**level) + 1
         edges = np.append(0, np.geomspace(shortest, _LONGEST, count))
-        work = count * _ORDER * max(len(grid), len(means))
+        work = count * _ORDER * max(len(grid), len(means) // 20)
         _limits.require(work, _limits.OUTCOME_CELLS * 2, "Fourier terms", "Narrow the prior.")
         times = panel_rule(edges[:-1], edges[1:], _ORDER)[0].ravel()
         mixed = np.zeros((2, len(weights), len(times)), complex)

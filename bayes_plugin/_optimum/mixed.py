@@ -10,7 +10,7 @@ from .._errors import LimitError
 from .._numerics.rules import covering_rule
 from .._optics.gaussian import GaussianStates
 from .._optics.one_mode_counts import count_table, mixture_count_bound
-from .._optics.symplectic import passive
+from .._optics.symplectic import passive, thermal_frame
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 from .lyapunov import solve_lyapunov
@@ -32,22 +32,50 @@ def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list
     return cutoffs
 
 
+def are_thermal(states: GaussianStates) -> bool:
+    """Then all states are diagonal in the number basis, and counting photons is optimal."""
+    widths = np.tile(states.variances[:, : states.modes], 2)
+    rest = states.cov - widths[:, :, None] * np.eye(2 * states.modes)
+    return bool(
+        np.abs(states.means).max() < 1e-7 and np.all(1e-9 * widths.max(axis=1) > np.abs(rest).T)
+    )
+
+
+def least_squeezed(states: GaussianStates, importance: Array) -> GaussianStates:
+    """The cutoff follows the widest states, not the average one, so balance those."""
+    for _ in range(3):
+        sizes = states.variances.sum(axis=1)
+        weights = importance**0.1 * (sizes / sizes.max()) ** 4
+        trial = states.transformed(thermal_frame(states.average(weights / weights.sum())[1]))
+        cutoffs = [math.prod(fock_cutoffs(x, importance, 1e-8)) for x in (trial, states)]
+        if cutoffs[0] >= cutoffs[1]:
+            break
+        states = trial
+    return states
+
+
 def prefers_grid(states: GaussianStates, importance: Array) -> bool:
     if states.modes > 1:
         return False
-    (cutoff,) = fock_cutoffs(states, importance, 1e-9)
+    (cutoff,) = fock_cutoffs(least_squeezed(states, importance), importance, 1e-9)
     if cutoff <= _EASY_CUTOFF:
         return False
     return cutoff > _LARGEST_CUTOFF or len(_best_grid(states, importance, 2)[1]) < cutoff
 
 
 def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
+    states = least_squeezed(states, ensemble.importance)
     tail = 10.0 ** -min(4.5 + 1.5 * level if states.modes > 1 else 7 + 1.5 * level, 13)
-    cutoffs = fock_cutoffs(states, ensemble.importance, tail)
-    if level == 0:  # two levels are needed, so refuse before the first
-        _require_fit(fock_cutoffs(states, ensemble.importance, tail / 30), 2 * len(states))
-    matter = ensemble.importance * len(states) > tail / 100
-    _require_fit(cutoffs, int(matter.sum()))
+    while True:  # a tighter cutoff than fits is not needed to refine the nodes
+        cutoffs = fock_cutoffs(states, ensemble.importance, tail)
+        matter = ensemble.importance * len(states) > tail / 100
+        try:
+            _require_fit(cutoffs, int(matter.sum()) * (2 if level == 0 else 1))
+            break
+        except LimitError:
+            tail *= 3
+            if tail > (1e-4 if level < 2 else 1e-6):
+                raise
     mixtures = states[matter].fock_mixtures(ensemble.moment_weights[:, matter], cutoffs)
     kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
     return _attempt(ensemble, mixtures[:, kept[:, None], kept])

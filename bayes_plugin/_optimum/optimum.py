@@ -1,5 +1,6 @@
 """The least loss that any measurement allows."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import BayesError, LimitError, NotRunnableError, held_warnings
+from .._measurement.base import posterior_mean_loss
+from .._measurement.counting import PhotonCounting
 from .._optics.density import DensityStates
 from .._optics.gaussian import GaussianStates
 from .._optics.informative import adapted_frame
@@ -26,6 +29,7 @@ from .overlaps import from_overlaps, pure_overlaps, purified_overlaps
 _METHODS = {
     "exact": "exact: the SPM operator is linear (Theorem 1)",
     "overlaps": "overlaps of pure states, with no cutoff",
+    "counting": "the states commute, so photon counting is optimal",
     "fock": "number basis in an adapted frame",
     "grid": "position grid",
     "lyapunov": "Lyapunov equation",
@@ -35,9 +39,9 @@ _METHODS = {
 class Optimum:
     """The loss of the SPM operator S, which solves S rho0 + rho0 S = 2 rho_bar.
 
-    `method` is "exact" (Theorem 1), "overlaps", "fock", "grid" or "lyapunov". With several
-    estimated parameters `msl` is a lower bound, which is reached if their operators `commute`
-    and generally not otherwise.
+    `method` is "exact" (Theorem 1), "overlaps", "counting", "fock", "grid" or "lyapunov". With
+    several estimated parameters `msl` is a lower bound, which is reached if their operators
+    `commute` and generally not otherwise.
     """
 
     def __init__(self, problem: Problem, method: str, source: Settled | Projection) -> None:
@@ -50,7 +54,7 @@ class Optimum:
         if isinstance(self._source, Projection):
             return self._source.commute
         solution: Lyapunov = self._source.details
-        return commute(solution.operators, np.diag(solution.values))
+        return self.method == "counting" or commute(solution.operators, np.diag(solution.values))
 
     @cached_property
     def operator(self) -> Any:
@@ -114,7 +118,7 @@ def _find(problem: Problem) -> Optimum:
     if is_linear_gaussian(problem):
         return Optimum(problem, "exact", project(problem, FullBasis(1)))
     method = choose_method(problem._ensemble(0))
-    truncated = method in ("fock", "grid")
+    truncated = method in ("counting", "fock", "grid")
     try:
         settled = problem._settle(
             lambda ensemble, level: attempt(method, ensemble, level),
@@ -133,6 +137,8 @@ def choose_method(ensemble: Ensemble) -> str:
     states = _informative(ensemble)
     if ensemble.states.are_pure() or states.are_pure():
         return "overlaps"
+    if mixed.are_thermal(states) and states.modes <= 2:
+        return "counting"
     return "grid" if mixed.prefers_grid(states, ensemble.importance) else "fock"
 
 
@@ -146,6 +152,9 @@ def attempt(method: str, ensemble: Ensemble, level: int) -> Attempt:
         centred = GaussianStates(states.means - ensemble.weights @ states.means, states.cov)
         kept = centred if states.modes == 1 else _informative(ensemble)
         return from_overlaps(ensemble, pure_overlaps(kept))
+    if method == "counting":
+        local = replace(ensemble, states_at=lambda _: _informative(ensemble))
+        return posterior_mean_loss(PhotonCounting()._for(local.states.modes), local, level)
     if method == "grid":
         return mixed.on_position_grid(
             ensemble, states if states.modes == 1 else _informative(ensemble), level

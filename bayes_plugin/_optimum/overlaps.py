@@ -13,7 +13,7 @@ from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 from .lyapunov import solve_lyapunov
 
-_MOST_WORK = 1e10  # states times rank squared
+_MOST_WORK = 5e9  # states times rank squared
 
 Column = Callable[[int], Array]
 

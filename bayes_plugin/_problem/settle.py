@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPSILON
+from .._arrays import EPSILON, TINY
 from .._errors import ConvergenceError, LimitError, warn
 from .ensemble import Ensemble
 
@@ -57,7 +57,8 @@ def settle(
     `listed` says that every level has the same ensemble, and `exact` that `compute` has no grid
     of its own.
     """
-    best, before, wanted, changes = None, None, accuracy, []
+    best, before, wanted = None, None, accuracy
+    changes: list[float] = []
     for level in range(1 if listed and exact else _LEVELS):
         try:
             ensemble = ensembles(level)
@@ -69,12 +70,10 @@ def settle(
             break
         if not np.isfinite(attempt.msl):
             raise ConvergenceError(f"{what} is not finite: moments overflow or diverge. {cure}")
-        change = 0.0 if before is None else abs(attempt.msl - before.msl)
-        changes.append(change)
+        if before is not None:
+            changes.append(abs(attempt.msl - before.msl))
         wanted = max(accuracy, attempt.accuracy)
-        if accuracy is SAMPLED and level > 1:  # two noisy levels can agree by luck
-            change = max(change, changes[-2] / 2)
-        error = change + attempt.error + 4 * EPSILON * ensemble.variance
+        error = _remaining(changes, accuracy) + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
         if before is not None and _finished(best, attempt, before, wanted, listed):
             break
@@ -89,6 +88,17 @@ def settle(
     if best.error > wanted.quiet * scale:
         warn(f"{what} converged only to {best.msl:.8g} ± {best.error:.1g}. {cure}")
     return best
+
+
+def _remaining(changes: list[float], accuracy: Accuracy) -> float:
+    """How much more the answer may move, judging by how it has moved."""
+    if len(changes) < 2:
+        return sum(changes)
+    earlier, last = changes[-2:]
+    if accuracy is SAMPLED:  # two noisy levels can agree by luck
+        return max(last, earlier / 2)
+    ratio = min(last / max(earlier, TINY), 0.75)
+    return last * max(1, 1.5 * ratio / (1 - ratio))  # the rest of a slow geometric series
 
 
 def _finished(

@@ -54,7 +54,9 @@ class CommutingForm:
         in_counts = [
             self._expanded(
                 symbol,
-                lambda m, k: {(m,) * j: c for j, c in enumerate(_radial_power(k).coef.tolist())},
+                lambda m, k: {
+                    (m,) * j: c.real for j, c in enumerate(_radial_power(k).coef.tolist())
+                },
             )
             for symbol in self.radial
         ]

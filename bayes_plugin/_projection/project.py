@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array
-from .._errors import InputError, LimitError, warn
+from .._errors import ConvergenceError, InputError, LimitError, warn
 from .._measurement.homodyne import Homodyne
 from .._optics.polynomial import Polynomial
 from .._problem.problem import Problem, require_problem
@@ -80,7 +80,7 @@ class Projection(Result):
         if estimator == "posterior_mean" and self.informative:
             try:
                 return evaluate(self.problem, measurement)
-            except LimitError as limit:
+            except (LimitError, ConvergenceError) as limit:
                 warn(f"This strategy has the projected estimator, not the posterior mean. {limit}")
         return Strategy(self.problem, measurement, rule, msl, self.error)
 

@@ -65,7 +65,7 @@ class Template:
         ]
 
     def search(self, anchors: Sequence[Designs], rival: float) -> Found:
-        """A mixture of detectors is given up early if it is far behind the loss `rival`."""
+        """A costly search is given up early if it is far behind the loss `rival`."""
         modes, effort = self.landscape.modes, self.landscape.effort
         simple = self.most_squeezing == 0 and not self.moves
         first = self.hardware._detector(self.kinds[0])
@@ -86,7 +86,8 @@ class Template:
         chosen = _distinct(starts, losses, max(min(2, followed), round(followed * effort**0.5)))
         rough = sorted((self.descend(starts.at([k]), 12) for k in chosen), key=lambda f: f.loss)
         scale = min(rival, self.landscape.ensemble.variance - rival)
-        if len(set(self.kinds)) > 1 and rough[0].loss > rival + 0.05 * scale:
+        lag = 0.05 if len(set(self.kinds)) > 1 else 0.5 if effort < 0.5 else np.inf
+        if rough[0].loss > rival + lag * max(scale, 1e-300):
             return rough[0]
         iterations = round(20 + 60 * effort)
         return min(
@@ -153,7 +154,7 @@ class Template:
         if "counting" not in self.kinds:
             return self.detectors([0] * len(self.kinds))
         most = min(most, _MOST_RESOLVED[len(self.kinds) if self.counted.sum() > 1 else 1])
-        most = most if self.counted.all() else min(most, 20)
+        most = min(most, self.landscape.most_resolved if self.counted.all() else 20)
         tops = self.landscape.photons(design, 1e-3)
         return self.detectors([min(max(int(1.5 * top), least), most) for top in tops])
 

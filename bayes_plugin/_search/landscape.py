@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .. import _limits
 from .._arrays import TINY, Array, blocks
 from .._errors import LimitError
 from .._measurement.base import cell_losses
@@ -44,6 +43,8 @@ class Landscape(ABC):
 
     effort: float
     may_squeeze = True
+    most_resolved = 3000  # photons in a counter, while searching
+    blur = 0.0  # losses below this are artefacts of too few nodes
     spare_squeezing = 4.0  # beyond the states' own, where the hardware sets no limit
 
     def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
@@ -89,6 +90,7 @@ class GaussianLandscape(Landscape):
         self._states = ensemble.states.in_frame(frame)
         self.local = replace(ensemble, states_at=lambda _: self._states)
         self.effort = min(1.0, 64 / len(self._states))
+        self.most_resolved = 100_000 // len(self._states)
 
     def _moved(self, designs: Designs) -> GaussianStates:
         return self._states.transformed(designs.matrices[:, None], designs.positions[:, None])
@@ -103,7 +105,7 @@ class GaussianLandscape(Landscape):
         moved, weights, tops = self._moved(design).flat(), self.ensemble.importance, []
         for mode in range(self.modes):
             one = moved.reduced([mode])
-            bound = int(min(mixture_count_bound(one, weights, tail), _limits.PHOTONS // 4))
+            bound = int(min(mixture_count_bound(one, weights, tail), 10 * self.most_resolved))
             above = sum(weights[r] @ count_table(one[r], bound) for r in blocks(len(one), bound))
             tops.append(min(bound, int(np.sum(np.cumsum(np.asarray(above)[::-1]) > tail))))
         return tops
@@ -153,7 +155,7 @@ class GaussianLandscape(Landscape):
             if len(sources) <= (400 if with_counts else 1500):
                 kept = joint[sources, which]
                 return sources, noise[sources, which], kept / kept.sum()
-        uniforms = _sobol(width + 1, 7 if with_counts else 9)
+        uniforms = _sobol(width + 1, 7 if with_counts else 8 + (len(weights) < 300))
         shares = np.full(len(uniforms), 1 / len(uniforms))
         return pick(weights, uniforms[:, 0]), special.ndtri(uniforms[:, 1:]), shares
 

@@ -22,7 +22,7 @@ def complexity(measurement: OpticalMeasurement) -> tuple[int, int, int]:
 
 def allowance(best: float, prior_msl: float) -> float:
     """What a simpler circuit may add to the best loss: 0.1%, but not most of a small gain."""
-    return min(1e-3 * best, 0.1 * max(prior_msl - best, 0)) + 1e-9 * best
+    return min(1e-3 * best, 0.1 * max(prior_msl - best, 0)) + 1e-9 * best + 1e-13 * prior_msl
 
 
 def pruned(measurement: OpticalMeasurement, ensemble: Ensemble) -> OpticalMeasurement:

@@ -104,21 +104,21 @@ class Search:
     def _promising(self, pool: Sequence[Candidate]) -> list[Candidate]:
         """Those that could win. Rough losses are good to about a per cent of the gain."""
         least, prior = min(c.rough for c in pool), self.problem.prior_msl
-        ceiling = least * 1.002 + 0.03 * min(least, abs(prior - least))
-        return [
-            candidate
-            for candidate in pool
-            if not candidate.trusted
-            or (
-                candidate.rough <= ceiling
-                and not any(
-                    other.trusted
-                    and other.rough < candidate.rough + 0.5 * allowance(candidate.rough, prior)
-                    and complexity(other.measurement) < complexity(candidate.measurement)
-                    for other in pool
-                )
+        least = max(least, self._landscape.blur)
+
+        def could_win(candidate: Candidate) -> bool:
+            if not candidate.trusted:
+                return candidate.rough == np.inf or candidate.rough <= 2 * least
+            return candidate.rough <= least * 1.002 + 0.03 * min(
+                least, abs(prior - least)
+            ) and not any(
+                other.trusted
+                and other.rough < candidate.rough + 0.5 * allowance(candidate.rough, prior)
+                and complexity(other.measurement) < complexity(candidate.measurement)
+                for other in pool
             )
-        ]
+
+        return list(filter(could_win, pool))
 
     def _evaluated(self, candidate: Candidate) -> Strategy | None:
         if candidate.strategy is None and candidate.failure is None:
@@ -194,7 +194,9 @@ class Search:
             getattr(used, "top", 0) < getattr(full, "top", 0)
             for used, full in zip(found.detectors, needed, strict=True)
         )
-        return Candidate(measurement, found.loss, trusted=not pooled)
+        return Candidate(
+            measurement, found.loss, trusted=not pooled and found.loss > self._landscape.blur
+        )
 
     def _anchor(self, measurement: object) -> Designs | None:
         """A projection's measurement as a design on the searched modes, if it is one."""

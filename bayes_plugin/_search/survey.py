@@ -35,9 +35,12 @@ def survey(problem: Problem, hardware: Hardware) -> Landscape:
     assert isinstance(states, GaussianStates)
     weights = typical_weights(states, ensemble.weights)
     mean, cov = states.average(weights)
-    return GaussianLandscape(
-        ensemble, Frame(_searched_rows(states, weights, cov, hardware), mean), cov
-    )
+    frame = Frame(_searched_rows(states, weights, cov, hardware), mean)
+    landscape = GaussianLandscape(ensemble, frame, cov)
+    if len(problem.prior.names) == 1 and len(weights) > _MOST_NODES / 2:
+        gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
+        landscape.blur = float(np.median(gaps**2))
+    return landscape
 
 
 def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware: Hardware) -> Array:
