@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from .._arrays import TINY, Array, number
 from .._optics.gaussian import GaussianStates
@@ -93,8 +93,9 @@ class Dyne(Detector):
                 spread = stats.chi2(max(shots - 1, 1), scale=1 / shots)
                 p_values.append(2 * stats.norm.sf(abs(scores.mean()) * shots**0.5))
                 if shots > 1:
+                    some = scores[:: 1 + shots // 200_000]  # sorting is not linear in the shots
                     p_values.append(2 * min(spread.cdf(scores.var()), spread.sf(scores.var())))
-                    p_values.append(stats.kstest(scores, "norm", method="asymp").pvalue)
+                    p_values.append(stats.ks_1samp(some, special.ndtr, method="asymp").pvalue)
             elif shots >= 100:  # the shape is unknown, so rely on the central limit
                 for excess in (scores, scores**2 - 1):
                     z = abs(excess.mean()) * shots**0.5 / max(excess.std(), 1)

@@ -12,7 +12,8 @@ from .._measurement.base import posterior_mean_loss
 from .._measurement.counting import PhotonCounting
 from .._optics.density import DensityStates
 from .._optics.gaussian import GaussianStates
-from .._optics.informative import adapted_frame
+from .._optics.informative import adapted_frame, informative_rows
+from .._optics.symplectic import passive
 from .._problem.ensemble import Ensemble
 from .._problem.problem import Problem, require_problem
 from .._problem.settle import Accuracy, Attempt, Settled
@@ -134,8 +135,7 @@ def _find(problem: Problem) -> Optimum:
 def choose_method(ensemble: Ensemble) -> str:
     if isinstance(ensemble.states, DensityStates):
         return "lyapunov"
-    states = _informative(ensemble)
-    if ensemble.states.are_pure() or states.are_pure():
+    if ensemble.states.are_pure() or (states := _informative(ensemble)).are_pure():
         return "overlaps"
     if mixed.are_thermal(states) and states.modes <= 2:
         return "counting"
@@ -148,10 +148,7 @@ def attempt(method: str, ensemble: Ensemble, level: int) -> Attempt:
         solution = solve_lyapunov(states.mixtures(ensemble.moment_weights[:-1]).matrices)
         return Attempt(ensemble.variance - solution.gain, 1e-14 * ensemble.variance, solution)
     if method == "overlaps":
-        # One mode needs no reduction, and a change of frame would blur extreme squeezing.
-        centred = GaussianStates(states.means - ensemble.weights @ states.means, states.cov)
-        kept = centred if states.modes == 1 else _informative(ensemble)
-        return from_overlaps(ensemble, pure_overlaps(kept))
+        return from_overlaps(ensemble, pure_overlaps(_pure_part(ensemble, states)))
     if method == "counting":
         local = replace(ensemble, states_at=lambda _: _informative(ensemble))
         return posterior_mean_loss(PhotonCounting()._for(local.states.modes), local, level)
@@ -160,6 +157,15 @@ def attempt(method: str, ensemble: Ensemble, level: int) -> Attempt:
             ensemble, states if states.modes == 1 else _informative(ensemble), level
         )
     return mixed.in_number_basis(ensemble, _informative(ensemble), level)
+
+
+def _pure_part(ensemble: Ensemble, states: GaussianStates) -> GaussianStates:
+    """Overlaps need no adapted frame, which is slow in many modes and blurs extreme squeezing."""
+    if states.modes > 1 and not states[:1].are_pure():
+        return _informative(ensemble)
+    centred = GaussianStates(states.means - ensemble.weights @ states.means, states.cov)
+    rows = informative_rows(states, ensemble.weights) if states.modes > 1 else np.eye(1)
+    return centred.transformed(passive(rows)) if len(rows) < states.modes else centred
 
 
 def _informative(ensemble: Ensemble) -> GaussianStates:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, apply, blocks, transposed
+from .._arrays import Array, apply, transposed
 from .._optics.gaussian import GaussianStates
 from .._optics.symplectic import matrix_function, omega
 from .._problem.ensemble import Ensemble
@@ -15,7 +15,8 @@ from .lyapunov import solve_lyapunov
 
 _MOST_WORK = 5e9  # states times rank squared
 
-Column = Callable[[int], Array]
+# The overlaps of one state with some of the others.
+Column = Callable[[int, Array], Array]
 
 
 def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
@@ -27,7 +28,10 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
     while (weights * missing).max() * count**0.5 > 3e-14 and rank < count:
         _limits.require(rank + 1, most, "nearly orthogonal states", "Narrow the prior.")
         pivot = int(np.argmax(weights * missing))
-        column = overlaps(pivot) - coordinates[:rank, pivot].conj() @ coordinates[:rank]
+        column = -coordinates[:rank, pivot].conj() @ coordinates[:rank]
+        unfinished = np.flatnonzero(missing)
+        column[unfinished] += overlaps(pivot, unfinished)
+        column[missing == 0] = 0
         # Rounding must not give a state more than its norm.
         row = column / math.sqrt(missing[pivot])
         row *= np.sqrt(np.minimum(1, (missing + 1e-15) / (np.abs(row) ** 2 + 1e-300)))
@@ -51,17 +55,16 @@ def pure_overlaps(states: GaussianStates) -> Column:
     z = (z + transposed(z)) / 2
     log_norms = -np.log(values).sum(axis=1) / 4
 
-    def column(j: int) -> Array:
-        own = j % len(z)
-        total = z[own].conj() + z
-        inverse = np.linalg.inv(total)
-        shift, kick = q - q[j], (p - p[j]) / 2
-        pushed = apply(inverse, apply(z, shift))
-        exponent = (pushed * (1j * kick - shift @ z[own].conj() / 4)).sum(axis=1)
-        exponent -= (kick * apply(inverse, kick)).sum(axis=1) + 0.5j * (p * shift).sum(axis=1)
-        return np.asarray(
-            np.exp(exponent + log_norms[own] + log_norms - _log_determinant(total / 2) / 2)
-        )
+    def column(j: int, others: Array) -> Array:
+        own, theirs = j % len(z), others if len(z) > 1 else [0]
+        total = z[own].conj() + z[theirs]
+        shift, kick = q[others] - q[j], (p[others] - p[j]) / 2
+        sides = np.stack([apply(z[theirs], shift), kick], axis=-1)
+        solved = np.linalg.solve(total, sides) if len(z) > 1 else np.linalg.inv(total) @ sides
+        exponent = solved[..., 0] * (1j * kick - shift @ z[own].conj() / 4)
+        exponent -= solved[..., 1] * kick + 0.5j * p[others] * shift
+        norms = log_norms[own] + log_norms[theirs] - _log_determinant(total / 2) / 2
+        return np.asarray(np.exp(exponent.sum(axis=1) + norms))
 
     return column
 
@@ -90,12 +93,10 @@ def purified_overlaps(states: GaussianStates) -> Column:
     cov = root @ widening @ root
     log_norms = np.linalg.slogdet(cov)[1] / 4
 
-    def column(j: int) -> Array:
-        logs = log_norms[j] + log_norms
-        for rows in blocks(len(cov), cov[0].size):
-            total, shift = cov[j] + cov[rows], states.means[rows] - states.means[j]
-            distance = (shift * np.linalg.solve(total, shift[..., None])[..., 0]).sum(axis=1)
-            logs[rows] -= (np.linalg.slogdet(total / 2)[1] + distance) / 2
-        return np.asarray(np.exp(logs))
+    def column(j: int, others: Array) -> Array:
+        total, shift = cov[j] + cov[others], states.means[others] - states.means[j]
+        distance = (shift * np.linalg.solve(total, shift[..., None])[..., 0]).sum(axis=1)
+        exponent = (np.linalg.slogdet(total / 2)[1] + distance) / 2
+        return np.asarray(np.exp(log_norms[j] + log_norms[others] - exponent))
 
     return column
