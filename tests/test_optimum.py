@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayes_plugin as bp
 import bayes_qutip
+from bayes_plugin._optimum import mixed
 from bayes_plugin._optimum.optimum import attempt
 from probes import case, network, problem, random_gates
 
@@ -33,12 +34,12 @@ def test_known_answers_lie_within_the_reported_error(name, expected, method):
 
 
 @pytest.mark.parametrize(
-    ("seed", "modes", "mixed"),
+    ("seed", "modes", "lossy"),
     [(0, 1, False), (1, 1, True), (2, 1, True), (3, 2, False), (4, 2, True)],
 )
-def test_random_problems_against_the_reference(seed, modes, mixed):
+def test_random_problems_against_the_reference(seed, modes, lossy):
     prior = stats.uniform(-0.5, 1.2) if modes == 1 else bp.Prior.from_points([-0.5, 0, 0.2, 0.6])
-    made = problem(random_gates(seed, modes, mixed, strength=1 / modes), prior)
+    made = problem(random_gates(seed, modes, lossy, strength=1 / modes), prior)
     assert bp.optimum(made).msl == approx(bayes_qutip.reference(made).msl, rel=1e-6)
 
 
@@ -129,3 +130,20 @@ def test_printing_does_not_compute_the_optimum():
     assert "optimum" not in str(projection) + str(projection.strategy())
     assert projection.relative_loss == approx(0.1410425982 / 0.1367271458 - 1)
     assert "optimum" in str(projection)
+
+
+def test_a_cutoff_that_is_too_low_reports_at_least_its_true_error(monkeypatch):
+    gates, prior = random_gates(1), stats.norm(0, 0.8)
+    true = bayes_qutip.reference(problem(gates, prior)).msl
+    monkeypatch.setattr(mixed, "_LARGEST_CUTOFF", 17)
+    monkeypatch.setattr(mixed, "prefers_grid", lambda *_: False)
+    with pytest.warns(bp.BayesWarning, match="converged only"):
+        rough = bp.optimum(problem(gates, prior))
+    assert 1e-8 < abs(rough.msl - true) < rough.error
+
+
+def test_hot_thermal_states_need_no_matrices():
+    made = problem(lambda t: [ops.Thermal(t), ops.Sgate(0.4)], bp.Prior.from_points([300, 1000]))
+    chances = stats.geom.pmf(np.arange(1, 60_000), 1 / np.array([[301], [1001]]))
+    gain = (np.diff(chances, axis=0) ** 2 / chances.sum(axis=0)).sum() / 2
+    assert bp.optimum(made).msl == approx(350**2 * (1 - gain), rel=1e-7)

@@ -296,3 +296,10 @@ def test_bases_past_the_limit():
     for basis in (polynomial(6), counting(5)):
         with pytest.raises(bp.LimitError, match="operators"):
             bp.project(case("network"), basis)
+
+
+def test_the_hyperbolic_loss_converges_far_past_any_cutoff():
+    made = problem(lambda t: [ops.Thermal(0.1), ops.Sgate(t)], stats.norm(0, 2**0.5))
+    strategy = bp.project(made, polynomial(2)).strategy()
+    assert strategy.error < 1e-8
+    assert bp.optimum(made).msl < strategy.msl < bp.evaluate(made, bp.Homodyne()).msl

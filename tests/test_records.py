@@ -51,8 +51,9 @@ def rows(form, values=X):
         "when,x\n" + rows("2026-01-01 10:00:{k:02},{x}") + ",\n",
         rows("{x}").replace("-", "\u2212").replace("\n", "\r"),
         pd.Series(X).to_csv(),
+        'Report\n""\nx\n' + rows("{x}").replace("1", "\uff11"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_layouts(read, text):
     assert read(text) == approx(X)
@@ -118,7 +119,7 @@ def test_a_bad_row_is_reported_with_its_line(read, kind, cell, line):
         read("\n".join(lines), kind)
 
 
-@pytest.mark.parametrize("first", ["nan", '""', "0.3x"])
+@pytest.mark.parametrize("first", ["nan", '""', "0.3x", "about 0.3"])
 def test_a_bad_first_shot_is_not_taken_for_a_header(read, first):
     with pytest.raises(bp.InputError, match="line 2"):
         read(f"x\n{first}\n" + rows("{x}"))

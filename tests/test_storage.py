@@ -146,7 +146,7 @@ def test_damaged_files(tmp_path, change, message):
 
 
 def test_a_reformatted_file_opens(tmp_path):
-    document = json.loads((FIXTURES / "strategy-v1.json").read_text())
+    document = json.loads((FIXTURES / "strategy-v1.json").read_text(), parse_int=float)
     (tmp_path / "s.json").write_text(
         json.dumps(document, indent=1, sort_keys=True), encoding="utf-16"
     )

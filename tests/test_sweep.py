@@ -1,7 +1,8 @@
 """Sweeps, in this process and in others."""
 
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import stats
 
 import bayes_plugin as bp
 import bayes_sf
+from bayes_plugin._report import progress
 from probes import case, probe, problem, shift
 
 
@@ -80,3 +82,17 @@ def test_a_dask_cluster_on_loopback():
         shared = bayes_sf.simulate(strategy, probe("loss"), trials=60_000, seed=0, executor=client)
     assert [row["msl"] for row in table] == exact([1, 2, 3])
     assert shared.msl == bayes_sf.simulate(strategy, probe("loss"), trials=60_000, seed=0).msl
+
+
+def test_threads_can_build_programs():
+    with ThreadPoolExecutor(4) as pool:
+        table = bp.sweep(build, {"width": range(1, 13)}, compute=bp.optimum, executor=pool)
+    assert [row["msl"] for row in table] == exact(range(1, 13))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    bp.sweep(build, {"width": [1]}, compute=bp.optimum)
+    assert ("Sweeping" in capsys.readouterr().err) == terminal

@@ -41,6 +41,7 @@ def squeezing(photons, variance):
 # A basis gives two curves: the projected estimator, and the posterior mean of the same
 # measurement. For the full quadratic basis that measurement is hyperbolic, with parity resolved.
 
+
 # %%
 def relative_losses(bases, problem):
     best = bp.optimum(problem).msl
@@ -76,7 +77,12 @@ for ax, name, photons in [(axes[1], "vacuum", 0), (axes[2], "a thermal state", 0
         partial(squeezing, photons),
         np.geomspace(0.001, 2, 14),
         {"homodyne": bp.basis.homodyne(2), "quadratic": bp.basis.polynomial(2)},
-        {"homodyne": "C0--", "homodyne, posterior mean": "C0-", "quadratic": "C2--", "quadratic, posterior mean": "C2-"},
+        {
+            "homodyne": "C0--",
+            "homodyne, posterior mean": "C0-",
+            "quadratic": "C2--",
+            "quadratic, posterior mean": "C2-",
+        },
     )
     inset = ax.inset_axes((0.64, 0.08, 0.33, 0.27), xscale="log", yscale="log")
     variances, best = np.array([(row["variance"], row["msl"]) for row in table]).T
@@ -84,6 +90,8 @@ for ax, name, photons in [(axes[1], "vacuum", 0), (axes[2], "a thermal state", 0
     inset.set_title("optimal loss (red)", fontsize=8)
     inset.tick_params(labelsize=7)
 axes[0].set_ylabel("loss above the optimum, $L_R$")
-figure.legend(*axes[1].get_legend_handles_labels(), loc="outside lower right", ncols=5, frameon=False)
+figure.legend(
+    *axes[1].get_legend_handles_labels(), loc="outside lower right", ncols=5, frameon=False
+)
 axes[0].legend(loc="lower right", frameon=False)
 plt.show()

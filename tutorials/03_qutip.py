@@ -30,7 +30,11 @@ print(bayes_qutip.reference(problem))
 
 # %%
 parity = qutip.Qobj(np.diag((-1.0) ** np.arange(SIZE)))
-for name, basis in [("linear", bp.basis.polynomial(1)), ("parity", [parity]), ("counts", bp.basis.counting(10))]:
+for name, basis in [
+    ("linear", bp.basis.polynomial(1)),
+    ("parity", [parity]),
+    ("counts", bp.basis.counting(10)),
+]:
     print(f"{name:7} {bp.project(problem, basis).relative_loss:.1%} above the optimum")
 
 strategy = bp.evaluate(problem, bp.Homodyne(np.pi / 2))

@@ -37,8 +37,15 @@ print(bayes_sf.simulate(strategy, probe, trials=50_000, seed=1))
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 for efficiency in (1, 0.6, 0.3):
-    counters = [bp.PhotonCounting(efficiency=efficiency, dark_counts=0.05, max_photons=top) for top in range(12)]
-    left.plot([bp.evaluate(problem, counter).msl for counter in counters], "o-", label=f"efficiency {efficiency}")
+    counters = [
+        bp.PhotonCounting(efficiency=efficiency, dark_counts=0.05, max_photons=top)
+        for top in range(12)
+    ]
+    left.plot(
+        [bp.evaluate(problem, counter).msl for counter in counters],
+        "o-",
+        label=f"efficiency {efficiency}",
+    )
 left.axhline(bp.optimum(problem).msl, color="k", linestyle=":", label="optimum")
 left.set(xlabel="photons resolved", ylabel="mean square loss")
 left.legend()

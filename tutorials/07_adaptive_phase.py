@@ -55,7 +55,9 @@ assert adaptive[-1] + 3 * errors[-1] < best[-1].msl
 
 _, ax = plt.subplots(layout="constrained")
 ax.errorbar(shots, adaptive, errors, marker="o", label="adaptive homodyne")
-ax.errorbar(shots, [f.msl for f in best], [f.standard_error for f in best], marker="s", label="best fixed")
+ax.errorbar(
+    shots, [f.msl for f in best], [f.standard_error for f in best], marker="s", label="best fixed"
+)
 ax.set(xlabel="shots", ylabel="mean square loss", yscale="log")
 ax.legend()
 plt.show()

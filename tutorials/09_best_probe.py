@@ -17,7 +17,7 @@ encoding = sf.Program(1)
 with encoding.context as q:
     sf.ops.Rgate(encoding.params("phi")) | q[0]
 
-widths, shares = [0.05, 0.2, 0.35, 0.5, 1.0], []
+widths, shares = [0.05, 0.2, 0.5, 1.0], []
 for width in widths:
     best = bayes_sf.best_probe(encoding, stats.norm(0, width), 2, objective="optimum")
     means = sf.Engine("gaussian").run(best.probe).state.means()

@@ -17,7 +17,7 @@ from ._family import fixed_values
 from ._run import Run, as_samples
 from ._steps import read_steps
 
-MOST_SHOTS = 50_000_000
+MOST_SHOTS = 20_000_000
 
 
 class Backend(BaseBackend):  # type: ignore[misc]

@@ -111,8 +111,11 @@ def best_probe(
         return from_instructions(shape.unitary(settings).instructions(), fed)
 
     def problem(**settings: float) -> bp.Problem:
+        nonlocal prior
         states = ProgramFamily(preparing(settings) + steps, size, names, fixed, wires, sf.hbar)
-        return bp.Problem(states, prior, loss, estimate=estimate)
+        made = bp.Problem(states, prior, loss, estimate=estimate)
+        prior = made.prior  # it has now been analysed
+        return made
 
     best = bp.tune(problem, shape.bounds, objective=objective)
     first = preparing(best.settings)

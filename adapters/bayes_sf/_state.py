@@ -9,7 +9,7 @@ import bayes_plugin as bp
 
 from ._channels import Channel
 
-_MOST_NUMBERS = 120_000_000
+_MOST_NUMBERS = 60_000_000
 
 
 class State:

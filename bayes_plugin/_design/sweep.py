@@ -1,9 +1,14 @@
 """One calculation over a grid of problems."""
 
+import contextlib
+import importlib
 import itertools
 import json
 import math
 import numbers
+import re
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, as_completed
 from pathlib import Path
@@ -22,6 +27,8 @@ from .._storage.document import header, journal_line, read_journal
 
 _KIND = "sweep"
 _RESERVED = {"msl", "error", "prior_msl", "failure", "warning"}
+
+_BUILDING = threading.RLock()  # Strawberry Fields builds one program at a time
 
 Rows = list[dict[str, Any]]
 
@@ -133,6 +140,30 @@ def _finished(path: PathLike, functions: list[str]) -> dict[str, Rows]:
     return {entry["point"]: entry["rows"] for entry in entries}
 
 
+class _Job:
+    """A worker imports the loaded adapters before it unpickles functions that rely on them."""
+
+    def __init__(self, *functions: Callable[..., Any]) -> None:
+        self._adapters = [
+            _Import(name) for name in list(sys.modules) if re.fullmatch(r"bayes_\w+", name)
+        ]
+        self._build, self._compute = functions
+
+    def __call__(self, point: dict[str, Any]) -> Rows:
+        return _run(self._build, self._compute, point)
+
+
+def _imported(name: str) -> "_Import":
+    with contextlib.suppress(ImportError):
+        importlib.import_module(name)
+    return _Import(name)
+
+
+class _Import(str):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _imported, (str(self),)
+
+
 def _results(
     build: Callable[..., Problem],
     compute: Callable[[Problem], Any],
@@ -144,7 +175,8 @@ def _results(
         return
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
-    futures = {executor.submit(_run, build, compute, point): key for key, point in pending.items()}
+    job = _Job(build, compute)
+    futures = {executor.submit(job, point): key for key, point in pending.items()}
     try:
         for future in as_completed(futures):
             error = future.exception()
@@ -159,7 +191,8 @@ def _run(
 ) -> Rows:
     with held_warnings() as notes:
         try:
-            problem = build(**point)
+            with _BUILDING:
+                problem = build(**point)
             rows = _rows(compute(problem))
         except Exception as error:
             return _failed(error)

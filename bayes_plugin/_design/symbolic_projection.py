@@ -39,6 +39,10 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
     gram, pulls, averages = moments.system(elements)
     coefficients, gain = _solve(gram, pulls)
 
+    loss = moments.variance - gain
+    if not _exceeds(loss, 40):
+        loss = min(loss, _tidy(loss), key=sympy.count_ops)
+
     # The coefficients can be large expressions, so symbols stand in for them until the end.
     variables = sympy.symbols([f"{kind}{mode}" for kind in "qp" for mode in range(modes)])
     operator, standing = moments.prior_mean, {}
@@ -54,7 +58,7 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
     measurement, estimator = _read_off(operator, variables, standing, hbar, axes)
     lab, estimator, msl, variance = (
         sympy.sympify(x).xreplace(standing).xreplace(belief.actual)
-        for x in (lab, estimator, _tidy(moments.variance - gain, 40), moments.variance)
+        for x in (lab, estimator, loss, moments.variance)
     )
     angle = {
         key: sympy.simplify(value.xreplace(belief.actual)) for key, value in measurement[1].items()

@@ -29,6 +29,7 @@ from .._search.solve import solve
 from .._strategy.strategy import Strategy
 
 _MOST_SETTINGS = 40
+_ROUGH = Accuracy(1e-3, 1)  # two levels agree this well; the finer is then far better
 
 Box = list[tuple[float, float]]
 
@@ -91,11 +92,16 @@ def tune(
     def problem_at(x: Array) -> Problem:
         return require_problem(build(**settings(x)))
 
+    def rough_at(x: Array) -> Problem:
+        problem = problem_at(x)
+        problem._accuracy = max(problem._accuracy, _ROUGH)
+        return problem
+
     with held_warnings():  # only those about the final choice matter
         if isinstance(goal, Hardware):
-            best = _for_hardware(problem_at, len(ends), goal)
+            best = _for_hardware(rough_at, len(ends), goal)
         else:
-            best = _minimum(lambda x: _loss(problem_at(x), goal), len(ends), 3)[0]
+            best = _minimum(lambda x: _loss(rough_at(x), goal), len(ends), 3)[0]
     return Tuned(settings(best), problem_at(best), goal)
 
 
@@ -114,7 +120,7 @@ def _descend(
         except BayesError:  # a setting with no answer is no candidate
             return 100.0
 
-    options = {"maxiter": iterations, "eps": 1e-6, "ftol": 1e-9, "gtol": 1e-4, "maxls": 8}
+    options = {"maxiter": iterations, "eps": 1e-6, "ftol": 1e-7, "gtol": 1e-3, "maxls": 8}
     found = optimize.minimize(objective, start, method="L-BFGS-B", bounds=box, options=options)
     return first * float(np.exp(found.fun / 100)), found.x
 
@@ -187,7 +193,7 @@ def _jointly(
         for k in range(len(gate.parameters))
     ]
     level = strategy.problem._settle(
-        lambda e, k: posterior_mean_loss(measurement, e, k), "The loss", accuracy=Accuracy(1e-4, 1)
+        lambda e, k: posterior_mean_loss(measurement, e, k), "The loss", accuracy=_ROUGH
     ).level
     problems: dict[bytes, Problem] = {}
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 Line = tuple[int, str]
@@ -10,7 +11,7 @@ _NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMERIC = re.compile(rf"\(?[-+]?{_NUMBER}(?:[-+]+{_NUMBER})?[ij]?\)?")
 _DAMAGED = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|null|none|#\S+|-+|\?|[\d.,]+\S{0,3})", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_INVISIBLE = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None})
+_INVISIBLE = str.maketrans({"\u2212": "-", "\ufeff": None, "\x1a": None})
 
 
 def content(lines: Iterable[str], skip: int) -> Iterator[Line]:
@@ -18,7 +19,7 @@ def content(lines: Iterable[str], skip: int) -> Iterator[Line]:
     for number, line in enumerate(lines, start=1):
         text = line.rstrip("\n")
         if not text.isascii() or "\x1a" in text:
-            text = text.translate(_INVISIBLE)
+            text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
         start = text.lstrip()
         is_comment = start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start)
         if number > skip and not is_comment:

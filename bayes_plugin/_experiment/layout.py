@@ -35,7 +35,9 @@ def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: 
     if not numeric:
         raise InputError(f"no column holds plain numbers: a row reads {bulk[-1][:60]!r}.")
     table = [cells_of(text, delimiter) for _, text in head]
-    start = next(k for k, cells in enumerate(table) if _is_data(cells, width, numeric))
+    data = [_is_data(cells, width, numeric) for cells in table] + [True]
+    # An empty cell just above a header is a spacer, not a lost shot.
+    start = next(k for k, cells in enumerate(table) if data[k] and (any(cells) or data[k + 1]))
     if start_is_given:
         start -= start > 0 and _is_half_numeric(table[start - 1], width, numeric)
     else:
@@ -107,7 +109,9 @@ def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
 
 
 def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
-    return len(cells) == width and any(is_numeric(cells[k]) for k in numeric)
+    """Whether a row that is not data still has a number where the data have theirs."""
+    own = [cells[k] for k in numeric if len(cells) == width]
+    return any(is_numeric(cell) or re.fullmatch(r"\D*\d+[.,]\d+\W*", cell) for cell in own)
 
 
 def _require_clear_start(

@@ -1,6 +1,7 @@
 """Reading the samples that a bench wrote."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -140,9 +141,8 @@ def _choose(
 
 
 def _find(asked: int | str, label: dict[int, str], listing: str) -> int:
-    named = [
-        k for k, name in label.items() if name and name.casefold() == str(asked).strip().casefold()
-    ]
+    wanted = unicodedata.normalize("NFKC", str(asked)).strip().casefold()
+    named = [k for k, name in label.items() if name and name.casefold() == wanted]
     if len(named) == 1 and isinstance(asked, str):
         return named[0]
     if str(asked).isdecimal() and int(asked) in label:

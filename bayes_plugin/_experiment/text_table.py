@@ -119,6 +119,9 @@ def _row(number: int, text: str, layout: Layout, columns: list[int], strict: boo
                 pass
         if strict:
             found = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
-            raise InputError(f"line {number}: column {column} {found}. Mend or remove that row.")
+            header = f", or pass --skip-rows {number} if it is a header" * (
+                number == layout.first_line
+            )
+            raise InputError(f"line {number}: column {column} {found}. Mend or remove it{header}.")
         values.append(np.nan)
     return values

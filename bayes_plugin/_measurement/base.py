@@ -26,8 +26,11 @@ class OutcomeSums(NamedTuple):
 class Measurement(ABC):
     """The base of all measurements.
 
-    Inside the library an outcome is a row of real numbers at hbar = 2.
+    An optical one has `modes`, a unitary `after` (or None), and `detectors`, each with a `kind`,
+    an `efficiency` and its own options.
     """
+
+    # In the private methods, an outcome is a row of real numbers at hbar = 2.
 
     _why_not_runnable = ""
 

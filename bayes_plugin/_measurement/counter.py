@@ -87,8 +87,11 @@ class Counter(Detector):
         return tally_misfit(np.bincount(counts, minlength=top + 2), chances)
 
     def label(self) -> str:
-        pooled = "" if self.max_photons is None else f" (counts above {self.top} pooled)"
-        return f"photon counting{pooled}{self._dark_label()}"
+        return "photon counting"
 
-    def _dark_label(self) -> str:
-        return f" with {self.dark_counts:g} dark counts" if self.dark_counts else ""
+    def remarks(self) -> list[str]:
+        pooled = self.kind == "counting" and self.max_photons is not None
+        own = [f"counts above {self.top} pooled"] * pooled
+        return (
+            own + [f"{self.dark_counts:g} dark counts"] * bool(self.dark_counts) + super().remarks()
+        )

@@ -14,7 +14,7 @@ class PhotonCounting(OpticalMeasurement):
     of `Homodyne`.
 
     >>> bp.PhotonCounting(max_photons=4, efficiency=0.9)
-    photon counting (counts above 4 pooled) with efficiency 0.9 on every mode
+    photon counting (counts above 4 pooled, efficiency 0.9) on every mode
     """
 
     _detector = Counter

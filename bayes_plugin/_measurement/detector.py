@@ -60,6 +60,9 @@ class Detector(ABC):
     @abstractmethod
     def label(self) -> str: ...
 
+    def remarks(self) -> list[str]:
+        return [f"efficiency {self.efficiency:g}"] * (self.efficiency < 1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Dyne(Detector):

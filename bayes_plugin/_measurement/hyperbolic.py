@@ -19,6 +19,7 @@ from .base import OutcomeSums
 from .spectral import Spectral
 
 _ORDER = 14
+_MOST_TERMS = 30_000_000
 _LONGEST = 64.0  # the characteristic function falls as exp(-t / 2)
 
 
@@ -54,16 +55,20 @@ class Hyperbolic(Spectral):
         count = int(np.log(_LONGEST / shortest) * 1.5 * 1.4**level) + 1
         edges = np.append(0, np.geomspace(shortest, _LONGEST, count))
         work = count * _ORDER * max(len(grid), len(means) // 20)
-        _limits.require(work, _limits.OUTCOME_CELLS * 2, "Fourier terms", "Narrow the prior.")
+        _limits.require(work, _MOST_TERMS, "Fourier terms", "Narrow the prior.")
         times = panel_rule(edges[:-1], edges[1:], _ORDER)[0].ravel()
         mixed = np.zeros((2, len(weights), len(times)), complex)
         for rows in blocks(len(means), 8 * len(times)):
             for parity in (0, 1):
                 mixed[parity] += weights[:, rows] @ _characteristic(local[rows], times, parity)
         # The parity term has no carrier: it vanishes unless the state is near the origin.
-        transform = _filon(edges, offsets)
-        plain = ((mixed[0] * np.exp(-1j * centre * times)) @ transform).real
-        signed = (mixed[1] @ (_filon(edges, centre + offsets) if centre else transform)).real
+        mixed[0] *= np.exp(-1j * centre * times)
+        plain, signed = np.empty((2, len(weights), len(grid)))
+        for part in blocks(len(grid), len(times)):
+            transform = _filon(edges, offsets[part])
+            plain[:, part] = (mixed[0] @ transform).real
+            transform = _filon(edges, centre + offsets[part]) if centre else transform
+            signed[:, part] = (mixed[1] @ transform).real
         return OutcomeSums(
             np.hstack([(plain + signed) * volumes, (plain - signed) * volumes]) / (2 * np.pi)
         )
@@ -85,16 +90,19 @@ def _characteristic(states: GaussianStates, times: Array, parity: int) -> Array:
 
 def _filon(edges: Array, frequencies: Array) -> Array:
     """Weights (times, frequencies) for the integral of g(t) exp(-i s t), exact for polynomials."""
-    halves, middles = np.diff(edges)[:, None] / 2, (edges[:-1] + edges[1:])[:, None] / 2
-    bessel = _spherical_bessel((halves * frequencies).ravel()).reshape(_ORDER, len(halves), -1)
+    halves = np.diff(edges)[:, None] / 2
+    # Every phase comes from the edges, so that neighbouring panels' end terms cancel exactly.
+    turns = np.exp(-0.5j * edges[:, None] * frequencies)
+    bessel = _spherical_bessel((halves * frequencies).ravel(), (turns[:-1] / turns[1:]).ravel())
+    bessel = bessel.reshape(_ORDER, len(halves), -1)
     mixing = to_legendre(_ORDER).T * (-1j) ** np.arange(_ORDER)
     weights = mixing @ bessel.swapaxes(0, 1)
-    weights *= (2 * halves * np.exp(-1j * middles * frequencies))[:, None, :]
+    weights *= (2 * halves * turns[:-1] * turns[1:])[:, None, :]
     return np.asarray(weights.reshape(-1, len(frequencies)))
 
 
-def _spherical_bessel(x: Array) -> Array:
-    """j_k(x) for every k below the order at once, ten times faster than SciPy one by one."""
+def _spherical_bessel(x: Array, waves: Array) -> Array:
+    """j_k(x) for every k below the order at once, given waves = exp(i x)."""
     values, far = np.empty((_ORDER, len(x))), np.abs(x) > _ORDER
     nodes, weights = gauss_legendre(24)
     nodes, weights = 2 * nodes[12:] - 1, 2 * weights[12:]
@@ -106,7 +114,7 @@ def _spherical_bessel(x: Array) -> Array:
         kernel[1::2] @ np.sin(phases),
     )
     y = x[far]  # here the upward recurrence is stable
-    rows = [np.cos(y) / y, np.sin(y) / y]
+    rows = [waves[far].real / y, waves[far].imag / y]
     for k in range(_ORDER - 1):
         rows.append((2 * k + 1) / y * rows[-1] - rows[-2])
     values[:, far] = rows[1:]

@@ -68,8 +68,8 @@ class OpticalMeasurement(Measurement):
             place = (
                 f"mode{'s' * (len(modes) > 1)} {', '.join(modes)}" if self.modes else "every mode"
             )
-            lossy = f" with efficiency {detector.efficiency:g}" * (detector.efficiency < 1)
-            parts.append(f"{detector.label()}{lossy} on {place}")
+            remarks = f" ({', '.join(detector.remarks())})" if detector.remarks() else ""
+            parts.append(f"{detector.label()}{remarks} on {place}")
         gates = len(self._circuit[0])
         return ", ".join(parts) + (f", after {gates} gate{'s' * (gates > 1)}" if gates else "")
 

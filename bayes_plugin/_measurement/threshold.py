@@ -29,7 +29,7 @@ class ThresholdDetector(Counter):
         return Instruction("MeasureThreshold", (), (mode,))
 
     def label(self) -> str:
-        return f"threshold detection{self._dark_label()}"
+        return "threshold detection"
 
 
 class Threshold(OpticalMeasurement):

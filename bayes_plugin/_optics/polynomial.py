@@ -36,6 +36,7 @@ class Polynomial:
 
     @property
     def degree(self) -> int:
+        """The highest total power of the quadratures."""
         return max((len(monomial) for monomial, _ in self._terms), default=0)
 
     def terms(self, *, hbar: float = 2) -> dict[tuple[str, ...], complex]:
@@ -73,6 +74,8 @@ class Polynomial:
         factor = _lifted(other)
         degree = self.degree + factor.degree
         _limits.require(degree, 2 * _limits.DEGREE, "as a degree", "Lower the degree.")
+        count = len(self._terms) * len(factor._terms)
+        _limits.require(count, 200_000, "products of terms", "Use smaller polynomials.")
         pairs = list(itertools.product(self._terms.items(), factor._terms.items()))
         used = sorted({v // 2 for key in (*self._terms, *factor._terms) for v in key[0]})
         variables = np.array([2 * m for m in used] + [2 * m + 1 for m in used], int)

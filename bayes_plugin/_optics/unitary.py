@@ -21,6 +21,7 @@ class Instruction(NamedTuple):
 
     def __str__(self) -> str:
         values = ", ".join(f"{round(value, 12) + 0.0:.6g}" for value in self.parameters)
+        values = f"dark_counts={values}" if values and self.name == "MeasureFock" else values
         return f"{self.name}({values}) | {', '.join(map(str, self.modes))}"
 
 

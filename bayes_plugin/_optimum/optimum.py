@@ -38,7 +38,7 @@ _METHODS = {
 
 
 class Optimum:
-    """The loss of the SPM operator S, which solves S rho0 + rho0 S = 2 rho_bar.
+    """The loss `msl`, within `error`, of the operator S with S rho0 + rho0 S = 2 rho_bar.
 
     `method` is "exact" (Theorem 1), "overlaps", "counting", "fock", "grid" or "lyapunov". With
     several estimated parameters `msl` is a lower bound, which is reached if their operators

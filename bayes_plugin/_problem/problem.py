@@ -41,6 +41,9 @@ class Problem:
     of those. With several parameters, `estimate` is one name, a list, or a dict of weights;
     the rest are averaged over. By default all are estimated and their losses added.
 
+    `prior_msl` is the loss with no measurement. `family`, `prior`, `modes`, `estimated` (the
+    weights by name) and `losses` describe the problem.
+
     >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
     >>> round(bp.Problem(shifted, stats.norm(0, 0.5)).prior_msl, 9)
     0.25
@@ -83,9 +86,10 @@ class Problem:
         return np.asarray(((self._values(guessed) - self._values(actual)) ** 2).sum(axis=1))
 
     def __repr__(self) -> str:
+        kind = "density matrices" if isinstance(self.family, DensityFamily) else "Gaussian"
         targets = [f"{name} ({loss.name} loss)" for name, loss in self.losses.items()]
         rows = [
-            ("family", f"{type(self.family).__name__}, {self.modes} mode(s)"),
+            ("family", f"{kind}, {self.modes} mode(s), hbar = {self.family.hbar:g}"),
             ("prior", repr(self.prior)),
             ("estimates", ", ".join(targets)),
             ("prior's loss", f"{self.prior_msl:.8g}"),
@@ -105,7 +109,7 @@ class Problem:
             return True
         return max(family.dims or ()) > 2 if family.bosonic is None else family.bosonic
 
-    @property
+    @cached_property
     def _accuracy(self) -> Accuracy:
         if priors.is_sampled(self.prior):
             return SAMPLED

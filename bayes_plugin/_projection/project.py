@@ -24,6 +24,7 @@ from .subspace import Basis, Realisation, Solution
 class Projection(Result):
     """The operator S_V = sum of alpha_i B_i of least loss in a subspace, where G alpha = b.
 
+    `msl` is its loss, within `error`. `informative` is false if the subspace learns nothing.
     With several estimated parameters `operator` is a dict by name and `coefficients` has a
     column for each. Their summed loss is then reached only if they `commute`.
     """

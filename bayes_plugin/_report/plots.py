@@ -107,7 +107,7 @@ def _over_distribution(ax: Any, x: Array, chances: Array, estimates: Array, coun
     behind.set_ylabel("probability" if counts else "probability density", color="0.45")
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
-    ax.plot(x, estimates, "o-" if counts else "-")
+    ax.plot(x, estimates, "o-" if counts and len(x) < 40 else "-")
 
 
 def plot_measurement(measurement: OpticalMeasurement, ax: Any) -> Any:
@@ -117,13 +117,15 @@ def plot_measurement(measurement: OpticalMeasurement, ax: Any) -> Any:
         rows = quadratures(measurement.modes[:1], after.modes)
         matrix, shift = after.symplectic[np.ix_(rows, rows)], after.shift[rows]
     back = np.linalg.pinv(matrix)
-    centre, reach = -back @ shift, 4.5 * np.linalg.norm(back, 2)
+    centre = -back @ shift / 2  # halfway to the origin, so that both are in view
+    reach = np.abs(centre).max() + 3 * np.linalg.norm(back, 2)
     q, p = np.meshgrid(*(middle + reach * np.linspace(-1, 1, 241) for middle in centre))
     x, y = np.tensordot(matrix, [q, p], axes=1) + shift[:, None, None]
     if isinstance(detector, Counter):
-        rings = np.arange(min(detector.top + 1, 5))
+        most = min(detector.top, max(4.0, float(shift @ shift) / 3))
+        rings = np.unique(np.round(np.linspace(0, most**0.5, 5) ** 2))
         lines = ax.contour(q, p, (x * x + y * y - 2) / 4, levels=rings, colors="C0")
-        ax.clabel(lines, fmt="n = %d")
+        ax.clabel(lines, fmt="n = %d", fontsize=8)
     elif detector.width == 1:
         (row,) = detector.rows  # type: ignore[attr-defined]
         ax.clabel(ax.contour(q, p, row[0] * x + row[1] * y, levels=9, colors="C0"), fmt="x = %g")

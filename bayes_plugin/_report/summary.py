@@ -1,5 +1,6 @@
 """Aligned summaries of results."""
 
+import textwrap
 from collections.abc import Iterable
 
 
@@ -7,7 +8,10 @@ def summary(title: str, rows: Iterable[tuple[str, str]]) -> str:
     shown = [(label, text) for label, text in rows if text]
     width = max(len(label) for label, _ in shown)
     indent = "\n" + " " * (width + 4)
-    lines = [f"  {label:<{width}}  {indent.join(text.splitlines())}" for label, text in shown]
+    lines = []
+    for label, text in shown:
+        parts = [part for line in text.splitlines() for part in textwrap.wrap(line, 96 - width)]
+        lines.append(f"  {label:<{width}}  {indent.join(parts)}")
     return "\n".join([title, *lines])
 
 

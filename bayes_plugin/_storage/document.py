@@ -29,7 +29,12 @@ def verified(document: Document) -> Document:
     content = {key: value for key, value in document.items() if key != "sha256"}
     if document["sha256"] != _digest(content):
         raise ValueError("its checksum does not match its content")
-    return content
+    # JSON tools may write 1 as 1.0, but a mode or a size must come back whole.
+    return dict(json.loads(json.dumps(content), parse_float=_whole_if_possible))
+
+
+def _whole_if_possible(text: str) -> float:
+    return int(text[:-2]) if text.endswith(".0") else float(text)
 
 
 def _digest(content: Document) -> str:

@@ -25,6 +25,7 @@ _MOST_LINES = 14
 class Strategy(Result):
     """A `measurement`, an `estimator` ("posterior_mean" or "projected") and their loss `msl`.
 
+    `error` estimates the loss's numerical error, and `problem` is the one that it solves.
     Samples are as Strawberry Fields returns them: one row a shot, one column a measured mode in
     ascending order, heterodyne as complex alpha. Homodyne samples are in the family's hbar
     unless `hbar` says otherwise.
@@ -65,6 +66,8 @@ class Strategy(Result):
         units = [unit if isinstance(d, HomodyneDetector) else 1 for d in measurement.detectors]
         symbol = substituted(rule.symbols[0], np.diag(units), -rule.offsets)
         symbol[()] = symbol.get((), 0.0) + self._centre[0]
+        if abs(symbol[()]) < 1e-14 * self.problem.prior_msl**0.5:
+            del symbol[()]
         ordered = sorted(symbol, key=lambda monomial: (len(monomial), monomial))
         return {monomial: float(symbol[monomial] / self.problem._scales[0]) for monomial in ordered}
 

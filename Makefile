@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := solve tutorials/probe.xbb --prior "normal(0, 0.5)"
+CHECK := simulate tutorials/probe.xbb --prior "normal(0, 0.5)" --seed 1
+
+.PHONY: demo test lint docs benchmarks old-stack
+
+demo: $(VENV)/.installed
+	$(BIN)/bayes-plugin $(DEMO)
+	$(BIN)/bayes-plugin $(CHECK)
+
+test: $(VENV)/.developer
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/make_api.py
+
+benchmarks: $(VENV)/.installed
+	$(BIN)/python benchmarks/run.py
+
+# The main job, from a wheel, in an existing Strawberry Fields environment (Python 3.11 or 3.12).
+old-stack:
+	$(PYTHON) -m venv --clear .venv-old
+	.venv-old/bin/pip install -q -c .ci/old-stack.txt strawberryfields .
+	.venv-old/bin/bayes-plugin $(DEMO) --check
+	.venv-old/bin/bayes-plugin $(CHECK)
+	MPLBACKEND=Agg .venv-old/bin/python tutorials/01_first_strategy.py
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.developer: $(VENV)/.installed
+	$(BIN)/pip install -q -e ".[dev]"
+	touch $@

@@ -1,0 +1,97 @@
+"""Every tutorial and every example in the README, the docs and the docstrings."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import qutip
+from scipy import stats
+
+import bayes_plugin as bp
+import bayes_qutip
+import bayes_sf
+
+import strawberryfields as sf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*"))
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*non-interactive")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    shutil.copy(ROOT / "tutorials" / "probe.xbb", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    yield
+    plt.close("all")
+
+
+def shell(script):
+    return subprocess.run(
+        ["bash", "-ec", script], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.name)
+def test_tutorials_run_and_open_as_notebooks(path, capsys):
+    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
+    if path.suffix == ".py":
+        runpy.run_path(str(path))
+        assert capsys.readouterr().out or plt.get_fignums()
+        return
+    estimate, sd = map(float, re.findall(r"theta +(\S+) ± (\S+)", shell(path.read_text()))[-1])
+    assert abs(estimate - 0.3) < 3 * sd
+    assert plt.imread("posterior.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name != "api.md"], ids=lambda page: page.name
+)
+def test_pages_run_and_their_links_lead_somewhere(page):
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh" and code.startswith("bayes-plugin"):
+            shell(code)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", text))
+
+
+@pytest.mark.parametrize(
+    "package", [bp, bayes_sf, bayes_qutip], ids=lambda package: package.__name__
+)
+def test_docstrings(package):
+    names = {
+        "bp": bp,
+        "bayes_sf": bayes_sf,
+        "bayes_qutip": bayes_qutip,
+        "np": np,
+        "qutip": qutip,
+        "sf": sf,
+        "stats": stats,
+    }
+    results = [
+        doctest.testmod(importlib.import_module(module.name), globs=dict(names))
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    ]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
+
+
+def test_the_api_reference_is_up_to_date():
+    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
+    assert reference == (ROOT / "docs" / "api.md").read_text(), "run `make docs`"
