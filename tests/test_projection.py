@@ -303,3 +303,12 @@ def test_the_hyperbolic_loss_converges_far_past_any_cutoff():
     strategy = bp.project(made, polynomial(2)).strategy()
     assert strategy.error < 1e-8
     assert bp.optimum(made).msl < strategy.msl < bp.evaluate(made, bp.Homodyne()).msl
+
+
+def test_a_nearly_parabolic_operator_on_two_bright_modes():
+    def gates(t):
+        losses = [(ops.LossChannel(0.8), [mode]) for mode in (0, 1)]
+        return [ops.Coherent(1000), (ops.Squeezed(1), [1]), (ops.BSgate(t / 2), [0, 1]), *losses]
+
+    projection = bp.project(problem(gates, stats.norm(0.3, 1e-3)), polynomial(2))
+    assert projection.strategy("projected").msl == approx(projection.msl, rel=1e-8, abs=0)

@@ -29,6 +29,29 @@ def qubit():
     return bp.optimum(bp.Problem(family, stats.uniform(0.1, 0.8))).strategy()
 
 
+def noisy_solver():
+    def decayed(rate):
+        noise = 1e-7 * np.sin(1e9 * rate)
+        return np.diag([1 - np.exp(-rate) + noise, np.exp(-rate) - noise])
+
+    return bp.optimum(bp.Problem(bp.DensityFamily(decayed), stats.uniform(0.5, 1))).strategy()
+
+
+def test_states_with_solver_noise_can_be_saved(tmp_path):
+    original = noisy_solver()
+    original.save(tmp_path / "s.json")
+    found = bp.load(tmp_path / "s.json").posterior([0, 1, 1]).estimate
+    assert found == approx(original.posterior([0, 1, 1]).estimate, abs=1e-5)
+
+
+def test_three_parameters(tmp_path):
+    priors = {"x": stats.norm(0, 1), "y": stats.uniform(-0.2, 0.4), "r": stats.norm(0.3, 0.05)}
+    made = problem(lambda x, y, r: [ops.Sgate(r), ops.Xgate(x + y)], priors, estimate="x")
+    original = bp.evaluate(made, bp.Homodyne())
+    original.save(tmp_path / "s.json")
+    assert bp.load(tmp_path / "s.json").estimate([0.7]) == approx(original.estimate([0.7]))
+
+
 def joint_points():
     prior = bp.Prior.from_points({"x": [0, 1, 1], "r": [0.1, 0.2, 0.5]})
     return bp.evaluate(

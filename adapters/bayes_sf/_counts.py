@@ -80,8 +80,16 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
                 return False
             if size > slabs.shape[1]:
                 slabs = np.empty((3, 2 * size), np.complex128)
-            n, total, quiet = 0, 0.0, 0
-            while quiet < photons + 4:  # amplitudes can vanish for a stretch and come back
+            n, total, quiet, log_goal, goal = 0, 0.0, 0, math.inf, math.inf
+            if mode == 0:  # its norm is known, so stop as soon as the draw is reached
+                gap, drive = (
+                    1 - abs(b[0, 0]) ** 2,
+                    abs(g[0]) ** 2 + (b[0, 0].conjugate() * g[0] * g[0]).real,
+                )
+                log_goal = math.log(uniforms[shot, 0]) + drive / gap - math.log(gap) / 2
+                goal = math.exp(log_goal)
+            # Amplitudes can vanish for a stretch and come back.
+            while quiet < photons + 4 and total <= goal:
                 _next_slab(slabs, n, size, b, g, drawn, strides, mode)
                 if n == len(weights):
                     if n > _MOST_AMPLITUDES:
@@ -97,7 +105,8 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
                 if not total < 1e200:
                     if not total < 1e305:
                         return False
-                    total *= 1e-200
+                    total, log_goal = total * 1e-200, log_goal - 200 * math.log(10)
+                    goal = math.exp(log_goal)
                     for k in range(size):
                         slabs[n % 3, k] *= 1e-100
                         slabs[(n + 2) % 3, k] *= 1e-100
@@ -106,7 +115,7 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
                         if weights[k] == 0 and k < n - 2 and weights[k + 1] == 0:
                             break
                 n += 1
-            remaining, count = uniforms[shot, mode] * total - weights[0], 0
+            remaining, count = (goal if mode == 0 else uniforms[shot, mode] * total) - weights[0], 0
             while remaining > 0 and count < n - 1:
                 count += 1
                 remaining -= weights[count]

@@ -14,15 +14,15 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _INVISIBLE = str.maketrans({"\u2212": "-", "\ufeff": None, "\x1a": None})
 
 
-def content(lines: Iterable[str], skip: int) -> Iterator[Line]:
+def content(lines: Iterable[str], first: int) -> Iterator[Line]:
     """Numbered lines, without comments. Empty lines stay."""
-    for number, line in enumerate(lines, start=1):
+    for number, line in enumerate(lines, start=first):
         text = line.rstrip("\n")
         if not text.isascii() or "\x1a" in text:
             text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
         start = text.lstrip()
         is_comment = start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start)
-        if number > skip and not is_comment:
+        if not is_comment:
             yield number, text
 
 

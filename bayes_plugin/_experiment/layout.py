@@ -110,6 +110,7 @@ def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
 
 def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
     """Whether a row that is not data still has a number where the data have theirs."""
+    cells = [" ".join(cells)] if width == 1 else cells
     own = [cells[k] for k in numeric if len(cells) == width]
     return any(is_numeric(cell) or re.fullmatch(r"\D*\d+[.,]\d+\W*", cell) for cell in own)
 

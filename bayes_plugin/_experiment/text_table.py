@@ -11,7 +11,7 @@ from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
 from .._files import encoding_of
-from .cells import Line, cells_of, content, is_blank, is_numeric
+from .cells import cells_of, content, is_blank, is_numeric
 from .layout import Layout, detect
 
 _HEAD_LINES = 4000
@@ -23,9 +23,10 @@ class TextTable:
     def __init__(
         self, file: Path, analog: bool, decimal: str | None, skip_rows: int | None
     ) -> None:
-        self._file, self._skip = file, skip_rows or 0
+        self._file, skip = file, skip_rows or 0
         self._encoding = _scan(file)
-        head = list(itertools.islice(self._lines(), _HEAD_LINES))
+        lines = content(itertools.islice(self._raw(), skip, None), skip + 1)
+        head = list(itertools.islice(lines, _HEAD_LINES))
         self.layout = detect(head, analog, decimal, skip_rows is not None)
         if not self.layout.names:
             self.layout = self.layout._replace(names=self._commented_names())
@@ -34,9 +35,6 @@ class TextTable:
         with open(self._file, encoding=self._encoding, errors="replace") as stream:
             yield from stream
 
-    def _lines(self) -> Iterator[Line]:
-        return content(self._raw(), self._skip)
-
     def _commented_names(self) -> list[str]:
         """NumPy writes its header as a comment."""
         above = list(itertools.islice(self._raw(), self.layout.first_line - 1))
@@ -44,15 +42,27 @@ class TextTable:
         return names if len(names) == self.layout.width else []
 
     def read(self, columns: list[int], most: int | None = None) -> "Numbers":
-        layout, parts, numbers, blanks = self.layout, [], [], []
-        lines = itertools.islice((x for x in self._lines() if x[0] >= layout.first_line), most)
-        while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
-            filled = [line for line in chunk if not is_blank(line[1])]
-            if len(filled) < len(chunk):
-                blanks += [number for number, text in chunk if is_blank(text)]
-            if filled:
-                parts.append(_parse(filled, layout, columns, strict=most is None))
-                numbers.append(np.array([number for number, _ in filled], np.int32))
+        """With `most`, only a look at the first rows, in which bad cells are NaN."""
+        layout, start = self.layout, self.layout.first_line
+        parts, numbers, blanks = [], [], []
+        raw = itertools.islice(self._raw(), start - 1, most and start - 1 + most)
+        while chunk := list(itertools.islice(raw, _CHUNK_LINES)):
+            values, lines = (
+                _clean(chunk, layout),
+                np.arange(start, start + len(chunk), dtype=np.int32),
+            )
+            if values is None:  # go cell by cell, to name the line
+                kept = list(content(chunk, start))
+                blanks += [number for number, text in kept if is_blank(text)]
+                kept = [line for line in kept if not is_blank(line[1])]
+                rows = [_row(number, text, layout, columns, most is None) for number, text in kept]
+                values = np.array(rows).reshape(len(rows), len(columns))
+                lines = np.array([number for number, _ in kept], np.int32)
+            else:
+                values = values[:, columns]
+            parts.append(values)
+            numbers.append(lines)
+            start += len(chunk)
         return Numbers(np.concatenate(parts), np.concatenate(numbers), blanks)
 
 
@@ -83,20 +93,17 @@ def _scan(file: Path) -> str:
     return encoding
 
 
-def _parse(lines: list[Line], layout: Layout, columns: list[int], strict: bool) -> Array:
-    """NumPy's parser takes a clean chunk. Anything else goes cell by cell, to name the line."""
-    texts = [text for _, text in lines]
-    whole = "\n".join(texts)
-    plain = '"' not in whole and (layout.decimal == "." or "." not in whole)
-    if plain and len(layout.numeric) == layout.width:
-        try:
-            texts = texts if layout.decimal == "." else whole.replace(",", ".").split("\n")
-            table = np.loadtxt(texts, delimiter=layout.delimiter, comments=None, ndmin=2)
-            if table.shape == (len(lines), layout.width):
-                return table[:, columns]
-        except ValueError:
-            pass
-    return np.array([_row(number, text, layout, columns, strict) for number, text in lines])
+def _clean(lines: list[str], layout: Layout) -> Array | None:
+    """NumPy's fast parser, for a chunk in which every cell is a plain number."""
+    whole = "".join(lines)
+    if not whole.strip() or (layout.decimal == "," and ("." in whole or layout.delimiter == ",")):
+        return None
+    texts = lines if layout.decimal == "." else whole.replace(",", ".").split("\n")
+    try:
+        table = np.loadtxt(texts, delimiter=layout.delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return table if table.shape == (len(lines), layout.width) else None
 
 
 def _row(number: int, text: str, layout: Layout, columns: list[int], strict: bool) -> list[complex]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import TINY, Array
 from .._errors import InputError
+from .._optics.fock_states import fock_mixtures
 from .._optics.gaussian import GaussianStates
 from .._problem.family import States
 from .base import Measurement, OutcomeSums, reject, sample_columns
@@ -17,7 +18,7 @@ from .shots import grouped
 def cropped(states: States, weights: Array, dims: tuple[int, ...]) -> Array:
     """Weighted sums of the states as matrices on `dims`."""
     if isinstance(states, GaussianStates):
-        return states.fock_mixtures(weights, dims)
+        return fock_mixtures(states, weights, dims)
     return states.mixtures(weights).matrices
 
 

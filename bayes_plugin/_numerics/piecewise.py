@@ -1,5 +1,6 @@
 """Functions kept as their values at Gauss-Legendre points of panels."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -38,12 +39,12 @@ class Axis:
         return panel_rule(self.edges[:-1], self.edges[1:], self.order)[0].ravel()
 
     def stencil(self, x: Array) -> tuple[Array, Array]:
-        """For each x, the indices into `points` and the weights that interpolate there."""
+        """For each x, the first of the `points` that it depends on, and their weights."""
         panel = (np.searchsorted(self.edges, x) - 1).clip(0, len(self.edges) - 2)
         low, high = self.edges[panel], self.edges[panel + 1]
         local = np.clip(2 * (x - low) / (high - low) - 1, -1, 1)
         weights = legendre.legvander(local, self.order - 1) @ to_legendre(self.order)
-        return panel[:, None] * self.order + np.arange(self.order), weights
+        return panel * self.order, weights
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Listed:
 
     def stencil(self, x: Array) -> tuple[Array, Array]:
         index = np.searchsorted(self.points, x).clip(max=len(self.points) - 1)
-        return index[:, None], np.where(self.points[index] == x, 1, np.nan)[:, None]
+        return index, np.where(self.points[index] == x, 1, np.nan)[:, None]
 
 
 @dataclass(frozen=True)
@@ -66,24 +67,54 @@ class Piecewise:
     values: Array
 
     def __call__(self, points: Array) -> Array:
-        components = self.values.shape[-1]
-        flat = self.values.reshape(-1, components)
+        components, orders = self.values.shape[-1], [axis.order for axis in self.axes]
         result = np.empty((len(points), components))
-        for rows in blocks(len(points), components * int(np.prod([a.order for a in self.axes]))):
-            count = rows.stop - rows.start
-            index, weights = np.zeros((count, 1), int), np.ones((count, 1))
-            for axis, size, x in zip(self.axes, self.values.shape, points[rows].T, strict=False):
-                near, factors = axis.stencil(x)
-                index = (index[:, :, None] * size + near[:, None, :]).reshape(count, -1)
-                weights = (weights[:, :, None] * factors[:, None, :]).reshape(count, -1)
-            result[rows] = np.einsum("ns,nsc->nc", weights, flat[index])
+        small = len(orders) == 1 and orders[0] * components <= 256
+        for rows in blocks(
+            len(points), components * math.prod(orders[len(orders) // 2 + 1 :]) + 256
+        ):
+            firsts, weights = zip(
+                *(a.stencil(x) for a, x in zip(self.axes, points[rows].T, strict=True)), strict=True
+            )
+            if small:
+                near = self.values[firsts[0][:, None] + np.arange(orders[0])]
+                result[rows] = np.einsum("ns,nsc->nc", weights[0], near)
+                continue
+            cells = np.ravel_multi_index(firsts, self.values.shape[:-1])
+            order = np.argsort(cells, kind="stable")
+            for group in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+                cell = (
+                    slice(f[group[0]], f[group[0]] + n) for f, n in zip(firsts, orders, strict=True)
+                )
+                result[rows][group] = _contracted(self.values[*cell], [w[group] for w in weights])
         return result
 
 
-def fit_axis(function: Callable[[Array], Array], edges: Array, tolerance: float) -> Axis:
-    """Halve panels until polynomials follow `function`, then take the lowest order that does."""
+def _contracted(block: Array, weights: list[Array]) -> Array:
+    """The first half of the axes in one matrix product, and the rest one by one."""
+    half, count = len(weights) // 2 + 1, len(weights[0])
+    leading = weights[0]
+    for more in weights[1:half]:
+        leading = (leading[:, :, None] * more[:, None, :]).reshape(count, -1)
+    values = leading @ block.reshape(leading.shape[1], block.size // leading.shape[1])
+    for more in weights[half:]:
+        values = np.einsum(
+            "ns,nsc->nc",
+            more,
+            values.reshape(count, more.shape[1], values.shape[1] // more.shape[1]),
+        )
+    return np.asarray(values)
+
+
+def fit_axis(
+    function: Callable[[Array], Array], edges: Array, tolerance: float, noise: float = 0.0
+) -> Axis:
+    """Halve panels until polynomials follow `function`, then take the lowest order that does.
+
+    Roughness below `noise` is accepted once halving no longer smooths it.
+    """
     low, high = edges[:-1], edges[1:]
-    found, order = [edges], 1
+    found, order, before = [edges], 1, np.full(len(low), np.inf)
     while len(low):
         count = sum(map(len, found))
         _limits.require(count, _MOST_PANELS, "panels to tabulate", "Truncate the prior's tails.")
@@ -97,7 +128,9 @@ def fit_axis(function: Callable[[Array], Array], edges: Array, tolerance: float)
         needed = (np.abs(to_legendre(ORDER) @ values) > allowed).any(axis=2)
         # A kink or a singular end is never resolved: stop where the panel no longer matters.
         divisible = high - low > np.maximum(1e-14 * np.ptp(edges), 1e-12 * np.abs(low))
-        rough = needed[:, -2:].any(axis=1) & divisible
+        left = roughness(values).max(axis=1)
+        rough = needed[:, -2:].any(axis=1) & divisible & ((left > noise) | (left < before / 8))
+        before = np.tile(left[rough], 2)
         order = max(order, 2 + int(np.flatnonzero(needed[~rough].any(axis=0)).max(initial=0)))
         middle = (low + high)[rough] / 2
         found.append(middle)

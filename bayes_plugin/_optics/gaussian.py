@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from thewalrus import hermite_multidimensional
 
 from .._arrays import Array, apply, blocks, transposed
 from .moments import gaussian_moments
@@ -80,29 +79,3 @@ class GaussianStates:
             if np.any(defect > 1e-11 + rounding):
                 return False
         return True
-
-    def fock_mixtures(self, weights: Array, cutoffs: Sequence[int]) -> Array:
-        """Weighted sums of the density matrices, cropped (not renormalised) at the cutoffs."""
-        unit = np.eye(self.modes)
-        to_real = np.block([[unit, unit], [1j * unit, -1j * unit]])
-        husimi = self.cov + np.eye(2 * self.modes)
-        precision = np.linalg.inv(husimi)
-        quadratic = to_real.T @ precision @ to_real - np.abs(omega(self.modes))
-        pull = apply(precision, self.means)
-        exponent = np.linalg.slogdet(husimi / 2)[1] + (pull * self.means).sum(axis=1)
-        size = int(np.prod(cutoffs))
-        total = np.zeros((len(weights), size * size), complex)
-        for rows in blocks(len(self), size * size // 4):
-            tables = [
-                hermite_multidimensional(
-                    (r + r.T) / 2, (*cutoffs, *cutoffs), y=y, C=c, renorm=True, modified=True
-                ).ravel()
-                for r, y, c in zip(
-                    quadratic[rows],
-                    pull[rows] @ to_real,
-                    np.exp(-exponent[rows] / 2) + 0j,
-                    strict=True,
-                )
-            ]
-            total += weights[:, rows] @ np.array(tables)
-        return total.reshape(-1, size, size)

@@ -90,7 +90,7 @@ def canonical_rows(rows: Array) -> tuple[Array, Array]:
     basis = np.linalg.qr(rows.T)[0].T
     norms, mixing = np.linalg.eigh(0.5j * basis @ omega(rows.shape[1] // 2) @ basis.conj().T)
     scaled = mixing.conj().T @ basis / np.sqrt(np.abs(norms) + TINY)[:, None]
-    return scaled[norms > 1e-7], scaled[norms < -1e-7]
+    return scaled[norms > 0], scaled[norms < 0]
 
 
 def complete_symplectic(rows: Array, places: Array) -> Array:

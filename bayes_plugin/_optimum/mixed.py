@@ -8,6 +8,7 @@ from .. import _limits
 from .._arrays import TINY, Array
 from .._errors import LimitError
 from .._numerics.rules import covering_rule
+from .._optics.fock_states import fock_mixtures
 from .._optics.gaussian import GaussianStates
 from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import passive, thermal_frame
@@ -16,9 +17,10 @@ from .._problem.settle import Attempt
 from .lyapunov import solve_lyapunov
 
 _CURE = "Narrow the prior, or keep fewer modes."
-_LARGEST_CUTOFF = 700  # thewalrus's recurrence underflows a little above this
+_LARGEST_CUTOFF = 700  # the recurrence underflows a little above this
 _EASY_CUTOFF = 160
-_MOST_WORK = 1.5e9  # matrix entries over all nodes
+_MOST_STATES = 1800
+_MOST_WORK = 250_000_000  # matrix entries over all nodes
 
 
 def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list[int]:
@@ -66,6 +68,7 @@ def prefers_grid(states: GaussianStates, importance: Array) -> bool:
 def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
     states = least_squeezed(states, ensemble.importance)
     tail = 10.0 ** -min(4.5 + 1.5 * level if states.modes > 1 else 7 + 1.5 * level, 13)
+    aim = tail
     while True:  # a tighter cutoff than fits is not needed to refine the nodes
         cutoffs = fock_cutoffs(states, ensemble.importance, tail)
         matter = ensemble.importance * len(states) > tail / 100
@@ -74,11 +77,11 @@ def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> A
             break
         except LimitError:
             tail *= 3
-            if tail > (1e-4 if level < 2 else 1e-6):
+            if tail > (3e-4 if level < 2 else 1e-5):
                 raise
-    mixtures = states[matter].fock_mixtures(ensemble.moment_weights[:, matter], cutoffs)
+    mixtures = fock_mixtures(states[matter], ensemble.moment_weights[:, matter], cutoffs)
     kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
-    return _attempt(ensemble, mixtures[:, kept[:, None], kept])
+    return _attempt(ensemble, mixtures[:, kept[:, None], kept])._replace(at_limit=tail > aim)
 
 
 def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
@@ -86,7 +89,7 @@ def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> 
     _limits.require(len(x) * (1.4 if level == 0 else 1), _limits.DIMENSION, "grid points", _CURE)
     (q, p), v = turned.means.T, turned.cov
     starts, stops = np.searchsorted(x, q - reaches), np.searchsorted(x, q + reaches)
-    _limits.require(((stops - starts) ** 2).sum(), int(_MOST_WORK / 3), "matrix entries", _CURE)
+    _limits.require(((stops - starts) ** 2).sum(), 2 * _MOST_WORK, "matrix entries", _CURE)
     chirps = v[:, 0, 1] / v[:, 0, 0]
     real = max(np.abs(p * reaches).max(), np.abs(chirps * reaches**2).max()) < 1e-9
     determinants = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1)
@@ -111,8 +114,8 @@ def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> 
 
 def _require_fit(cutoffs: list[int], nodes: int) -> None:
     _limits.require(max(cutoffs), _LARGEST_CUTOFF, "number states in a mode", _CURE)
-    _limits.require(math.prod(cutoffs), _limits.DIMENSION, "number states", _CURE)
-    _limits.require(nodes * math.prod(cutoffs) ** 2, int(_MOST_WORK), "matrix entries", _CURE)
+    _limits.require(math.prod(cutoffs), _MOST_STATES, "number states", _CURE)
+    _limits.require(nodes * math.prod(cutoffs) ** 2, _MOST_WORK, "matrix entries", _CURE)
 
 
 def _share(mixtures: Array, ensemble: Ensemble) -> Array:

@@ -125,6 +125,7 @@ def _find(problem: Problem) -> Optimum:
             lambda ensemble, level: attempt(method, ensemble, level),
             "The optimum",
             exact=not truncated,
+            cure="Narrow the prior, or keep fewer modes.",
             accuracy=max(problem._accuracy, Accuracy(1e-7, 1e-6)) if truncated else None,
         )
     except LimitError as limit:

@@ -38,6 +38,15 @@ class Density(Marginal):
     @abstractmethod
     def log_density(self, values: Array) -> Array: ...
 
+    def trapezoid(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
+        scores = step * np.arange(np.ceil(reach[0] / step), np.floor(reach[1] / step) + 1)
+        return self._weighted(scores, np.ones_like(scores))
+
+    def _weighted(self, scores: Array, widths: Array) -> tuple[Array, Array]:
+        values, weights = self.at_scores(scores), widths * np.exp(-(scores**2) / 2)
+        known = np.isfinite(values)
+        return values[known], weights[known] / weights[known].sum()
+
     def landmarks(self) -> Array:
         """Values that split the line into stretches where the density is simple."""
         return self.at_scores(np.arange(-7.0, 7.5))
@@ -99,17 +108,12 @@ class Continuous(Density):
         return self.at_scores(np.union1d(np.arange(-7.0, 7.5), self._kinks))
 
     def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
-        if len(self._kinks):
-            inner = self._kinks[(self._kinks > reach[0]) & (self._kinks < reach[1])]
-            edges = np.concatenate([reach[:1], inner, reach[1:]])
-            pieces = [_panels(a, b, step) for a, b in itertools.pairwise(edges)]
-            scores, widths = map(np.concatenate, zip(*pieces, strict=True))
-        else:
-            scores = step * np.arange(np.ceil(reach[0] / step), np.floor(reach[1] / step) + 1)
-            widths = np.ones_like(scores)
-        values, weights = self.at_scores(scores), widths * np.exp(-(scores**2) / 2)
-        known = np.isfinite(values)
-        return values[known], weights[known] / weights[known].sum()
+        if not len(self._kinks):
+            return self.trapezoid(step, reach)
+        inner = self._kinks[(self._kinks > reach[0]) & (self._kinks < reach[1])]
+        edges = np.concatenate([reach[:1], inner, reach[1:]])
+        pieces = [_panels(a, b, step) for a, b in itertools.pairwise(edges)]
+        return self._weighted(*map(np.concatenate, zip(*pieces, strict=True)))
 
     @cached_property
     def _kinks(self) -> Array:

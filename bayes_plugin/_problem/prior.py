@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._numerics.rules import pick, product_rule, sobol
 from .distributions import as_marginal, checked_weights
 from .marginals import Marginal, Points
+from .tabulated import Tabulated
 
 # An irrational ratio, so that an oscillating integrand cannot fool two levels in the same way.
 _REFINEMENT = 2 ** (2 / 3)
@@ -135,7 +136,11 @@ def rule(prior: Prior, level: int, reaches: Sequence[tuple[float, float]]) -> tu
     step = _FIRST_STEP / _REFINEMENT**level
     if continuous_axes(prior) > 1:  # smaller strides, as each costs a power of the axes
         step = 0.9 / _REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
-    rules = [m.rule(step, reach) for m, reach in zip(marginals, reaches, strict=True)]
+    rules = [
+        # A table's own panels are too many to multiply together.
+        (m.trapezoid if isinstance(m, Tabulated) and len(marginals) > 1 else m.rule)(step, reach)
+        for m, reach in zip(marginals, reaches, strict=True)
+    ]
     most = _limits.PRIOR_POINTS if is_discrete(prior) else 3 * _limits.NODES
     _limits.require(np.prod([len(values) for values, _ in rules], dtype=float), most, "nodes", cure)
     points, weights = product_rule(rules)

@@ -32,6 +32,7 @@ class Attempt(NamedTuple):
     error: float = 0.0
     details: Any = None
     accuracy: Accuracy = QUADRATURE
+    at_limit: bool = False  # no later level can lower `error`
 
 
 class Settled(NamedTuple):
@@ -110,5 +111,6 @@ def _finished(
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:
         return False  # nodes so far apart that each is recognised: keep refining
-    stuck = attempt.error >= 0.9 * before.error and best.level > 2 and wanted is not SAMPLED
+    stalled = attempt.error >= 0.9 * before.error and best.level > 2 and wanted is not SAMPLED
+    stuck = stalled or attempt.at_limit
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

@@ -28,6 +28,7 @@ from .._optics.symplectic import (
 from .commuting_form import CommutingForm, commuting_part
 
 _THRESHOLDS = (1e-3, 3e-5, 1e-7, 1e-11)
+_MOST_STRETCH = 1e3
 
 
 def commuting_forms(symbols: list[Symbol], centre: Array, cov: Array) -> Iterator[CommutingForm]:
@@ -50,7 +51,7 @@ def hyperbolic_frame(symbol: Symbol, centre: Array) -> tuple[Frame, list[Symbol]
     values, vectors = np.linalg.eig((omega(modes) @ curvature).T)
     q_row, p_row = (vectors[:, k].real for k in (values.real.argmax(), values.real.argmin()))
     bracket = q_row @ omega(modes) @ p_row
-    if abs(bracket) < 1e-9:
+    if abs(bracket) < _MOST_STRETCH**-2:
         return None
     pair = (q_row + 1j * p_row * np.sign(bracket))[None] / math.sqrt(abs(bracket))
     frame = _stationary(complete_symplectic(pair, np.zeros(1, int)), [0], slope, curvature, centre)
@@ -96,15 +97,20 @@ def _counting_frames(
         gaps = np.flatnonzero(-np.diff(values.imag[chosen]) > 1e-6 * scale) + 1
         clusters = [canonical_rows(vectors[:, cluster].T) for cluster in np.split(chosen, gaps)]
         rows = np.vstack([rows for pair in clusters for rows in (pair[0], pair[1].conj())])
-        form = omega(modes)
-        if (
-            len(rows) == count
-            and np.allclose(0.5j * rows @ form @ rows.conj().T, np.eye(count), atol=1e-9)
-            and np.allclose(rows @ form @ rows.T, 0, atol=1e-9)
-        ):
+        if len(rows) == count and _are_modes(rows):
             counted = nearest_places(rows)
             matrix = complete_symplectic(rows, counted)
             yield _stationary(matrix, counted.tolist(), slope, curvature, centre), counted.tolist()
+
+
+def _are_modes(rows: Array) -> bool:
+    """Whether rows q + ip are canonical, and not squeezed beyond any use."""
+    form = omega(rows.shape[1] // 2)
+    return bool(
+        np.abs(rows).max(initial=0) < _MOST_STRETCH
+        and np.allclose(0.5j * rows @ form @ rows.conj().T, np.eye(len(rows)), atol=1e-9)
+        and np.allclose(rows @ form @ rows.T, 0, atol=1e-9)
+    )
 
 
 def _stationary(

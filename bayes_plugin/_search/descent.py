@@ -90,10 +90,17 @@ class Template:
         if rough[0].loss > rival + lag * max(scale, 1e-300):
             return rough[0]
         iterations = round(20 + 60 * effort)
-        return min(
-            (self.descend(f.design, iterations) for f in rough[: 1 + len(rough) // 3]),
-            key=lambda f: f.loss,
-        )
+        finals = [self.descend(found.design, iterations) for found in rough[: 1 + len(rough) // 3]]
+        best = min(finals, key=lambda found: found.loss)
+        # A valley can lead to brighter designs, whose counters must then resolve more.
+        for _ in range(3 if "counting" in self.kinds and modes == 1 and effort > 0.2 else 0):
+            before, best = (
+                best,
+                min(best, self.descend(best.design, iterations), key=lambda f: f.loss),
+            )
+            if best.loss > before.loss * (1 - 1e-4):
+                break
+        return best
 
     def descend(self, start: Designs, iterations: int) -> Found:
         detectors, (unitary, z) = (

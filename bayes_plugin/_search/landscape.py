@@ -89,7 +89,7 @@ class GaussianLandscape(Landscape):
         assert isinstance(ensemble.states, GaussianStates)
         self._states = ensemble.states.in_frame(frame)
         self.local = replace(ensemble, states_at=lambda _: self._states)
-        self.effort = min(1.0, 64 / len(self._states))
+        self.effort = min(1.0, 64 / len(self._states)) / (4 if self.modes > 2 else 1)
         self.most_resolved = 100_000 // len(self._states)
 
     def _moved(self, designs: Designs) -> GaussianStates:

@@ -27,7 +27,7 @@ from .pruning import allowance, complexity, pruned
 from .survey import survey
 
 _MOST_QUADRATIC_MODES = 24
-_MOST_POOLED = {1: 20_000, 2: 127, 3: 31}  # photons resolved by each counter, by counters
+_MOST_POOLED = {1: 20_000, 2: 127, 3: 11}  # photons resolved by each counter, by counters
 
 
 @dataclass(eq=False)

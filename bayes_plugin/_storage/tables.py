@@ -161,7 +161,7 @@ def _tabulate(problem: Problem) -> StateTable:
     varying = np.flatnonzero(np.ptp(values, axis=0) > 1e-15 * (1 + np.abs(values[0])))
     inner = Piecewise(tuple(axes), values[:, varying].reshape(*shape, len(varying)))
     table = StateTable(values[0], varying, inner, listed)
-    if np.any(np.abs(table(checks) - seen) > 1e-5 * (1 + np.abs(seen).max(axis=1, keepdims=True))):
+    if np.any(np.abs(table(checks) - seen) > 5e-5 * (1 + np.abs(seen).max(axis=1, keepdims=True))):
         raise ConvergenceError(f"The family is too rough to be saved as a table. {_CURE}")
     return table
 
@@ -180,6 +180,6 @@ def _axis(
         points[:, :, column] = values[:, None]
         return packed(points.reshape(-1, len(span))).reshape(len(values), -1)
 
-    # An ODE solver's states are only so smooth, and each further axis multiplies the size.
-    exact = isinstance(problem._ensemble(0).states, GaussianStates) and len(span) < 3
-    return fit_axis(along, span[column], 1e-12 if exact else 1e-8)
+    if not isinstance(problem._ensemble(0).states, GaussianStates):
+        return fit_axis(along, span[column], 1e-10, noise=2e-5)  # an ODE solver's is about this
+    return fit_axis(along, span[column], 1e-12 if len(span) < 3 else 1e-8)

@@ -1,0 +1,49 @@
+"""Gaussian states in the number basis.
+
+This is the recurrence of thewalrus's `density_matrix`, taken a slab at a time over many states.
+That is several times faster, and never holds the matrix of a single state.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._arrays import Array, apply, blocks
+from .gaussian import GaussianStates
+from .symplectic import omega
+
+
+def fock_mixtures(states: GaussianStates, weights: Array, cutoffs: Sequence[int]) -> Array:
+    """Weighted sums of the density matrices, cropped (not renormalised) at the cutoffs."""
+    unit, shape = np.eye(states.modes), (*cutoffs, *cutoffs)
+    to_real = np.block([[unit, unit], [1j * unit, -1j * unit]])
+    husimi = states.cov + np.eye(2 * states.modes)
+    precision = np.linalg.inv(husimi)
+    pairing = np.abs(omega(states.modes)) - to_real.T @ precision @ to_real
+    pull = apply(precision, states.means)
+    vacuum = np.exp(-(np.linalg.slogdet(husimi / 2)[1] + (pull * states.means).sum(axis=1)) / 2)
+    total = np.zeros((len(weights), shape[0], math.prod(shape[1:])), complex)
+    for rows in blocks(len(states), 16 * total.shape[2]):
+        slabs = _slabs(pairing[rows], pull[rows] @ to_real, vacuum[rows] + 0j, shape)
+        for count, slab in enumerate(slabs):
+            total[:, count] += weights[:, rows] @ slab.reshape(len(slab), -1)
+    return total.reshape(len(weights), math.prod(cutoffs), -1)
+
+
+def _slabs(pairing: Array, drive: Array, start: Array, shape: tuple[int, ...]) -> Iterator[Array]:
+    """Coefficients of start * exp(z.pairing.z / 2 + drive.z), for each power of the first z."""
+    slab, column = start, (-1, *[1] * (len(shape) - 1))
+    if len(shape) > 1:
+        slab = np.stack(list(_slabs(pairing[:, 1:, 1:], drive[:, 1:], start, shape[1:])), axis=1)
+    before = np.zeros_like(slab)
+    for count in range(shape[0]):
+        yield slab
+        root = math.sqrt(count + 1)
+        after = slab * (drive[:, 0] / root).reshape(column)
+        after += before * (pairing[:, 0, 0] * math.sqrt(count) / root).reshape(column)
+        for axis in range(1, len(shape)):
+            factors = np.outer(pairing[:, 0, axis] / root, np.sqrt(np.arange(1, shape[axis])))
+            factors = factors.reshape(len(slab), *column[2:], shape[axis] - 1)
+            np.moveaxis(after, axis, -1)[..., 1:] += np.moveaxis(slab, axis, -1)[..., :-1] * factors
+        before, slab = slab, after
