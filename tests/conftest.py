@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
+from sympy.core.cache import clear_cache
 
 import bayes_sf  # noqa: F401
 
@@ -12,6 +13,7 @@ import strawberryfields as sf
 
 
 @pytest.fixture(autouse=True)
-def default_hbar():
+def fresh_strawberry_fields():
+    clear_cache()  # stale symbols from another test would break runs on stock engines
     yield
     sf.hbar = 2

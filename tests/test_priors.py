@@ -108,7 +108,12 @@ def test_only_the_quadratures_of_the_basis_need_moments():
         bp.project(made, bp.basis.homodyne(2, np.pi / 2))
 
 
-@pytest.mark.parametrize("prior", [stats.cauchy(), stats.t(2), stats.pareto(1.5)])
+class Stalling(type(stats.pareto)):
+    def _isf(self, q, b):
+        return np.minimum(q ** (-1 / b), 1e30)
+
+
+@pytest.mark.parametrize("prior", [stats.cauchy(), stats.t(2), stats.pareto(1.5), Stalling(a=1)(2)])
 def test_a_prior_with_no_variance(prior):
     with pytest.raises(bp.ConvergenceError, match="variance"):
         problem(shift, prior)

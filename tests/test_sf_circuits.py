@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
+from sympy.core.cache import clear_cache
 from thewalrus.quantum import density_matrix
 from thewalrus.random import random_interferometer
 
@@ -186,6 +187,7 @@ def test_probes_are_rewritten_so_that_stock_engines_and_files_get_them_right(tmp
     family = bayes_sf.family(made)
     strategy = bp.evaluate(bp.Problem(family, bp.Prior.from_points([0, 1])), bp.Homodyne(modes=[0]))
     bayes_sf.save(bayes_sf.to_program(strategy, made), tmp_path / "circuit.xbb")
+    clear_cache()  # so that stock sf.load binds its own symbol, not the probe's
     for circuit in (bayes_sf.to_program(strategy, made), sf.load(str(tmp_path / "circuit.xbb"))):
         circuit.circuit.pop()
         means, cov = (

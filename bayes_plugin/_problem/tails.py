@@ -58,7 +58,12 @@ def _walk(
 ) -> tuple[Array, BayesError | None]:
     """Log shares along one tail, and the error, if any, that ended the walk."""
     values = marginal.at_scores(sign * _SCORES)
-    sound = np.isfinite(values) & (sign * np.diff(values, prepend=values[0]) >= 0)
+    # Some quantile functions stall far out, and an endless tail must not seem to end there.
+    steps, endless = (
+        sign * np.diff(values, prepend=-sign * np.inf),
+        np.isinf(marginal.support[sign > 0]),
+    )
+    sound = np.isfinite(values) & (steps > 0 if endless else steps >= 0)
     count = int(np.argmin(np.append(sound, False)))
     # Bisect for the longest stretch that can be evaluated, trying all of it first.
     good, bad, obstacle = 1, count + 1, None
