@@ -42,6 +42,15 @@ def test_errors_name_their_line(tmp_path, line, message):
         bayes_sf.load(written(tmp_path, f"{HEAD}Xgate({{theta}}) | 0\n{line}\nXgate(1) | 0\n"))
 
 
+@pytest.mark.parametrize(
+    ("factor", "value"),
+    [("10**20", 1e20), ("10**-3", 1e-3), ("6/(1 + 2)", 2), ("A[2**1]**-1", 0.25)],
+)
+def test_whole_numbers_follow_ordinary_arithmetic(tmp_path, factor, value):
+    body = f"float array A =\n    1, 2, 4\n\nXgate({factor}*{{theta}}) | 2**0\n"
+    assert bayes_sf.family(written(tmp_path, HEAD + body))(1)[0] == approx([0, value, 0, 0])
+
+
 def test_an_include_can_be_used_twice(tmp_path):
     written(tmp_path, "name kick\nversion 1.0\nXgate({x}) | 0\nXgate(1) | 1\n", "kick.xbb")
     written(tmp_path, "name push\nversion 1.0\nXgate(10) | 0\nXgate(20) | 1\n", "push.xbb")

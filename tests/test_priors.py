@@ -108,12 +108,23 @@ def test_only_the_quadratures_of_the_basis_need_moments():
         bp.project(made, bp.basis.homodyne(2, np.pi / 2))
 
 
-class Stalling(type(stats.pareto)):
-    def _isf(self, q, b):
-        return np.minimum(q ** (-1 / b), 1e30)
+class Stalling(stats.rv_continuous):
+    """Its quantiles stop at a cap, as those of Student's t do in SciPy 1.13."""
+
+    def _pdf(self, x, b, cap):
+        return b * x ** (-b - 1)
+
+    def _ppf(self, q, b, cap):
+        return self._isf(1 - q, b, cap)
+
+    def _isf(self, q, b, cap):
+        return np.minimum(q ** (-1 / b), cap)
 
 
-@pytest.mark.parametrize("prior", [stats.cauchy(), stats.t(2), stats.pareto(1.5), Stalling(a=1)(2)])
+CAPPED = [Stalling(a=1)(2, cap) for cap in (1e30, 1e69, 1e100)]
+
+
+@pytest.mark.parametrize("prior", [stats.cauchy(), stats.t(2), stats.pareto(1.5), *CAPPED])
 def test_a_prior_with_no_variance(prior):
     with pytest.raises(bp.ConvergenceError, match="variance"):
         problem(shift, prior)

@@ -10,6 +10,8 @@ import bayes_plugin as bp
 
 from ._fock import gaussian_state, moments
 
+_LARGEST = 2600
+
 
 class _OnGrid:
     def __init__(self, states: Sequence[Any], grid: Any) -> None:
@@ -47,6 +49,11 @@ class _AsArrays:
             raise bp.InputError(
                 f"The dims change with the parameter, from {list(self.family.dims or ())} to "
                 f"{list(dims)}. Use one cutoff for all states."
+            )
+        if state.shape[0] > _LARGEST:  # a sparse state can be far too large to make dense
+            raise bp.LimitError(
+                f"This needs {state.shape[0]:,} dimensions, and the limit is {_LARGEST:,}. Use "
+                "fewer modes or a lower cutoff."
             )
         self.family.dims = dims
         return state.full()
@@ -88,9 +95,8 @@ class _AsMoments:
         if distance > self._tolerance:
             raise bp.InputError(
                 f"The state at {theta or named} is not Gaussian: it is {distance:.2g} away from "
-                "the "
-                "Gaussian state with its moments. If truncation is the cause, raise the cutoff or "
-                "truncate the prior. Otherwise use bayes_qutip.family."
+                "the Gaussian state with its moments. If truncation is the cause, raise the cutoff "
+                "or truncate the prior. Otherwise use bayes_qutip.family."
             )
         return means, cov
 

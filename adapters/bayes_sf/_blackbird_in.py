@@ -154,6 +154,28 @@ class _Listener(BlackbirdListener):  # type: ignore[misc]
         if ctx.getText().startswith("-"):
             raise ValueError("Blackbird reads -a**b as (-a)**b. Write that, or -(a**b)")
 
+    def enterNumber(self, ctx: Any) -> None:
+        # Blackbird's powers and quotients use 64-bit integers: 10**20 wraps, and 10**-3 fails.
+        if ctx.INT() and _is_base_or_divisor(ctx):
+            ctx.start.type = blackbirdParser.FLOAT
+
+
+def _is_base_or_divisor(node: Any) -> bool:
+    """Whether a number is part of one that has no {parameter}, and is no index or mode."""
+    found = False
+    while parent := node.parentCtx:
+        if isinstance(parent, blackbirdParser.ArrayIdxLabelContext) or (
+            isinstance(parent, blackbirdParser.ArrayrowContext)
+            and isinstance(parent.parentCtx, blackbirdParser.StatementContext)
+        ):
+            return False
+        base = isinstance(parent, blackbirdParser.PowerLabelContext) and node is parent.children[0]
+        quotient = isinstance(parent, blackbirdParser.MulLabelContext) and parent.DIVIDE()
+        if base or (quotient and node is parent.children[-1]):
+            found |= "{" not in node.getText()
+        node = parent
+    return found
+
 
 class _Walker(antlr4.ParseTreeWalker):  # type: ignore[misc]
     """Gives any error the line of the rule that raised it."""

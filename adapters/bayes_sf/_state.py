@@ -36,6 +36,7 @@ class State:
 
     def apply(self, channel: Channel, modes: Sequence[int]) -> None:
         rows, (x, y, d) = self.rows(modes), channel
+        _require_room(self.cov, 1 if x is None else len(x))
         means = self.means[:, rows, None]
         if x is not None:
             means = x @ means
@@ -69,9 +70,14 @@ class State:
 def _stretched(stack: Any, count: int) -> Any:
     if len(stack) >= count:
         return stack
-    if count * stack.size > _MOST_NUMBERS:
+    _require_room(stack, count)
+    return np.repeat(stack, count, axis=0)
+
+
+def _require_room(stack: Any, count: int) -> None:
+    numbers = count * stack[0].size
+    if numbers > _MOST_NUMBERS:
         raise bp.LimitError(
-            f"This needs {count * stack.size:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+            f"This needs {numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
             "Use fewer modes, shots or prior points."
         )
-    return np.repeat(stack, count, axis=0)

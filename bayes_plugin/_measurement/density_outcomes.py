@@ -62,6 +62,7 @@ def povm(
 ) -> tuple[Array, Array]:
     """Outcomes, and the operators of the whole measurement on the space before the gates."""
     size = math.prod(dims)
+    _limits.require(size, _limits.DIMENSION, "dimensions", _CURE)
     matrix, outer = np.eye(size), tuple(dims)
     if gates:
         matrix, outer = isometry(gates, dims, np.arange(size), np.ones(size))

@@ -118,6 +118,16 @@ def split_log_likelihood(parts: Split, analog: Array, counts: Array) -> Array:
     return logs
 
 
+def joint_work(parts: Split, counts: Array) -> float:
+    """Terms for one state's likelihoods. They are exponentially many in the modes that click."""
+    if len(parts.counters) < 2 or _independent(parts.counted):
+        return 0.0
+    patterns = counts if parts.width else distinct_rows(counts)[0]
+    resolved = np.minimum(patterns, [counter.top for counter in parts.counters])
+    points = np.where(resolved > 0, 4.0 * (resolved + 1), 1) + (patterns > resolved)
+    return float((points.prod(axis=1) + len(parts.counters) ** 3 / 5).sum())
+
+
 def counts_table(
     states: GaussianStates,
     counters: Sequence[Counter],

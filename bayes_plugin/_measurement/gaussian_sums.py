@@ -15,7 +15,7 @@ from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import matrix_function
 from .base import REPLICATES, OutcomeSums
 from .detector import Detector
-from .gaussian_likelihood import Split, counts_table, split, split_log_likelihood
+from .gaussian_likelihood import Split, counts_table, joint_work, split, split_log_likelihood
 
 _LARGEST_GRID = 150_000  # cells at the first level
 _CELLS_PER_AXIS = 60
@@ -106,7 +106,8 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
             for s in stretches
         ]
     total = sum(len(near) * len(analog[s]) for s, near in work) * cells
-    _limits.require(total * 4 ** max(len(tops) - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
+    resolving = sum(top > 0 for top in tops)  # each is oversampled fourfold in a joint table
+    _limits.require(total * 4 ** max(resolving - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
     for stretch, near in work:
         for rows in blocks(len(near), len(analog[stretch]) * cells):
             some = parts[near[rows]]
@@ -149,6 +150,9 @@ def _sampled(
     for mode, table in enumerate(marginals):
         for node in np.unique(nodes):
             counts[nodes == node, mode] = pick(table[node], uniforms[nodes == node, -1 - mode])
+    if level != 1:  # the second level has to run, so the first refuses for both
+        work = len(importance) * joint_work(parts, counts)
+        _limits.require(work, _limits.JOINT_TERMS, "terms for joint counts", _CURE)
     sums = np.empty((len(weights), len(nodes)))
     for rows in blocks(len(nodes), len(importance) * max(parts.width, 1) // 4):
         logs = split_log_likelihood(parts, analog[rows], counts[rows])

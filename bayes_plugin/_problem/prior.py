@@ -77,6 +77,7 @@ class Prior:
     def sample(self, count: int, *, seed: Any = None) -> Array:
         """Random draws, of shape (count, parameters)."""
         shape = whole(count, "count"), len(self._marginals)
+        _limits.require(count, _limits.DRAWS, "draws", "Draw them in several calls.")
         return self.from_uniform(np.random.default_rng(seed).random(shape))
 
     def __repr__(self) -> str:

@@ -57,14 +57,8 @@ def _walk(
     marginal: Density, sign: int, log_size: Callable[[Array], Array], diverges: str
 ) -> tuple[Array, BayesError | None]:
     """Log shares along one tail, and the error, if any, that ended the walk."""
-    values = marginal.at_scores(sign * _SCORES)
-    # Some quantile functions stall far out, and an endless tail must not seem to end there.
-    steps, endless = (
-        sign * np.diff(values, prepend=-sign * np.inf),
-        np.isinf(marginal.support[sign > 0]),
-    )
-    sound = np.isfinite(values) & (steps > 0 if endless else steps >= 0)
-    count = int(np.argmin(np.append(sound, False)))
+    values = _known_quantiles(marginal, sign)
+    count = len(values)
     # Bisect for the longest stretch that can be evaluated, trying all of it first.
     good, bad, obstacle = 1, count + 1, None
     shares = None
@@ -83,3 +77,14 @@ def _walk(
     if shares is None:
         raise obstacle or ConvergenceError(diverges)
     return shares, obstacle
+
+
+def _known_quantiles(marginal: Density, sign: int) -> Array:
+    """The values at the scores of one tail, as far as they can be trusted."""
+    values = marginal.at_scores(sign * _SCORES)
+    steps = sign * np.diff(values, prepend=-sign * np.inf)
+    sound = np.isfinite(values) & (steps >= 0)
+    if np.isinf(marginal.support[sign > 0]):
+        # Some quantile functions are capped, and an endless tail must not seem to end at the cap.
+        sound[:-1] &= steps[1:] != 0
+    return values[: np.argmin(np.append(sound, False))]
