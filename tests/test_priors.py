@@ -1,6 +1,7 @@
 """Quadrature of every kind of prior, against SciPy's own moments and integrals."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -108,6 +109,59 @@ def test_only_the_quadratures_of_the_basis_need_moments():
         bp.project(made, bp.basis.homodyne(2, np.pi / 2))
 
 
+class Haldane(stats.rv_continuous):
+    def _pdf(self, x):
+        return 1 / (x * (1 - x) * 2 * np.log(99))
+
+
+class PowerTail(stats.rv_continuous):
+    def _pdf(self, x, power):
+        return (power - 1) * (1 + x) ** -power
+
+
+class Box(stats.rv_continuous):
+    def _pdf(self, x, height):
+        return height * ((x > 0.3) & (x < 1.3))
+
+
+def von_mises_variance(kappa):
+    k = np.arange(1, 200)
+    return np.pi**2 / 3 + 4 * np.sum((-1) ** k * special.ive(k, kappa) / k**2) / special.i0e(kappa)
+
+
+@pytest.mark.parametrize(
+    ("prior", "variance"),
+    [
+        (stats.vonmises(4, loc=3), von_mises_variance(4)),
+        (stats.vonmises(0.2), von_mises_variance(0.2)),
+        (stats.exponnorm(1.5, 1e3, 1e-2), 3.25e-4),
+        (stats.wald(), 1),
+        (stats.betaprime(5, 6), 0.5),
+        (Haldane(a=0.01, b=0.99)(), 0.25 - 0.49 / np.log(99)),
+        (PowerTail(a=0)(4), 0.75),
+        (Box(a=0, b=2)(1), 1 / 12),
+    ],
+)
+def test_priors_whose_quantiles_scipy_lacks_or_loses(prior, variance):
+    made = pickle.loads(pickle.dumps(problem(shift, prior)))
+    assert made.prior_msl == approx(variance, rel=1e-8)
+    assert np.median(made.prior.sample(20_000, seed=0)) == approx(
+        prior.median(), abs=0.03 * variance**0.5
+    )
+
+
+def test_a_density_that_is_not_normalised():
+    with pytest.raises(bp.InputError, match=r"integrates to 3, not 1"):
+        problem(shift, Box(a=0, b=2)(3))
+
+
+def test_a_pole_of_the_loss_is_in_every_error_and_teaches_nothing():
+    made = problem(lambda t: [ops.Sgate(0.8), ops.LossChannel(t)], stats.beta(0.5, 0.5), "weight")
+    linear = bp.project(made, bp.basis.polynomial(1))
+    assert not linear.informative
+    assert abs(linear.strategy().msl - np.pi**2) < 3 * linear.error < 1e-5
+
+
 class Stalling(stats.rv_continuous):
     """Its quantiles stop at a cap, as those of Student's t do in SciPy 1.13."""
 
@@ -124,7 +178,10 @@ class Stalling(stats.rv_continuous):
 CAPPED = [Stalling(a=1)(2, cap) for cap in (1e30, 1e69, 1e100)]
 
 
-@pytest.mark.parametrize("prior", [stats.cauchy(), stats.t(2), stats.pareto(1.5), *CAPPED])
+HEAVY = [stats.cauchy(), stats.t(2), stats.pareto(1.5), PowerTail(a=0)(1.5), PowerTail(a=0)(3)]
+
+
+@pytest.mark.parametrize("prior", HEAVY + CAPPED)
 def test_a_prior_with_no_variance(prior):
     with pytest.raises(bp.ConvergenceError, match="variance"):
         problem(shift, prior)

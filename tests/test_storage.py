@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import qutip
 from pytest import approx
-from scipy import stats
+from scipy import integrate, stats
 
 import bayes_plugin as bp
 import bayes_qutip
@@ -185,3 +185,46 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(bp.InputError, match="No space"):
         bp.load(FIXTURES / "strategy-v1.json").save(tmp_path / "s.json")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+class Stepped(stats.rv_continuous):
+    def _pdf(self, x):
+        return 1.0 * ((x > 0.3) & (x < 1.3))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.t(3),
+        stats.cosine(),
+        stats.vonmises(2),
+        stats.rdist(1.6),
+        stats.beta(0.5, 0.5, -1),
+        Stepped(a=0, b=2)(),
+    ],
+    ids=lambda prior: prior.dist.name,
+)
+@pytest.mark.filterwarnings("ignore:The posterior has 2 peaks")  # one at each pole
+def test_priors_with_heavy_tails_steps_or_poles(prior, tmp_path):
+    saturating = bp.GaussianFamily(lambda theta: ([2 * np.tanh(theta), 0], np.eye(2)))
+    bp.evaluate(bp.Problem(saturating, prior), bp.Homodyne()).save(tmp_path / "s.json")
+
+    def moment(power):
+        def weighted(theta):
+            return theta**power * prior.pdf(theta) * stats.norm.pdf(0.7, 2 * np.tanh(theta))
+
+        ends = (-np.pi, np.pi) if prior.dist.name == "vonmises" else prior.support()
+        return integrate.quad(weighted, *ends)[0]
+
+    found = bp.load(tmp_path / "s.json").posterior([0.7])
+    assert found.estimate == approx(moment(1) / moment(0), rel=1e-6)
+
+
+def test_a_prior_that_floats_cannot_resolve_is_not_passed_off(tmp_path):
+    strategy = bp.evaluate(problem(shift, stats.beta(0.1, 0.1)), bp.Homodyne())
+    with pytest.warns(bp.BayesWarning) as caught:
+        strategy.posterior([1.0])
+    assert any("floats" in str(warning.message) for warning in caught)
+    with pytest.raises(bp.ConvergenceError, match="singular"):
+        strategy.save(tmp_path / "s.json")
+    assert not list(tmp_path.iterdir())

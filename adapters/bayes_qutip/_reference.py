@@ -54,11 +54,14 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
         count = 56
     msl, operators, lost = _solve(problem, dims, count)
     error = 0.0 if problem.prior.points else abs(msl - _solve(problem, dims, 3 * count // 4)[0])
+    while error > 1e-6 * msl and problem.modes == len(problem.prior.names) == 1 and count < 700:
+        rough, count = msl, 2 * count
+        msl, operators, lost = _solve(problem, dims, count)
+        error = abs(msl - rough)
     if lost > 1e-6 or error > 1e-4 * msl:
         warnings.warn(
             f"The reference is rough: its cutoff of {max(dims)} loses probability {lost:.1g}, and "
-            "its "
-            f"quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior.",
+            f"its quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior.",
             bp.BayesWarning,
             stacklevel=2,
         )

@@ -34,6 +34,10 @@ class Panels(NamedTuple):
         return totals
 
 
+def indivisible(low: Array, high: Array, edges: Array) -> Array:
+    return np.asarray(high - low < np.maximum(1e-13 * np.abs(low), 1e-30 * np.ptp(edges)))
+
+
 def resolve(
     log_density: Callable[[Array, Array], Array],
     edges: Array,
@@ -63,8 +67,7 @@ def resolve(
         empty = top + 0.05 * spread + np.log(high - low) < total - _DEPTH
         smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
         noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
-        atomic = high - low < np.maximum(1e-13 * np.abs(low), 1e-30 * np.ptp(edges))
-        done = empty | smooth | noisy | atomic | (top == _IMPOSSIBLE)
+        done = empty | smooth | noisy | indivisible(low, high, edges) | (top == _IMPOSSIBLE)
         finished.append(Panels(*(part[done] for part in panels)))
         totals = np.logaddexp(totals, finished[-1].log_totals(count))
         middle = (low + high)[~done] / 2

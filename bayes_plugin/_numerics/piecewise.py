@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,6 +15,8 @@ from .rules import gauss_legendre, panel_rule
 
 ORDER = 16
 _MOST_PANELS = 8192
+
+Tolerance: TypeAlias = float | Callable[[Array], Array]
 
 
 @cache
@@ -107,11 +110,12 @@ def _contracted(block: Array, weights: list[Array]) -> Array:
 
 
 def fit_axis(
-    function: Callable[[Array], Array], edges: Array, tolerance: float, noise: float = 0.0
+    function: Callable[[Array], Array], edges: Array, tolerance: Tolerance, noise: float = 0.0
 ) -> Axis:
     """Halve panels until polynomials follow `function`, then take the lowest order that does.
 
-    Roughness below `noise` is accepted once halving no longer smooths it.
+    The tolerance can depend on a panel's greatest value. Roughness below `noise` is accepted once
+    halving no longer smooths it.
     """
     low, high = edges[:-1], edges[1:]
     found, order, before = [edges], 1, np.full(len(low), np.inf)
@@ -121,7 +125,8 @@ def fit_axis(
         points, _ = panel_rule(low, high, ORDER)
         values = function(points.ravel()).reshape(len(low), ORDER, -1)
         size = np.abs(values).max(axis=1, keepdims=True)
-        allowed = tolerance * (size + 1) + 1e-14 * size.max(axis=2, keepdims=True)
+        share = tolerance(values.max(axis=1, keepdims=True)) if callable(tolerance) else tolerance
+        allowed = share * (size + 1) + 1e-14 * size.max(axis=2, keepdims=True)
         # Rounding the points themselves blurs a steep function.
         blur = 1e-14 * np.maximum(np.abs(low), np.abs(high)) / (high - low)
         allowed += blur[:, None, None] * np.ptp(values, axis=1, keepdims=True)
@@ -138,6 +143,8 @@ def fit_axis(
     return Axis(np.unique(np.concatenate(found)), min(order, ORDER))
 
 
-def fit_curve(function: Callable[[Array], Array], edges: Array, tolerance: float) -> Piecewise:
-    axis = fit_axis(function, edges, tolerance)
+def fit_curve(
+    function: Callable[[Array], Array], edges: Array, tolerance: Tolerance, noise: float = 0.0
+) -> Piecewise:
+    axis = fit_axis(function, edges, tolerance, noise)
     return Piecewise((axis,), function(axis.points)[:, None])

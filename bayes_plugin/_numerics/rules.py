@@ -3,10 +3,15 @@
 from functools import cache
 
 import numpy as np
+from scipy import special
 from scipy.stats import qmc
 
 from .. import _limits
 from .._arrays import Array
+
+# Gauss-Lobatto's rule of nine points on [0, 1].
+LOBATTO_POINTS = np.concatenate([[0], (special.roots_jacobi(7, 1, 1)[0] + 1) / 2, [1]])
+LOBATTO_WEIGHTS = 1 / (72 * special.eval_legendre(8, 2 * LOBATTO_POINTS - 1) ** 2)
 
 
 @cache

@@ -31,6 +31,9 @@ def as_marginal(distribution: Any) -> Marginal:
                 f"Give the prior its parameters, as in stats.{distribution.name}(...)."
             )
         distribution = distribution()
+    if isinstance(getattr(distribution, "dist", None), type(stats.vonmises)):
+        # SciPy repeats this density along the whole line. The prior is the turn around its centre.
+        distribution = stats.vonmises_line(*distribution.args, **distribution.kwds)
     if not (hasattr(distribution, "support") and hasattr(distribution, "cdf")):
         raise InputError(
             "The prior must be a SciPy distribution such as stats.norm(0, 1), a posterior, or "

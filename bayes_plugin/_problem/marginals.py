@@ -1,9 +1,7 @@
 """The prior of one parameter. Positions are often normal scores: z stands for quantile Phi(z)."""
 
 import itertools
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._arrays import Array
-from .._numerics.rules import panel_rule, pick
+from .._arrays import EPSILON, Array
+from .._numerics.rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, panel_rule, pick
+from .scipy_quantiles import log_density, quantile_function
 
 
 class Marginal(ABC):
@@ -83,26 +82,23 @@ class Continuous(Density):
         self.distribution = distribution
         low, high = distribution.support()
         self.support = float(low), float(high)
-
-    def _method(self, *names: str) -> Callable[[Array], Array]:
-        """Frozen distributions and random variables name the same things differently."""
-        name = next(name for name in names if hasattr(self.distribution, name))
-        method: Callable[[Array], Array] = getattr(self.distribution, name)
-        return method
+        self._quantiles = quantile_function(distribution)
 
     def at_scores(self, scores: Array) -> Array:
-        values, lower = np.empty(scores.shape), scores <= 0
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            for side, names in ((lower, ("ppf", "icdf")), (~lower, ("isf", "iccdf"))):
-                values[side] = _guarded(self._method(*names), special.ndtr(-np.abs(scores[side])))
+        values = self._quantiles(scores)
         low, high = self.support
         inside = values.clip(np.nextafter(low, high), np.nextafter(high, low))
         return np.where(np.isfinite(values), inside, np.nan)
 
     def log_density(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(self.distribution.logpdf(values), float)
+        logs = log_density(self.distribution, values)
+        if np.isfinite(self.support).all() and np.isinf(logs).any():
+            # Next to an end, SciPy's change of variable can round onto a pole.
+            margin = 8 * EPSILON * np.abs(self.support).max()
+            inside = values.clip(self.support[0] + margin, self.support[1] - margin)
+            rounded = np.isinf(logs) & (values > self.support[0]) & (values < self.support[1])
+            logs[rounded] = log_density(self.distribution, inside[rounded])
+        return logs
 
     def landmarks(self) -> Array:
         return self.at_scores(np.union1d(np.arange(-7.0, 7.5), self._kinks))
@@ -123,9 +119,9 @@ class Continuous(Density):
 
         def integrals(low: Array, high: Array) -> Array:
             # Lobatto's rule has nodes on the ends, so no kink can hide between panels.
-            scores = low[:, None] + (high - low)[:, None] * _LOBATTO_POINTS
+            scores = low[:, None] + (high - low)[:, None] * LOBATTO_POINTS
             values = np.arcsinh((self.at_scores(scores) - quartiles[1]) / scale)
-            return np.asarray((values * np.exp(-(scores**2) / 2)) @ _LOBATTO_WEIGHTS * (high - low))
+            return np.asarray((values * np.exp(-(scores**2) / 2)) @ LOBATTO_WEIGHTS * (high - low))
 
         edges = np.linspace(-5.13, 5.37, 22)
         low, high, found = edges[:-1], edges[1:], [edges]
@@ -174,22 +170,11 @@ class Mixture(Density):
 
     def from_uniform(self, uniforms: Array) -> Array:
         chosen, values = pick(self.weights, uniforms), np.empty(len(uniforms))
-        within = (uniforms - (np.cumsum(self.weights) - self.weights)[chosen]) / self.weights[
-            chosen
-        ]
+        starts = np.cumsum(self.weights) - self.weights
+        within = (uniforms - starts[chosen]) / self.weights[chosen]
         for k, part in enumerate(self.components):
             values[chosen == k] = part.from_uniform(within[chosen == k].clip(0, 1))
         return values
-
-
-def _guarded(quantile: Callable[[Array], Array], tails: Array) -> Array:
-    """Some of SciPy's quantile functions raise far out in the tails."""
-    try:
-        return quantile(tails) if tails.size else tails
-    except (ValueError, ArithmeticError, RuntimeError):
-        if tails.size == 1:
-            return np.full(1, np.nan)
-        return np.concatenate([_guarded(quantile, half) for half in np.array_split(tails, 2)])
 
 
 def _panels(low: float, high: float, step: float) -> tuple[Array, Array]:
@@ -197,7 +182,3 @@ def _panels(low: float, high: float, step: float) -> tuple[Array, Array]:
     edges = np.linspace(low, high, 2 + wanted // 48)
     points, weights = panel_rule(edges[:-1], edges[1:], wanted // (len(edges) - 1))
     return points.ravel(), weights.ravel()
-
-
-_LOBATTO_POINTS = np.concatenate([[0], (special.roots_jacobi(7, 1, 1)[0] + 1) / 2, [1]])
-_LOBATTO_WEIGHTS = 1 / (72 * special.eval_legendre(8, 2 * _LOBATTO_POINTS - 1) ** 2)

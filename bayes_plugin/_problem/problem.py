@@ -74,9 +74,11 @@ class Problem:
         self._check_targets(first)
         self.modes = first.states.modes
         self._warn_at_cutoff(first)
+        self._blur = 0.0
         settled = self._settle(self._variance, "The prior's loss", exact=True)
         self.prior_msl, self._prior_error = settled.msl, settled.error
         self._centre = settled.ensemble.centre
+        self._blur = self._variance(settled.ensemble, 0).error / self.prior_msl**0.5
 
     def squared_errors(self, estimates: Any, truths: Any) -> Array:
         """The loss of each estimate. `truths` has a column for every parameter of the prior."""
@@ -180,7 +182,7 @@ class Problem:
         cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
     ) -> Settled:
         """`exact` says that `compute` has no grid of its own to refine."""
-        return settle(
+        settled = settle(
             partial(self._ensemble, reaches=self._reaches_for(growth)),
             compute,
             what=what,
@@ -189,6 +191,8 @@ class Problem:
             accuracy=accuracy or self._accuracy,
             cure=cure,
         )
+        # Rounding theta blurs every loss, as it does the prior's.
+        return settled._replace(error=settled.error + self._blur * settled.msl**0.5)
 
     @cached_property
     def _middle(self) -> Array:

@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._arrays import TINY, Array
-from .._numerics.piecewise import Axis, Piecewise
+from .._arrays import Array
+from .._numerics.peaks import indivisible
+from .._numerics.piecewise import Axis, Piecewise, roughness
+from .._numerics.quantiles import Quantiles
 from .._numerics.rules import panel_rule
 from .marginals import Density
 
@@ -25,7 +27,9 @@ class Tabulated(Density):
             logs = table(points.reshape(-1, 1)).reshape(points.shape)
         total = special.logsumexp(logs, b=widths)
         self.table = Piecewise(table.axes, table.values - total)
-        self._ceilings = logs.max(axis=1) - total + 0.05 * np.ptp(logs, axis=1) + 1
+        # Across a step or beside a pole, a polynomial overshoots by many powers of e.
+        smooth = roughness(logs) <= 1e-3 * np.ptp(logs, axis=1) + 1e-6
+        self._ceilings = logs.max(axis=1) - total + smooth * (0.05 * np.ptp(logs, axis=1) + 1)
         self.nodes, self.weights = points, widths * np.exp(logs - total)
         self._masses = self.weights.sum(axis=1)
 
@@ -45,32 +49,18 @@ class Tabulated(Density):
         weights = (widths * np.exp(self.log_density(points))).ravel()
         return points.ravel(), weights / weights.sum()
 
+    @property
+    def mass_at_poles(self) -> float:
+        """What lies in panels that were halved as far as floats allow."""
+        return float(self._masses @ indivisible(self.edges[:-1], self.edges[1:], self.edges))
+
     def landmarks(self) -> Array:
         return self._landmarks
 
     @cached_property
-    def _running(self) -> tuple[Array, Array, Array]:
-        """Fine edges, and the mass below and above each."""
+    def _quantiles(self) -> Quantiles:
         cuts = self.edges[:-1, None] + np.diff(self.edges)[:, None] * np.linspace(0, 1, 9)[:-1]
-        edges = np.append(cuts, self.edges[-1])
-        masses = self._mass(edges[:-1], edges[1:])
-        masses /= masses.sum()
-        return edges, np.append(0, np.cumsum(masses)), np.append(np.cumsum(masses[::-1])[::-1], 0)
-
-    def _mass(self, low: Array, high: Array) -> Array:
-        points, widths = panel_rule(low, high, 5)
-        return np.asarray((widths * np.exp(self.log_density(points))).sum(axis=1))
+        return Quantiles(self.log_density, np.append(cuts, self.edges[-1]))
 
     def at_scores(self, scores: Array) -> Array:
-        edges, below, above = self._running
-        tails, lower = special.ndtr(-np.abs(scores)), scores <= 0
-        cell = np.where(lower, np.searchsorted(below, tails), np.searchsorted(-above, -tails)) - 1
-        cell = cell.clip(0, len(edges) - 2)
-        wanted = np.where(lower, tails - below[cell], above[cell] - tails)
-        mass = np.where(lower, below[cell + 1] - below[cell], above[cell] - above[cell + 1])
-        low, high = edges[cell], edges[cell + 1]
-        values = low + (high - low) * (wanted / (mass + TINY)).clip(0, 1)
-        for _ in range(3):  # Newton's method on the mass from the cell's lower edge
-            excess = self._mass(low, values) - wanted
-            values = (values - excess / (np.exp(self.log_density(values)) + TINY)).clip(low, high)
-        return np.asarray(values)
+        return self._quantiles.at_scores(scores)

@@ -30,7 +30,7 @@ class Projection(Result):
     """
 
     def __init__(self, problem: Problem, basis: Basis, solution: Solution) -> None:
-        gain = problem.prior_msl - solution.msl
+        gain = problem.prior_msl - problem._prior_error - solution.msl
         self.informative = bool(gain > solution.error + 1e-12 * problem.prior_msl)
         super().__init__(
             problem, solution.msl if self.informative else problem.prior_msl, solution.error

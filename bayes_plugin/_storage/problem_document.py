@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, finite
-from .._errors import InputError, held_warnings
+from .._errors import ConvergenceError, InputError, LimitError, held_warnings
 from .._numerics.piecewise import Piecewise, fit_curve
 from .._problem.loss import NAMED, Loss, elementwise, targets
 from .._problem.marginals import Density, Marginal, Points
@@ -65,8 +65,31 @@ def _marginal_document(marginal: Marginal, span: Array) -> Document:
     if isinstance(marginal, Tabulated):
         return {"log_density": table_document(marginal.table)}
     edges = np.unique([*span, *marginal.landmarks().clip(*span)])
-    table = fit_curve(lambda x: marginal.log_density(x).clip(-1e3, 1e3), edges, 1e-12)
+
+    def logs(values: Array) -> Array:
+        return marginal.log_density(values).clip(min=-1e3)
+
+    try:
+        table = fit_curve(logs, edges, 1e-12)
+    except LimitError:  # rounding roughens the logarithm beside a density's zeros and poles
+        bulk = np.median(logs(marginal.at_scores(np.linspace(-1, 1, 9))))
+        table = fit_curve(logs, edges, lambda top: 1e-10 * np.exp((bulk - top).clip(0, 25)), 1e-3)
+    _require_same_prior(marginal, Tabulated(table))
     return {"log_density": table_document(table)}
+
+
+def _require_same_prior(marginal: Density, table: Tabulated) -> None:
+    """Compare the averages of smooth bumps at a few quantiles."""
+    marks = marginal.at_scores(np.array([-1.0, 0, 1]))
+    original, saved = (
+        weights @ (1 / (1 + ((values[:, None] - marks) / np.ptp(marks)) ** 2))
+        for values, weights in (m.rule(0.05, (-7, 7)) for m in (marginal, table))
+    )
+    if np.abs(saved - original).max() > 1e-3:
+        raise ConvergenceError(
+            "The prior's density is too singular to be saved as a table. Truncate it short of "
+            "its poles, or list it with bp.Prior.from_points."
+        )
 
 
 def _read_marginal(document: Document) -> Marginal:

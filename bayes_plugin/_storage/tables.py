@@ -14,7 +14,7 @@ from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
 from .._numerics.rules import product_rule, sobol
 from .._optics.gaussian import GaussianStates
 from .._problem.family import DensityFamily, Family, GaussianFamily, States, Values
-from .._problem.marginals import Points
+from .._problem.marginals import Density, Points
 from .._problem.problem import Problem
 from .document import Document
 
@@ -180,6 +180,10 @@ def _axis(
         points[:, :, column] = values[:, None]
         return packed(points.reshape(-1, len(span))).reshape(len(values), -1)
 
+    edges = span[column]
+    if isinstance(marginal, Density) and np.ptp(edges) > 30 * np.ptp(checks[:, column]):
+        # Between heavy tails, a single panel's points would all miss the prior's bulk.
+        edges = np.unique([*edges, *marginal.at_scores(np.arange(-6.0, 7)).clip(*edges)])
     if not isinstance(problem._ensemble(0).states, GaussianStates):
-        return fit_axis(along, span[column], 1e-10, noise=2e-5)  # an ODE solver's is about this
-    return fit_axis(along, span[column], 1e-12 if len(span) < 3 else 1e-8)
+        return fit_axis(along, edges, 1e-10, noise=2e-5)  # an ODE solver's is about this
+    return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)

@@ -145,6 +145,12 @@ class Posterior:
                 f"{', '.join(f'{peak:.4g}' for peak in self.peaks[:6])}, so its mean can mislead. "
                 "Narrow the prior, or add shots from another measurement."
             )
+        tables = [m for m in self._marginals.values() if isinstance(m, Tabulated)]
+        if any(table.mass_at_poles > 1e-4 for table in tables):
+            notes.append(
+                "Part of the posterior is narrower than floats can resolve, so it is rough. "
+                "Truncate the prior short of its poles, or shift the parameter towards 0."
+            )
         listed = self._problem.prior.points
         if listed is not None and len(listed[1]) > 50 and self._joint[1].max() > 0.5:
             notes.append(

@@ -1,0 +1,96 @@
+"""Quantiles from a density alone, right far into the tails.
+
+SciPy's own numerical inversion stops at a tail of about 1e-15, too early to see a moment diverge.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._arrays import TINY, Array
+from .rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, panel_rule
+
+_MOST_CELLS = 50_000
+
+
+class Quantiles:
+    """The inverse of a density's running mass, over cells on which it is nearly a polynomial.
+
+    `total` is the mass found. Tails smaller than `floors` (lower, upper) have no known quantile.
+    """
+
+    def __init__(
+        self, log_density: Callable[[Array], Array], edges: Array, floors: Array | None = None
+    ) -> None:
+        self._log_density, self._edges = log_density, edges
+        self._floors = np.zeros(2) if floors is None else floors
+        masses = _mass(log_density, edges[:-1], edges[1:])
+        self.total = float(masses.sum())
+        self._below = np.append(0, np.cumsum(masses))
+        self._above = np.append(np.cumsum(masses[::-1])[::-1], 0)
+
+    def at_scores(self, scores: Array) -> Array:
+        edges, below, above = self._edges, self._below, self._above
+        tails, lower = special.ndtr(-np.abs(scores.ravel())) * self.total, scores.ravel() <= 0
+        cell = np.where(lower, np.searchsorted(below, tails), np.searchsorted(-above, -tails)) - 1
+        cell = cell.clip(0, len(edges) - 2)
+        wanted = np.where(lower, tails - below[cell], above[cell] - tails)
+        mass = np.where(lower, below[cell + 1] - below[cell], above[cell] - above[cell + 1])
+        low, high = edges[cell], edges[cell + 1]
+        values = low + (high - low) * (wanted / (mass + TINY)).clip(0, 1)
+        for _ in range(8):  # Newton's method on the mass from the cell's lower edge
+            excess = _mass(self._log_density, low, values) - wanted
+            step = excess / (np.exp(self._log_density(values)) + TINY)
+            values = (values - step).clip(low, high)
+            if np.all(np.abs(step) <= 1e-6 * (high - low)):
+                break
+        known = tails >= np.where(lower, *self._floors)
+        return np.where(known, values, np.nan).reshape(scores.shape)
+
+
+def invert(
+    log_density: Callable[[Array], Array], support: tuple[float, float], centre: float, scale: float
+) -> Quantiles:
+    """The quantiles of a density whose bulk lies within about `scale` of `centre`."""
+    distances = scale * np.sinh(np.arange(0, 345, 0.25))
+    sides, floors = [], np.zeros(2)
+    for side, (sign, end) in enumerate(zip((-1, 1), support, strict=True)):
+        inside = distances[distances < abs(end - centre)]
+        if np.isfinite(end):
+            sides.append(np.append(centre + sign * inside, end))
+            continue
+        densities = np.exp(log_density(centre + sign * inside))
+        last = np.flatnonzero(densities > 1e-300).max(initial=0)
+        sides.append(centre + sign * inside[: last + 2])
+        beyond = 1e3 * inside[last] * densities[last]
+        floors[side] = beyond if beyond < 1e-30 else 0  # the floats gave out, not the density
+    edges = _refined(log_density, np.unique(np.concatenate(sides)), np.isinf(support))
+    return Quantiles(log_density, edges, floors)
+
+
+def _refined(log_density: Callable[[Array], Array], edges: Array, endless: Array) -> Array:
+    """Halve cells until two rules agree, relative to the tail's mass where the tail is endless."""
+    low, high, found = edges[:-1], edges[1:], [edges]
+    masses = _mass(log_density, low, high)
+    tails = np.array([np.cumsum(masses), np.cumsum(masses[::-1])[::-1]])
+    allowed = 1e-13 * np.where(endless[:, None], tails, 0.01).min(axis=0) + 1e-300
+    while len(low) and sum(map(len, found)) < _MOST_CELLS:
+        # Lobatto's rule has nodes on the ends, so no step can hide between cells.
+        densities = np.exp(log_density(low[:, None] + (high - low)[:, None] * LOBATTO_POINTS))
+        masses, change = densities @ LOBATTO_WEIGHTS * (high - low), np.ptp(densities, axis=1)
+        rounding = 1e-15 * np.abs(low) * change
+        rough = np.abs(masses - _mass(log_density, low, high)) > allowed + rounding
+        # Newton's method is slow where the density falls towards zero.
+        rough |= (change > 0.7 * densities.max(axis=1)) & (masses > allowed)
+        rough &= high - low > 1e-14 * np.abs(low) + 1e-300
+        middle = (low + high)[rough] / 2
+        found.append(middle)
+        low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        allowed = np.tile(allowed[rough], 2)
+    return np.unique(np.concatenate(found))
+
+
+def _mass(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    points, widths = panel_rule(low, high, 5)
+    return np.asarray((widths * np.exp(log_density(points))).sum(axis=1))

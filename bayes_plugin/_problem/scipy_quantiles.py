@@ -1,0 +1,81 @@
+"""The quantiles of a SciPy distribution: its own where they are sound, else from its density."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._arrays import Array
+from .._errors import InputError
+from .._numerics.quantiles import invert
+
+_TAIL_SCORES = np.array([6.0, 9, 13, 19])
+
+
+def quantile_function(distribution: Any) -> Callable[[Array], Array]:
+    """From normal scores to values, with NaN where they cannot be computed."""
+    own = partial(_own, distribution)
+    searches = _finds_roots(distribution)
+    if not searches and _tails_follow_density(distribution):
+        return own
+    low, high = map(float, distribution.support())
+    below, centre, above = own(np.array([-0.7, 0, 0.7]))
+    if not below < centre < above:
+        centre, below, above = np.clip(0, low, high), 0, min(high - low, 1)
+    found = invert(partial(log_density, distribution), (low, high), centre, (above - below) / 2)
+    if abs(found.total - 1) < 1e-7:
+        return found.at_scores
+    if searches:
+        raise InputError(
+            f"The prior's density integrates to {found.total:.8g}, not 1. Normalise it. If it has "
+            "a narrow spike or a singular end, define its _ppf too, or use bp.Prior.from_points."
+        )
+    return own
+
+
+def _finds_roots(distribution: Any) -> bool:
+    """Whether SciPy would search for each quantile, at a millisecond or more apiece."""
+    return getattr(type(getattr(distribution, "dist", None)), "_ppf", None) is (
+        stats.rv_continuous._ppf
+    )
+
+
+def _tails_follow_density(distribution: Any) -> bool:
+    """Many quantile functions give out near a tail of 1e-16, where heavy tails still matter."""
+    signs = np.array([-1, 1])[np.isinf(distribution.support())]
+    scores = np.outer(signs, _TAIL_SCORES).ravel()
+    before, values, after = _own(distribution, scores + np.array([[-0.01], [0], [0.01]]))
+    with np.errstate(all="ignore"):
+        implied = -(scores**2) / 2 - np.log((after - before) / 0.02 * np.sqrt(2 * np.pi))
+    return bool(np.all(np.abs(log_density(distribution, values) - implied) < 0.05))
+
+
+def _own(distribution: Any, scores: Array) -> Array:
+    values, lower = np.empty(scores.shape), scores <= 0
+    # Frozen distributions and random variables name the same things differently.
+    names = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        for side, name in zip((lower, ~lower), names, strict=True):
+            tails = special.ndtr(-np.abs(scores[side]))
+            values[side] = _guarded(getattr(distribution, name), tails)
+    return values
+
+
+def _guarded(quantile: Callable[[Array], Array], tails: Array) -> Array:
+    """Some of SciPy's quantile functions raise far out in the tails."""
+    try:
+        return quantile(tails) if tails.size else tails
+    except (ValueError, ArithmeticError, RuntimeError):
+        if tails.size == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_guarded(quantile, half) for half in np.array_split(tails, 2)])
+
+
+def log_density(distribution: Any, values: Array) -> Array:
+    """Minus infinity wherever the formula overflows or has a pole."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        logs = _guarded(distribution.logpdf, values.ravel()).reshape(values.shape)
+    return np.where(logs < 709, logs, -np.inf)
