@@ -98,6 +98,22 @@ def test_formulas_match_the_numbers(name, flat, degree):
 
 
 @pytest.mark.parametrize(
+    "gates",
+    [
+        lambda t: [ops.Coherent(0.63), ops.Sgate(t)],
+        lambda t: [ops.Squeezed(0.63, 0.3), ops.Xgate(t)],
+        lambda t: [ops.Coherent(1.2), (ops.Squeezed(0.63), [1]), (ops.BSgate(t / 2), [0, 1])],
+    ],
+    ids=["displaced squeezing", "tilted shift", "Mach-Zehnder"],
+)
+def test_formulas_for_probes_with_plain_numbers_print_and_are_right(gates):
+    form = bayes_sf.closed_form(program(gates), Normal("theta", 0, sigma), polynomial(2))
+    assert "msl" in repr(form)
+    expected = bp.project(problem(gates, stats.norm(0, 0.37)), polynomial(2)).msl
+    assert sympy.lambdify(sigma, form.msl, cse=True)(0.37) == approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
     ("gates", "prior"),
     [
         (lambda t: [ops.Coherent(1), ops.LossChannel(t)], NORMAL),

@@ -22,9 +22,16 @@ class ClosedForm:
     prior_msl: Any
 
     def __repr__(self) -> str:
+        from .symbolic_algebra import exceeds
+
+        def shown(formula: Any) -> str:
+            return "too long to print; see sympy.cse" if exceeds(formula, 1000) else str(formula)
+
         rows = [
-            (name, str(getattr(self, name)))
-            for name in ("operator", "measurement", "estimator", "msl")
+            ("operator", shown(self.operator)),
+            ("measurement", self.measurement),
+            ("estimator", shown(self.estimator)),
+            ("msl", shown(self.msl)),
         ]
         return summary("Closed form", rows)
 

@@ -1,0 +1,181 @@
+"""Solving G alpha = b in SymPy, in a bounded time.
+
+SymPy's own simplifiers have no bound, and its traversals visit a shared subexpression at each use.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy.sparse.csgraph import connected_components
+
+from .. import _limits
+from .._arrays import Array
+
+_MOST_COUPLED = 6
+# What is still worth cancelling.
+_MOST_OPERATIONS = 300
+_MOST_TERMS = 250
+_MOST_MONOMIALS = 5000  # that the degrees allow
+_HIGHEST_POWER = 16
+
+
+def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
+    """The solution and the gain. Numbers show first which unknowns are needed at all."""
+    coefficients, gain = [sympy.S.Zero] * len(pulls), sympy.S.Zero
+    if not pulls:
+        return [], gain
+    values = generic(gram.row_join(sympy.Matrix(pulls))).real
+    values[np.abs(values) < 1e-25] = 0
+    for block in _blocks(values[:, :-1], values[:, -1]):
+        _limits.require(block.shape[1], _MOST_COUPLED, "coupled operators", "Use a smaller basis.")
+        sums = sympy.Matrix(block)
+        needed = [b if value else 0 for b, value in zip(pulls, values[:, -1], strict=True)]
+        solution, share = _eliminate(
+            (sums.T * gram * sums).tolist(), list(sums.T * sympy.Matrix(needed))
+        )
+        for k, column in np.argwhere(block):
+            coefficients[k] += int(block[k, column]) * solution[column]
+        gain += share
+    return coefficients, gain
+
+
+def _blocks(gram: Array, pulls: Array) -> Iterator[Array]:
+    """For each block of G that b reaches, independent sums of operators that span the solution.
+
+    Operators whose coefficients are equal by symmetry, as in q^2 + p^2, share one sum.
+    """
+    scale = 1 / np.sqrt(np.diag(gram) + 1e-150)
+    scaled = np.linalg.lstsq(gram * np.outer(scale, scale), pulls * scale, rcond=1e-13)[0]
+    alpha = scaled * scale * (np.abs(scaled) > 1e-11 * np.abs(scaled).max())
+    count, block_of = connected_components(gram != 0)
+    for members in (block_of == k for k in range(count)):
+        kept: list[Array] = []
+        for value in alpha[members & (alpha != 0)]:
+            twins = members & np.isclose(np.abs(alpha), abs(value), rtol=1e-11, atol=0)
+            trial = np.array([*kept, twins * np.sign(alpha * value).astype(int)])
+            unit = trial / np.linalg.norm(trial / scale, axis=1, keepdims=True)
+            if np.linalg.eigvalsh(unit @ gram @ unit.T)[0] > 1e-12:
+                kept = list(trial)
+        if kept and pulls[members].any():
+            yield np.array(kept).T
+
+
+def _eliminate(gram: list[list[Any]], pulls: list[Any]) -> tuple[list[Any], Any]:
+    """The solution and the gain b.G^-1.b, one Schur complement at a time."""
+    if not pulls:
+        return [], sympy.S.Zero
+    (pivot, *column), size = gram[0], len(pulls) - 1
+
+    def over_pivot(*factors: Any) -> Any:
+        return _product(*factors, sympy.Pow(pivot, -1))
+
+    rest = [[sympy.S.Zero] * size for _ in range(size)]
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        rest[i][j] = rest[j][i] = tidy(gram[i + 1][j + 1] - over_pivot(column[i], column[j]))
+    remaining = [tidy(b - over_pivot(c, pulls[0])) for b, c in zip(pulls[1:], column, strict=True)]
+    others, gain = _eliminate(rest, remaining)
+    own = tidy(over_pivot(pulls[0] - sum(map(_product, column, others))))
+    return [own, *others], tidy(gain + tidy(over_pivot(pulls[0], pulls[0])))
+
+
+def _product(*factors: Any) -> Any:
+    """Before it multiplies by zero, SymPy tries to prove the rest finite, which can take hours."""
+    if sympy.S.Zero in factors and not {sympy.zoo, sympy.nan}.intersection(factors):
+        return sympy.S.Zero
+    return sympy.Mul(*factors)
+
+
+def tidy(expression: Any) -> Any:
+    """Cancel and factor, but only what is small."""
+    if exceeds(expression, _MOST_OPERATIONS) or sum(_terms(expression)) > _MOST_TERMS:
+        return expression
+    # SymPy would take exp(37/100) for the 37th power of exp(1/100).
+    masks = {
+        e: sympy.Dummy()
+        for e in sorted(expression.atoms(sympy.exp), key=sympy.default_sort_key)
+        if abs(e.exp.as_coeff_Mul(rational=True)[0].p) > _HIGHEST_POWER
+    }
+    parts = expression.xreplace(masks).as_numer_denom()
+    try:
+        (above, below), _ = sympy.parallel_poly_from_expr(parts)
+    except sympy.PolificationFailed:  # a plain number
+        return expression
+    degrees = list(map(max, above.degree_list(), below.degree_list()))
+    if math.prod(degree + 1 for degree in degrees) > _MOST_MONOMIALS:
+        return expression
+    factor, above, below = above.cancel(below, include=False)
+    cancelled = factor * above.as_expr() / below.as_expr()
+    if exceeds(cancelled, _MOST_OPERATIONS):
+        return expression
+    simple = not exceeds(cancelled, 40) and len(cancelled.atoms(sympy.Function)) <= 3
+    factored = sympy.factor(cancelled) if simple else sympy.factor_terms(cancelled)
+    return factored.xreplace({mask: e for e, mask in masks.items()})
+
+
+def exceeds(expression: Any, operations: int) -> bool:
+    nodes = itertools.islice(sympy.preorder_traversal(expression), 3 * operations + 1)
+    return sum(1 for _ in nodes) > 3 * operations
+
+
+def _terms(expression: Any) -> tuple[int, int]:
+    """At most how many terms the expanded numerator and denominator have."""
+    if expression.is_Pow and expression.exp.is_Integer:
+        power = abs(int(expression.exp))
+        above, below = (math.comb(n + power - 1, power) for n in _terms(expression.base))
+        return (above, below) if expression.exp > 0 else (below, above)
+    if not (expression.is_Add or expression.is_Mul):
+        return 1, 1
+    parts = [_terms(argument) for argument in expression.args]
+    below = math.prod(d for _, d in parts)
+    if expression.is_Mul:
+        return math.prod(n for n, _ in parts), below
+    return sum(n * below // d for n, d in parts), below
+
+
+def replacer(rule: Mapping[Any, Any]) -> Callable[[Any], Any]:
+    """Like `xreplace`, but each distinct subexpression is visited once.
+
+    Numbers such as exp(63/50) become decimals: SymPy can hang on even printing their fractions.
+    """
+
+    @cache
+    def replaced(expression: Any) -> Any:
+        if expression in rule:
+            return rule[expression]
+        if isinstance(expression, sympy.Function) and expression.is_number:
+            fractions = expression.atoms(sympy.Rational)
+            if any(x.q > 1 and max(abs(x.p), x.q) > 8 for x in fractions):
+                return expression.evalf(30)
+        arguments = tuple(map(replaced, expression.args))
+        if all(new is old for new, old in zip(arguments, expression.args, strict=True)):
+            return expression
+        if expression.is_Mul and sympy.S.Zero in arguments:
+            return _product(*arguments)
+        # Simplifying a power asks for the signs of its parts, which can take as long.
+        if (expression.is_Mul or expression.is_Pow) and any(exceeds(a, 40) for a in arguments):
+            return expression.func(*arguments, evaluate=False)
+        return expression.func(*arguments)
+
+    return replaced
+
+
+def generic(expressions: Any) -> Any:
+    """Values at arbitrary settings of the symbols, which show what vanishes identically."""
+    rng = np.random.default_rng(0)
+
+    @cache
+    def value(expression: Any) -> Any:
+        if expression.is_Symbol:
+            return sympy.Float(rng.uniform(0.55, 0.95), 50)
+        if expression.is_Pow and expression.exp.is_Integer:
+            return (value(expression.base) ** expression.exp).evalf(50)
+        arguments = map(value, expression.args)
+        return (expression.func(*arguments) if expression.args else expression).evalf(50)
+
+    rows = sympy.Matrix(expressions).tolist()
+    return np.array([[complex(value(entry)) for entry in row] for row in rows])
