@@ -9,14 +9,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, blocks, finite, number, transposed, whole
-from .._errors import ConvergenceError, InputError
+from .._arrays import Array, finite, number, whole
+from .._errors import InputError
 from .._optics.density import DensityStates
 from .._optics.gaussian import GaussianStates
-from .._optics.symplectic import omega
+from .state_checks import (
+    Values,
+    checked_shapes,
+    overflow,
+    require_density_matrices,
+    require_finite,
+    require_physical,
+    where,
+)
 
 States: TypeAlias = GaussianStates | DensityStates
-Values: TypeAlias = Mapping[str, Array]
 
 _TOO_MANY = "Use fewer modes, a lower cutoff or a prior with fewer points."
 
@@ -86,21 +93,21 @@ class GaussianFamily(Family):
         with np.errstate(over="ignore", invalid="ignore"):
             try:
                 for moments in self._each(values):
-                    mean, cov = _checked_shapes(moments, means[0].shape if means else None)
+                    mean, cov = checked_shapes(moments, means[0].shape if means else None)
                     _limits.require(count * cov.size, _limits.STATE_ENTRIES, "numbers", _TOO_MANY)
                     means.append(mean)
                     covs.append(cov)
             except OverflowError:
-                raise _overflow(values, len(means)) from None
+                raise overflow(values, len(means)) from None
         stack = np.array(means), np.array(covs)
-        _require_finite(*stack, values)
-        _require_physical(stack[1] / (self.hbar / 2), values, self.hbar)
+        require_finite(*stack, values)
+        require_physical(stack[1] / (self.hbar / 2), values, self.hbar)
         return stack
 
     def _states(self, values: Values) -> GaussianStates:
         with np.errstate(over="ignore", invalid="ignore"):
             means, cov = self.batch(values)
-        _require_finite(means, cov, values)
+        require_finite(means, cov, values)
         if len(cov) > 1 and np.all(cov == cov[0]):
             cov = cov[:1]
         cov = np.broadcast_to(cov / (self.hbar / 2), (len(means), *cov.shape[1:]))
@@ -140,7 +147,7 @@ class DensityFamily(Family):
         count, stack = len(next(iter(values.values()))), np.zeros((0, 0, 0), complex)
         from_kets = True
         for k, state in enumerate(self._each(values)):
-            array = np.squeeze(finite(state, f"The state at {_where(values, k)}", complex))
+            array = np.squeeze(finite(state, f"The state at {where(values, k)}", complex))
             if array.ndim not in (1, 2) or array.shape[0] != array.shape[-1]:
                 raise InputError(f"A state must be a ket or a square matrix, not {array.shape}.")
             if k == 0:
@@ -151,94 +158,11 @@ class DensityFamily(Family):
                 stack = np.empty((count, size, size), complex)
             if len(array) != math.prod(self.dims or ()):
                 raise InputError(
-                    f"The state at {_where(values, k)} has size {len(array)}, but dims are "
+                    f"The state at {where(values, k)} has size {len(array)}, but dims are "
                     f"{self.dims}. The dims must not change with the parameter."
                 )
             from_kets &= array.ndim == 1
             stack[k] = np.outer(array, array.conj()) if array.ndim == 1 else array
-        _require_density_matrices(stack, values, from_kets)
+        require_density_matrices(stack, values, from_kets)
         stack /= np.einsum("nii->n", stack).real[:, None, None]
         return DensityStates(stack, self.dims or ())
-
-
-def _where(values: Values, index: Any) -> str:
-    return ", ".join(f"{name} = {column[index]:.6g}" for name, column in values.items())
-
-
-def _checked_shapes(moments: Any, expected: tuple[int, ...] | None) -> tuple[Array, Array]:
-    try:
-        mean, cov = (np.real_if_close(np.asarray(part) * 1.0) for part in moments)
-    except (TypeError, ValueError):
-        raise InputError("The function must return (means, cov), two numeric arrays.") from None
-    if np.iscomplexobj(mean) or np.iscomplexobj(cov):
-        raise InputError("Means and cov must be real: quadratures in xxpp order, not amplitudes.")
-    if mean.ndim != 1 or len(mean) % 2 or not len(mean) or cov.shape != mean.shape * 2:
-        raise InputError(f"Shapes must be (2N,) and (2N, 2N), not {mean.shape} and {cov.shape}.")
-    if mean.shape != (expected or mean.shape):
-        raise InputError("The number of modes must not change with the parameter.")
-    _limits.require(len(mean) // 2, _limits.MODES, "modes", "Keep fewer modes.")
-    return mean, cov
-
-
-def _overflow(values: Values, index: int) -> ConvergenceError:
-    return ConvergenceError(
-        f"The state's moments overflow at {_where(values, index)}, which the prior reaches, so "
-        "their averages diverge. Use a prior with lighter tails, or truncate it."
-    )
-
-
-def _require_finite(means: Array, cov: Array, values: Values) -> None:
-    if np.isfinite(means).all() and np.abs(cov).max() < 1e290:
-        return
-    huge = (np.abs(means) > 1e290).any(axis=1) | (np.abs(cov) > 1e290).any(axis=(1, 2))
-    if huge.any():
-        raise _overflow(values, int(huge.argmax()))
-    undefined = np.isnan(means).any(axis=1) | np.isnan(cov).any(axis=(1, 2))
-    raise InputError(
-        f"The state is NaN at {_where(values, undefined.argmax())}. Use a prior that stays "
-        "where the family is defined."
-    )
-
-
-def _first_not_positive(matrices: Array, slack: Array | float) -> int | None:
-    """Cholesky's method is the cheap test, and eigenvalues only name the culprit."""
-    lifted = matrices + np.eye(matrices.shape[1]) * np.reshape(slack, (-1, 1, 1))
-    try:
-        np.linalg.cholesky(lifted)
-    except np.linalg.LinAlgError:
-        return int(np.linalg.eigvalsh(lifted)[:, 0].argmin())
-    return None
-
-
-def _require_physical(cov: Array, values: Values, hbar: float) -> None:
-    size = np.abs(cov).max(axis=(1, 2))
-    if np.any(np.abs(cov - transposed(cov)).max(axis=(1, 2)) > 1e-9 * size):
-        raise InputError("The covariance matrix must be symmetric.")
-    bad = _first_not_positive(cov + 1j * omega(cov.shape[1] // 2), 1e-9 + 1e-13 * size)
-    if bad is not None:
-        raise InputError(
-            f"The state at {_where(values, bad)} is unphysical: it breaks the uncertainty "
-            f"relation at hbar = {hbar:g}. Check hbar, the xxpp order and the prior's range."
-        )
-
-
-def _require_density_matrices(stack: Array, values: Values, from_kets: bool) -> None:
-    traces = np.einsum("nii->n", stack).real
-    worst = int(np.abs(traces - 1).argmax())
-    if abs(traces[worst] - 1) > 1e-5:  # an ODE solver's output is about this good
-        raise InputError(
-            f"The state at {_where(values, worst)} is not normalised: its trace is "
-            f"{traces[worst]:.8g}. Normalise it, or raise the cutoff."
-        )
-    for rows in () if from_kets else blocks(len(stack), 16 * stack[0].size):
-        part = stack[rows]
-        skew = np.abs((part - transposed(part).conj()).view(float)).max(axis=(1, 2))
-        if skew.max() > 1e-8:
-            place = _where(values, rows.start + skew.argmax())
-            raise InputError(f"The state at {place} is not Hermitian. Give a density matrix.")
-        bad = _first_not_positive(part, 1e-6)
-        if bad is not None:
-            raise InputError(
-                f"The state at {_where(values, rows.start + bad)} is not positive: it has a "
-                "negative eigenvalue. Check the prior's range and the solver's tolerance."
-            )

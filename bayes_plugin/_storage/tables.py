@@ -13,9 +13,10 @@ from .._errors import ConvergenceError, InputError
 from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
 from .._numerics.rules import product_rule, sobol
 from .._optics.gaussian import GaussianStates
-from .._problem.family import DensityFamily, Family, GaussianFamily, States, Values
+from .._problem.family import DensityFamily, Family, GaussianFamily, States
 from .._problem.marginals import Density, Points
 from .._problem.problem import Problem
+from .._problem.state_checks import Values
 from .document import Document
 
 _CURE = "Narrow the priors, use fewer parameters or keep fewer modes."
