@@ -199,3 +199,24 @@ def test_a_two_mode_squeezer_is_one_gate():
         "MeasureFock",
         "MeasureFock",
     ]
+
+
+def test_a_counter_that_a_homodyne_outcome_leaves_dark():
+    def gates(t):
+        return [
+            (ops.S2gate(0.5), [0, 1]),
+            ops.Xgate(t),
+            (ops.Sgate(0.05), [1]),
+            (ops.Xgate(t), [1]),
+        ]
+
+    prior = stats.norm(0, 0.03)
+    both = bp.evaluate(problem(gates, prior), bp.Homodyne(modes=[0]) & bp.Threshold(modes=[1]))
+
+    # Given x, the second mode is pure, with var q = e^-0.1 / cosh 1 and var p its inverse.
+    x, t = np.linspace(-12, 12, 24_001)[:, None], np.linspace(-0.27, 0.27, 109)
+    variance, mean = np.exp(-0.1) / np.cosh(1), np.exp(-0.05) * np.tanh(1) * (x - t) + t
+    dark = 2 / np.sqrt(2 + variance + 1 / variance) * np.exp(-(mean**2) / (2 + 2 * variance))
+    joint = stats.norm.pdf(x, t, np.cosh(1) ** 0.5) * prior.pdf(t) * 0.005
+    gain = sum(((p @ t) ** 2 / p.sum(axis=1)).sum() for p in (joint * dark, joint * (1 - dark)))
+    assert both.msl == approx(prior.var() - 1e-3 * gain, rel=1e-8)

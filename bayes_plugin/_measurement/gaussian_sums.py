@@ -77,12 +77,14 @@ def _tops(parts: Split, importance: Array, tail: float) -> list[int]:
 def _grid(parts: Split, importance: Array, level: int) -> tuple[Array, Array]:
     depth = np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
     matter, rules = depth > 0, []
+    # Where a dyne outcome leaves a counted mode dark, the posterior changes on a finer scale.
+    span = 3.9 / 2 ** min(max(level - 3, 0), 4) if parts.counters and parts.width == 1 else 3.9
     for axis in range(parts.width):
         spread = np.sqrt(parts.cov[matter, axis, axis])
         narrowest = 1 / np.sqrt((parts.whitener[matter, :, axis] ** 2).sum(axis=1))
         order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
         reaches = spread * np.sqrt(2 * depth[matter])
-        rules.append(covering_rule(parts.means[matter, axis], reaches, 3.9 * narrowest, order))
+        rules.append(covering_rule(parts.means[matter, axis], reaches, span * narrowest, order))
     size = math.prod(len(points) for points, _ in rules)
     _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
     return product_rule(rules)
