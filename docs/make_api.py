@@ -28,6 +28,7 @@ NOT_BUILT_BY_USERS = [
     bp.Measurement,
     bp.Optimum,
     bp.Polynomial,
+    bp.Prior,
     bp.Posterior,
     bp.Projection,
     bp.Strategy,

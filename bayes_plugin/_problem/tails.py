@@ -40,7 +40,7 @@ def find_reach(marginal: Density, log_size: Callable[[Array], Array], diverges: 
             raise obstacle or ConvergenceError(diverges)
         if shares[-1] > shares[-2]:  # small so far, but it has turned to grow
             raise ConvergenceError(diverges)
-        last = np.flatnonzero(shares - total > _NEGLIGIBLE).max(initial=14)
+        last = int(np.flatnonzero(shares - total > _NEGLIGIBLE).max(initial=14))
         possible.append(float(_SCORES[len(shares) - 1]))
         needed.append(float(_SCORES[min(last + 1, len(shares) - 1)]))
     return Reach((-needed[0], needed[1]), (-possible[0], possible[1]))
