@@ -10,6 +10,11 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 
+class Box(stats.rv_continuous):
+    def _pdf(self, x, height):
+        return height * ((x > 0.3) & (x < 1.3))
+
+
 def program(gates, *names, modes=None):
     """`gates` maps parameters, or numbers, to operations on mode 0 or (operation, modes) pairs."""
     names = names or ("theta",)

@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import integrate, special, stats
 
 import bayes_plugin as bp
-from probes import loss, problem, shift, squeeze, thermal
+from probes import Box, loss, problem, shift, squeeze, thermal
 
 from strawberryfields import ops
 
@@ -117,11 +117,6 @@ class Haldane(stats.rv_continuous):
 class PowerTail(stats.rv_continuous):
     def _pdf(self, x, power):
         return (power - 1) * (1 + x) ** -power
-
-
-class Box(stats.rv_continuous):
-    def _pdf(self, x, height):
-        return height * ((x > 0.3) & (x < 1.3))
 
 
 def von_mises_variance(kappa):

@@ -16,7 +16,7 @@ from scipy import integrate, stats
 import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
-from probes import agrees, case, loss, probe, problem, shift, squeeze
+from probes import Box, agrees, case, loss, probe, problem, shift, squeeze
 
 from strawberryfields import ops
 
@@ -187,11 +187,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-class Stepped(stats.rv_continuous):
-    def _pdf(self, x):
-        return 1.0 * ((x > 0.3) & (x < 1.3))
-
-
 @pytest.mark.parametrize(
     "prior",
     [
@@ -200,7 +195,7 @@ class Stepped(stats.rv_continuous):
         stats.vonmises(2),
         stats.rdist(1.6),
         stats.beta(0.5, 0.5, -1),
-        Stepped(a=0, b=2)(),
+        Box(a=0, b=2)(1),
     ],
     ids=lambda prior: prior.dist.name,
 )

@@ -10,7 +10,7 @@ import bayes_plugin as bp
 
 from ._fock import gaussian_state, moments
 
-_LARGEST = 2600
+_LARGEST = 2600  # the core's limit on a dimension, which an adapter cannot import
 
 
 class _OnGrid:

@@ -31,13 +31,11 @@ def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
         return [], gain
     values = generic(gram.row_join(sympy.Matrix(pulls))).real
     values[np.abs(values) < 1e-25] = 0
+    needed = sympy.Matrix([b if x else 0 for b, x in zip(pulls, values[:, -1], strict=True)])
     for block in _blocks(values[:, :-1], values[:, -1]):
         _limits.require(block.shape[1], _MOST_COUPLED, "coupled operators", "Use a smaller basis.")
         sums = sympy.Matrix(block)
-        needed = [b if value else 0 for b, value in zip(pulls, values[:, -1], strict=True)]
-        solution, share = _eliminate(
-            (sums.T * gram * sums).tolist(), list(sums.T * sympy.Matrix(needed))
-        )
+        solution, share = _eliminate((sums.T * gram * sums).tolist(), list(sums.T * needed))
         for k, column in np.argwhere(block):
             coefficients[k] += int(block[k, column]) * solution[column]
         gain += share

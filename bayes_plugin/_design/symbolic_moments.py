@@ -24,9 +24,7 @@ class Moments:
         self._mean, self._expand = cache(self._average), cache(prior.series)
 
     def _centre(self, variable: int) -> Any:
-        return (
-            self._prior.average(self._prior.series(self._means[variable])) if self._centred else 0
-        )
+        return self._prior.average(self._expand(self._means[variable])) if self._centred else 0
 
     def _recur(self, monomial: Monomial) -> Series:
         """Isserlis' recurrence, as a series in the parameter."""

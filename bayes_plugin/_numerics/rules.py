@@ -21,6 +21,12 @@ def gauss_legendre(order: int) -> tuple[Array, Array]:
     return (points + 1) / 2, weights / 2
 
 
+def split_at(span: Array, marks: Array) -> Array:
+    """The edges of the panels into which the marks that lie within `span` cut it."""
+    low, high = span
+    return np.unique([low, *marks[(marks > low) & (marks < high)], high])
+
+
 def panel_rule(low: Array, high: Array, order: int) -> tuple[Array, Array]:
     """Points and weights of shape (panels, order)."""
     points, weights = gauss_legendre(order)

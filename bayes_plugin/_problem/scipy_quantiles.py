@@ -64,14 +64,14 @@ def _own(distribution: Any, scores: Array) -> Array:
     return values
 
 
-def _guarded(quantile: Callable[[Array], Array], tails: Array) -> Array:
-    """Some of SciPy's quantile functions raise far out in the tails."""
+def _guarded(function: Callable[[Array], Array], points: Array) -> Array:
+    """NaN where a quantile function or a density raises, as some do far out in the tails."""
     try:
-        return quantile(tails) if tails.size else tails
+        return function(points) if points.size else points
     except (ValueError, ArithmeticError, RuntimeError):
-        if tails.size == 1:
+        if points.size == 1:
             return np.full(1, np.nan)
-        return np.concatenate([_guarded(quantile, half) for half in np.array_split(tails, 2)])
+        return np.concatenate([_guarded(function, half) for half in np.array_split(points, 2)])
 
 
 def log_density(distribution: Any, values: Array) -> Array:

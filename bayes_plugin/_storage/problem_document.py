@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, finite
 from .._errors import ConvergenceError, InputError, LimitError, held_warnings
 from .._numerics.piecewise import Piecewise, fit_curve
+from .._numerics.rules import split_at
 from .._problem.loss import NAMED, Loss, elementwise, targets
 from .._problem.marginals import Density, Marginal, Points
 from .._problem.prior import Prior
@@ -64,7 +65,7 @@ def _marginal_document(marginal: Marginal, span: Array) -> Document:
     assert isinstance(marginal, Density)
     if isinstance(marginal, Tabulated):
         return {"log_density": table_document(marginal.table)}
-    edges = np.unique([*span, *marginal.landmarks().clip(*span)])
+    edges = split_at(span, marginal.landmarks())
 
     def logs(values: Array) -> Array:
         return marginal.log_density(values).clip(min=-1e3)

@@ -11,7 +11,7 @@ from .. import _limits
 from .._arrays import Array, blocks, finite
 from .._errors import ConvergenceError, InputError
 from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
-from .._numerics.rules import product_rule, sobol
+from .._numerics.rules import product_rule, sobol, split_at
 from .._optics.gaussian import GaussianStates
 from .._problem.family import DensityFamily, Family, GaussianFamily, States
 from .._problem.marginals import Density, Points
@@ -184,7 +184,7 @@ def _axis(
     edges = span[column]
     if isinstance(marginal, Density) and np.ptp(edges) > 30 * np.ptp(checks[:, column]):
         # Between heavy tails, a single panel's points would all miss the prior's bulk.
-        edges = np.unique([*edges, *marginal.at_scores(np.arange(-6.0, 7)).clip(*edges)])
+        edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
     if not isinstance(problem._ensemble(0).states, GaussianStates):
         return fit_axis(along, edges, 1e-10, noise=2e-5)  # an ODE solver's is about this
     return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)

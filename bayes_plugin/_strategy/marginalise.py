@@ -11,7 +11,7 @@ from .._errors import warn
 from .._measurement.base import Measurement
 from .._numerics.peaks import resolve
 from .._numerics.piecewise import ORDER, Axis, Piecewise
-from .._numerics.rules import panel_rule, product_rule, sobol
+from .._numerics.rules import panel_rule, product_rule, sobol, split_at
 from .._optics.gaussian import GaussianStates
 from .._problem.marginals import Density, Points
 from .._problem.problem import Problem
@@ -74,7 +74,7 @@ def marginal_posterior(evidence: Evidence, column: int) -> Tabulated | Points:
             normalised_exp(np.log(marginal.weights) + log_marginal(marginal.values)),
         )
     assert isinstance(marginal, Density)
-    edges = _edges(problem, column)
+    edges = split_at(problem._span[column], marginal.landmarks())
     tolerance = (1e-9, 1e-7, 1e-2)[min(len(problem.prior.names) - 1, 2)]
     panels = resolve(lambda x, _: marginal.log_density(x) + log_marginal(x), edges, 1, tolerance)
     axis = Axis(np.append(panels.low, panels.high[-1]), ORDER)
@@ -97,13 +97,6 @@ def joint_posterior(evidence: Evidence, first: Tabulated | Points | None) -> tup
     return slices.points[kept], joint[kept] / joint[kept].sum()
 
 
-def _edges(problem: Problem, column: int) -> Array:
-    marginal, (low, high) = problem.prior._marginals[column], problem._span[column]
-    assert isinstance(marginal, Density)
-    marks = marginal.landmarks()
-    return np.unique([low, *marks[(marks > low) & (marks < high)], high])
-
-
 def _slices(evidence: Evidence, column: int, values: Array) -> Slices:
     problem, count = evidence.problem, len(values)
     others = [m for k, m in enumerate(problem.prior._marginals) if k != column]
@@ -122,7 +115,7 @@ def _slices(evidence: Evidence, column: int, values: Array) -> Slices:
     assert isinstance(other, Density)
     panels = resolve(
         lambda x, owners: other.log_density(x) + evidence(joined(x[:, None], owners)),
-        _edges(problem, 1 - column),
+        split_at(problem._span[1 - column], other.landmarks()),
         count,
         1e-8,
     )
