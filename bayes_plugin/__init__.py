@@ -16,7 +16,6 @@ from ._errors import (
     NotRunnableError,
 )
 from ._experiment.adaptive import Adaptive
-from ._experiment.records import read_records
 from ._files import read_text, write_text
 from ._measurement.base import Measurement
 from ._measurement.counting import PhotonCounting
@@ -31,6 +30,7 @@ from ._problem.loss import Loss
 from ._problem.prior import Prior
 from ._problem.problem import Problem
 from ._projection.project import Projection, project
+from ._records.records import read_records
 from ._search.compare import compare
 from ._search.hardware import Hardware
 from ._search.solve import solve

@@ -48,6 +48,10 @@ def read_text(path: PathLike, *, most_bytes: int = _limits.STRATEGY_BYTES) -> st
         data = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    return decoded(data)
+
+
+def decoded(data: bytes) -> str:
     encoding = encoding_of(data[:4096])
     try:
         text = data.decode(encoding)
@@ -61,7 +65,7 @@ def write_text(path: PathLike, text: str) -> None:
     file = Path(path).resolve()
     temporary = file.with_name(f".{file.name}.{secrets.token_hex(4)}.tmp")
     try:
-        _write(temporary, text, "x")
+        _write(temporary, text)
         os.replace(temporary, file)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
@@ -70,15 +74,8 @@ def write_text(path: PathLike, text: str) -> None:
             temporary.unlink()
 
 
-def append_line(path: PathLike, line: str) -> None:
-    try:
-        _write(Path(path), line + "\n", "a")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-
-
-def _write(file: Path, text: str, mode: str) -> None:
-    with open(file, mode, encoding="utf-8", newline="\n") as stream:
+def _write(file: Path, text: str) -> None:
+    with open(file, "x", encoding="utf-8", newline="\n") as stream:
         stream.write(text)
         stream.flush()
         os.fsync(stream.fileno())

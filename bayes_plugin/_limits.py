@@ -18,6 +18,7 @@ JOINT_TERMS = 100_000_000  # in the probabilities of sampled counts on correlate
 TABLE_ENTRIES = 4_000_000  # numbers in a saved strategy
 STRATEGY_BYTES = 200_000_000
 RECORD_ROWS = 20_000_000
+REPEATED_SHOTS = 10**11  # in a histogram: past this, rounding shows in the log likelihood
 RECORD_BYTES = 2_000_000_000
 SWEEP_POINTS = 1_000_000
 

@@ -150,6 +150,7 @@ def test_an_adaptive_run_survives_a_crash(tmp_path):
     with pytest.warns(bp.BayesWarning, match="cut short"):
         resumed = bp.Adaptive.resume(path)
     assert resumed.ask().measurement.angle == run.ask().measurement.angle
+    run.save(tmp_path / "copy.jsonl")
     assert resumed.tell([0.5]).interval() == approx(run.tell([0.5]).interval(), abs=1e-7)
     with pytest.raises(bp.InputError, match="exists"):
         bp.Adaptive(case("phase"), path=path)

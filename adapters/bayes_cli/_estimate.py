@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import Records, limits, read_columns
 
 from ._outputs import claim
 
@@ -14,17 +15,15 @@ from ._outputs import claim
 def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     picture = claim(Path(options.plot), options.force) if options.plot else None
     strategy = bp.load(options.strategy)
-    samples = bp.read_records(
-        options.records,
-        strategy,
-        column=options.column,
-        decimal=options.decimal,
-        skip_rows=options.skip_rows,
+    records = _read(options.records, strategy, options)
+    posterior = strategy.posterior(
+        records.samples,
+        hbar=options.hbar,
+        angles=records.angles,
+        repeats=records.repeats,
+        vacuum=_vacuum(strategy, options) if options.vacuum else None,
     )
-    posterior, names = (
-        strategy.posterior(samples, hbar=options.hbar),
-        list(strategy.problem.estimated),
-    )
+    names = list(strategy.problem.estimated)
     intervals = [posterior.interval(options.level, parameter=name) for name in names]
     data = {
         "parameters": names,
@@ -35,12 +34,42 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         "shots": posterior.shots,
         "peaks": posterior.peaks,
         "fits": posterior.fits,
+        "rows": len(records.samples),
+        "columns": records.used,
+        "passed_over": records.passed_over,
     }
-    lines = [posterior.summary(options.level)]
+    roles = "; ".join(f"{role} from column {used}" for role, used in records.used.items())
+    lines = [f"Read {len(records.samples):,} rows: {roles}"]
+    lines += [f"Passed over {', '.join(records.passed_over[:8])}"] * bool(records.passed_over)
+    lines.append(posterior.summary(options.level))
     if picture:
         _draw(posterior, names, picture)
         lines.append(f"Wrote {picture}")
     return "\n".join(lines), data
+
+
+def _read(path: str, strategy: bp.Strategy, options: Namespace) -> Records:
+    settings = options.angle_column, options.count_column
+    return read_columns(
+        path, strategy, options.column, options.decimal, options.skip_rows, settings
+    )
+
+
+def _vacuum(strategy: bp.Strategy, options: Namespace) -> Any:
+    """Laid out as the records are if it can be, and otherwise as it seems to be."""
+    try:
+        records = _read(options.vacuum, strategy, options)
+    except bp.InputError:
+        try:
+            return bp.read_records(
+                options.vacuum, strategy, column=options.column, decimal=options.decimal
+            )
+        except bp.InputError:
+            return bp.read_records(options.vacuum, strategy, decimal=options.decimal)
+    if records.repeats is None:
+        return records.samples
+    limits.require(records.repeats.real.sum(), limits.RECORD_ROWS, "vacuum shots", "Use fewer.")
+    return np.repeat(records.samples, records.repeats.real.ravel().astype(int), axis=0)
 
 
 def _draw(posterior: bp.Posterior, names: list[str], file: Path) -> None:

@@ -9,12 +9,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._parser import parser
+from ._parser import attached, parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, 1 for a failed check, or 2 for an error."""
-    options = parser().parse_args(arguments)
+    options = parser().parse_args(attached(sys.argv[1:] if arguments is None else arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     import bayes_plugin as bp

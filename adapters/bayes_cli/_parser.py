@@ -1,6 +1,8 @@
 """The command's arguments. Nothing heavy is imported here, so that --help answers at once."""
 
 import argparse
+import re
+from collections.abc import Sequence
 from importlib import metadata
 
 PRIORS = {
@@ -60,9 +62,23 @@ def parser() -> argparse.ArgumentParser:
 
     estimate = command("estimate", "estimate the parameter from measured records")
     estimate.add_argument("strategy", help="strategy.json, from solve --out")
-    estimate.add_argument("records", help="a text table or .npy file, one row a shot")
+    estimate.add_argument("records", help="a text table, or a .npy, .npz or .mat file")
     estimate.add_argument(
         "--column", action="append", help="a column's name, or its number from 0; repeat for each"
+    )
+    estimate.add_argument(
+        "--angle-column",
+        action="append",
+        metavar="COLUMN",
+        help="each shot's local-oscillator angle, in radians unless its header says degrees",
+    )
+    estimate.add_argument(
+        "--count-column", metavar="COLUMN", help="how often each row occurred, in a histogram"
+    )
+    estimate.add_argument(
+        "--vacuum",
+        metavar="FILE",
+        help="a record with the signal blocked, to calibrate raw signals",
     )
     estimate.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
@@ -78,6 +94,18 @@ def parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument("--plot", metavar="FILE", help="draw the posterior to this image file")
     return top
+
+
+def attached(arguments: Sequence[str]) -> list[str]:
+    """Join a negative value, such as -pi/4, to its option: argparse would take it for another."""
+    joined: list[str] = []
+    for argument in arguments:
+        follows_option = joined and re.fullmatch(r"--[a-z-]+", joined[-1])
+        if follows_option and re.match(r"-([\d.( π]|pi|sqrt|log|exp)", argument, re.IGNORECASE):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _problem_options(command: argparse.ArgumentParser) -> None:

@@ -1,12 +1,12 @@
 """bayes-plugin solve"""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import bayes_plugin as bp
 import bayes_sf
+from bayes_plugin._adapters import warn
 
 from ._outputs import claim
 from ._problem import read_hardware, read_problem, using_hbar
@@ -56,7 +56,7 @@ def _write(strategy: bp.Strategy, probe: Any, saved: Path, alone: Path, whole: P
         bayes_sf.save(bayes_sf.to_program(strategy, probe), whole)
     except bp.InputError as error:
         whole.unlink(missing_ok=True)  # an earlier one would belong to another strategy
-        warnings.warn(f"{whole} was not written. {error}", bp.BayesWarning, stacklevel=1)
+        warn(f"{whole} was not written. {error}")
         return [str(saved), str(alone)]
     return [str(saved), str(alone), str(whole)]
 

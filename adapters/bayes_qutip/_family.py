@@ -7,10 +7,9 @@ import numpy as np
 import qutip
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import limits
 
 from ._fock import gaussian_state, moments
-
-_LARGEST = 2600  # the core's limit on a dimension, which an adapter cannot import
 
 
 class _OnGrid:
@@ -50,10 +49,10 @@ class _AsArrays:
                 f"The dims change with the parameter, from {list(self.family.dims or ())} to "
                 f"{list(dims)}. Use one cutoff for all states."
             )
-        if state.shape[0] > _LARGEST:  # a sparse state can be far too large to make dense
+        if state.shape[0] > limits.DIMENSION:  # a sparse state can be far too large to make dense
             raise bp.LimitError(
-                f"This needs {state.shape[0]:,} dimensions, and the limit is {_LARGEST:,}. Use "
-                "fewer modes or a lower cutoff."
+                f"This needs {state.shape[0]:,} dimensions, and the limit is "
+                f"{limits.DIMENSION:,}. Use fewer modes or a lower cutoff."
             )
         self.family.dims = dims
         return state.full()

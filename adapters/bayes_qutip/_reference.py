@@ -3,7 +3,6 @@
 import itertools
 import math
 import numbers
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ import qutip
 from scipy import linalg, special
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import warn
 
 from ._fock import gaussian_state
 
@@ -59,11 +59,9 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
         msl, operators, lost = _solve(problem, dims, count)
         error = abs(msl - rough)
     if lost > 1e-6 or error > 1e-4 * msl:
-        warnings.warn(
+        warn(
             f"The reference is rough: its cutoff of {max(dims)} loses probability {lost:.1g}, and "
-            f"its quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior.",
-            bp.BayesWarning,
-            stacklevel=2,
+            f"its quadrature is good to {error:.1g}. Raise the cutoff, or narrow the prior."
         )
     named = {name: qutip.Qobj(s, dims=[list(dims)] * 2) for name, s in operators.items()}
     return Reference(msl, error, named if len(named) > 1 else named.popitem()[1], max(dims), lost)

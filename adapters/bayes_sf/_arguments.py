@@ -10,7 +10,7 @@ import sympy
 import bayes_plugin as bp
 
 from ._channels import CHANNELS, Algebra, Channel
-from ._steps import Step, map_entries
+from ._steps import MATRIX_GATES, Step, map_entries
 
 _TRANSMISSION, _PHOTONS = ("transmission", 0, 1), ("mean photon number", 0, np.inf)
 _RANGES: dict[str, dict[int, tuple[str, float, float]]] = {
@@ -19,31 +19,37 @@ _RANGES: dict[str, dict[int, tuple[str, float, float]]] = {
     "Thermal": {0: _PHOTONS},
     "MSgate": {3: ("efficiency", 1e-12, 1)},
 }
-_MATRIX_ARGUMENT = ("Interferometer", "GaussianTransform", "Gaussian", "PassiveChannel")
 
 
 @lru_cache(maxsize=4096)
 def _compiled(expression: Any) -> tuple[list[str], Callable[..., Any]]:
     symbols = sorted(expression.free_symbols, key=str)
-    function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
+    # A name may come from a file, and so must not reach the code that SymPy generates.
+    nameless = {symbol: sympy.Dummy() for symbol in symbols}
+    function = sympy.lambdify(
+        list(nameless.values()), expression.xreplace(nameless), ["scipy", "numpy"]
+    )
     return [symbol.name for symbol in symbols], function
 
 
-def _value(expression: Any, values: Mapping[str, Any]) -> Any:
+def evaluated(expression: Any, values: Mapping[str, Any]) -> Any:
+    """In floats, since whole numbers would wrap."""
     if expression.is_Symbol:
         return values[expression.name]
     names, function = _compiled(expression)
     try:
         with np.errstate(all="ignore"):
-            return function(*(values[name] for name in names))
-    except (NameError, TypeError) as error:
+            return function(*(np.asarray(values[name]) * 1.0 for name in names))
+    except (NameError, TypeError, OverflowError) as error:
         raise bp.InputError(f"The expression {expression} cannot be evaluated: {error}.") from None
 
 
 def numbers(step: Step, values: Mapping[str, Any]) -> list[Any]:
     """Scalars or columns; for a matrix argument, a stack."""
-    arguments = [map_entries(lambda x: _value(x, values), argument) for argument in step.arguments]
-    if step.name in _MATRIX_ARGUMENT:
+    arguments = [
+        map_entries(lambda x: evaluated(x, values), argument) for argument in step.arguments
+    ]
+    if step.name in MATRIX_GATES:
         matrix = arguments[0]
         matrix = Algebra().matrix(matrix.tolist()) if matrix.dtype == object else matrix[None]
         if step.name == "PassiveChannel":
@@ -56,7 +62,7 @@ def numbers(step: Step, values: Mapping[str, Any]) -> list[Any]:
             )
         return [matrix]
     for k, argument in enumerate(arguments):
-        x = np.atleast_1d(argument)
+        x = np.atleast_1d(float(argument) if isinstance(argument, int) else argument)
         if x.dtype.kind not in "biufc" or x.ndim > 1:
             raise bp.InputError(f"{step.name} needs numbers as arguments, not {argument!r}.")
         _require(

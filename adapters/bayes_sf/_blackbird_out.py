@@ -1,7 +1,8 @@
 """Writing Blackbird files that stock Strawberry Fields reads back as the same circuit."""
 
 import os
-import re
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,41 +12,78 @@ import bayes_plugin as bp
 
 import strawberryfields as sf
 
+from ._blackbird_in import loads
+from ._blackbird_script import MOST_BYTES, is_name
 from ._build import safe_steps
-from ._steps import outcome_name, read_steps
+from ._steps import (
+    Step,
+    defaults_of,
+    detached,
+    map_entries,
+    outcome_mode,
+    read_steps,
+    register_size,
+)
 
 
-def save(program: Any, path: str | os.PathLike[str]) -> None:
-    """Write a Gaussian program as Blackbird.
+def save(program: sf.Program, path: str | os.PathLike[str]) -> None:
+    """Write a Gaussian program as Blackbird, which loads as the same circuit on the same modes.
 
-    Unlike `sf.save` it keeps daggers and free parameters. A parameter with a default is written
-    as that number.
+    Unlike `sf.save` it keeps daggers, free parameters and idle modes. A parameter with a default
+    is written as that number. What Blackbird cannot hold is refused, and nothing is written.
     """
-    steps = safe_steps(read_steps(program, sf.hbar), len(program.reg_refs))
-    names = {outcome_name(mode): f"q{mode}" for mode in program.reg_refs}
-    for name, parameter in program.free_params.items():
-        if parameter.default is not None:
-            names[name] = f"({float(parameter.default)!r})"
-        elif re.fullmatch(r"[A-Za-pr-z][A-Za-z0-9_]*", name):
-            names[name] = f"{{{name}}}"
+    steps = safe_steps(_with_defaults(program), len(program.reg_refs))
+    size = register_size(steps, len(program.reg_refs))
+    if register_size(steps, 0) < size:  # a file has only as many modes as it mentions
+        steps.append(Step("Rgate", (0.0,), (size - 1,)))
     arrays: list[str] = []
-    lines = []
-    for step in steps:
-        arguments = list(step.arguments)
-        if step.name in ("Xgate", "Zgate") and sf.hbar != 2:
-            arguments[0] *= np.sqrt(sf.hbar / 2)
-        texts = []
-        for argument in arguments:
-            if isinstance(argument, np.ndarray) and argument.ndim == 2:
-                texts.append(f"matrix{len(arrays)}")
-                arrays.append(_array(texts[-1], argument))
-            else:
-                texts.append(_expression(sympy.sympify(argument), names))
-        texts += [f"{key}={_option(value)}" for key, value in step.options.items()]
-        modes = list(step.modes) if len(step.modes) > 1 else step.modes[0]
-        lines.append(f"{step.name}({', '.join(texts)}) | {modes}")
+    lines = [_statement(step, arrays) for step in steps]
+    active = {reference.ind for reference in program.register}
+    lines += [f"Del | {mode}" for mode in range(size) if mode not in active]
     title = program.name if program.name in ("circuit", "measurement", "probe") else "circuit"
-    bp.write_text(path, "\n".join([f"name {title}", "version 1.0", "", *arrays, *lines, ""]))
+    text = "\n".join([f"name {title}", "version 1.0", "", *arrays, *lines, ""])
+    if len(text) > MOST_BYTES:
+        raise bp.LimitError(f"The file would pass the {MOST_BYTES:,} bytes that can be loaded.")
+    try:
+        loads(text, Path(path))
+    except bp.InputError as error:
+        raise bp.InputError(f"Nothing was written, since it would not load: {error}") from None
+    bp.write_text(path, text)
+
+
+def _with_defaults(program: sf.Program) -> list[Step]:
+    steps = read_steps(program, sf.hbar)
+    values = {sympy.Symbol(n): sympy.Float(x, 17) for n, x in defaults_of(program).items()}
+
+    def fixed(entry: Any) -> Any:
+        return detached(entry.xreplace(values))
+
+    return [
+        replace(step, arguments=tuple(map_entries(fixed, x) for x in step.arguments))
+        for step in steps
+    ]
+
+
+def _statement(step: Step, arrays: list[str]) -> str:
+    """Any matrix that the statement needs is added to `arrays`."""
+    arguments, texts = list(step.arguments), []
+    if step.name in ("Xgate", "Zgate") and sf.hbar != 2:
+        arguments[0] *= np.sqrt(sf.hbar / 2)
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            texts.append(f"matrix{len(arrays)}")
+            arrays.append(_array(texts[-1], np.atleast_2d(argument)))
+            continue
+        expression = sympy.S.One * argument
+        if len({outcome_mode(symbol.name) is None for symbol in expression.free_symbols}) > 1:
+            raise bp.InputError(
+                f"Blackbird cannot hold {step.name}'s argument, which has both a free parameter "
+                "and an outcome. Give the parameter a default, or keep this program in Python."
+            )
+        texts.append(_expression(expression))
+    texts += [f"{key}={_option(value)}" for key, value in step.options.items()]
+    modes = list(step.modes) if len(step.modes) > 1 else step.modes[0]
+    return f"{step.name}({', '.join(texts)}) | {modes}"
 
 
 def _complex(value: complex) -> str:
@@ -57,24 +95,37 @@ def _option(value: Any) -> str:
 
 
 def _array(name: str, matrix: Any) -> str:
-    if matrix.dtype == object:
+    if any(isinstance(x, sympy.Basic) for x in matrix.flat):
         raise bp.InputError("Blackbird cannot hold a matrix with free parameters.")
     rows = ("    " + ", ".join(_complex(complex(x)) for x in row) for row in matrix)
-    return "\n".join([f"complex array {name}[{len(matrix)}, {len(matrix)}] =", *rows, ""])
+    return "\n".join([f"complex array {name}{list(matrix.shape)} =", *rows, ""])
 
 
-def _expression(expression: Any, names: dict[str, str], nested: bool = False) -> str:
+def _expression(expression: Any, nested: bool = False) -> str:
     """Brackets go round everything nested, since Blackbird's precedence is not Python's."""
-    if expression.is_Symbol and expression.name in names:
-        return names[expression.name]
+    if expression.is_Symbol:
+        return _symbol(expression.name)
     if expression.is_number:
-        text = repr(float(expression))
-        return f"({text})" if nested and text[0] == "-" else text
+        value = complex(expression)
+        text = _complex(value) if value.imag else repr(value.real)
+        return f"({text})" if nested and (value.imag or text[0] == "-") else text
     joint = {sympy.Add: " + ", sympy.Mul: "*", sympy.Pow: "**"}.get(expression.func)
     if joint is None:
         raise bp.InputError(
-            f"Blackbird cannot hold {expression}: it has only sums, products and powers of "
-            "parameters, whose names must not start with q. Keep this program in Python."
+            f"Blackbird cannot hold {str(expression)[:80]}: it has only sums, products and powers "
+            "of parameters. Keep this program in Python."
         )
-    text = joint.join(_expression(part, names, nested=True) for part in expression.args)
+    text = joint.join(_expression(part, nested=True) for part in expression.args)
     return f"({text})" if nested else text
+
+
+def _symbol(name: str) -> str:
+    mode = outcome_mode(name)
+    if mode is not None:
+        return f"q{mode}"
+    if name.startswith("q") or not is_name(name):
+        raise bp.InputError(
+            f"Blackbird cannot hold a parameter called {name[:40]!r}. Use letters, digits and _, "
+            "with no q first, and none of Blackbird's own words, such as pi, log or type."
+        )
+    return f"{{{name}}}"

@@ -16,7 +16,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter, MeasuredParameter
 
-from ._steps import Step, map_entries
+from ._steps import Step, map_entries, register_size
 
 
 def own_symbol(kind: Any, name: str, owner: Any) -> Any:
@@ -37,9 +37,7 @@ def build(
     steps: Sequence[Step], size: int, defaults: Mapping[str, float], name: str | None = None
 ) -> Any:
     safe = safe_steps(steps, size)
-    program = sf.Program(
-        max([size, *(mode + 1 for step in safe for mode in step.modes)]), name=name
-    )
+    program = sf.Program(register_size(safe, size), name=name)
     for parameter in sorted(set(defaults).union(*(step.symbols for step in safe))):
         program.free_params[parameter] = own_symbol(FreeParameter, parameter, parameter)
         program.free_params[parameter].default = defaults.get(parameter)
@@ -64,6 +62,7 @@ def from_instructions(instructions: Sequence[Any], wires: Sequence[int]) -> list
 
 
 def safe_steps(steps: Sequence[Step], size: int) -> list[Step]:
+    size = register_size(steps, size)
     return [part for step in steps for part in _safe(step, size)]
 
 

@@ -12,7 +12,7 @@ import strawberryfields as sf
 
 from ._channels import CHANNELS, Algebra
 from ._family import as_program, kept_modes, name_of, probe_steps
-from ._steps import map_entries
+from ._steps import map_entries, register_size
 
 _MOST_MODES = 6
 _MOST_STEPS = 60
@@ -62,7 +62,8 @@ def closed_form(
     -4*s**4/(3*exp(4*s**2) - 1) + s**2
     """
     program = as_program(program)
-    steps, size = probe_steps(program, sf.hbar), len(program.reg_refs)
+    steps = probe_steps(program, sf.hbar)
+    size = register_size(steps, len(program.reg_refs))
     if size > _MOST_MODES or len(steps) > _MOST_STEPS:
         raise bp.LimitError(
             f"Closed forms take {_MOST_MODES} modes and {_MOST_STEPS} gates at most. Use "
@@ -91,7 +92,7 @@ def closed_form(
 
 def _exact(value: Any) -> Any:
     """Exact before any cosine is taken, so that np.pi / 2 gives a true zero."""
-    expression = sympy.sympify(value)
+    expression = sympy.sympify(value, strict=True)
     rule = {}
     for number in expression.atoms(sympy.Float):
         rule[number] = sympy.Rational(repr(float(number)))

@@ -1,21 +1,21 @@
 """An engine that samples Gaussian circuits correctly."""
 
 import numbers
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import warn
 
 import strawberryfields as sf
 from strawberryfields.backends import BaseBackend
-from strawberryfields.backends.states import BaseGaussianState
 
 from ._family import fixed_values
+from ._result_state import ResultState
 from ._run import Run, as_samples
-from ._steps import read_steps
+from ._steps import defaults_of, read_steps
 
 MOST_SHOTS = 20_000_000
 
@@ -41,7 +41,7 @@ class Backend(BaseBackend):  # type: ignore[misc]
         if self.run.non_gaussian.intersection(modes):
             return None
         means, cov = self.run.state.reduced(modes)
-        return BaseGaussianState((means[-1], cov[-1]), len(modes), [f"q[{mode}]" for mode in modes])
+        return ResultState((means[-1], cov[-1]), len(modes), [f"q[{mode}]" for mode in modes])
 
 
 class Engine(sf.Engine):  # type: ignore[misc]
@@ -52,27 +52,28 @@ class Engine(sf.Engine):  # type: ignore[misc]
         args: Mapping[str, float] | None = None,
         compile_options: Any = None,
         shots: int | None = None,
-        modes: Any = None,
-    ) -> Any:
+        modes: int | Sequence[int] | None = None,
+    ) -> sf.Result:
         """As `sf.Engine.run`. Parameters take their values from `args`, by name."""
         if compile_options:
             raise bp.InputError("This engine runs programs as written. Call program.compile first.")
         programs = list(program) if isinstance(program, list | tuple) else [program]
+        if not programs:
+            raise bp.InputError("The list holds no program to run.")
         readings = [read_steps(one, sf.hbar) for one in programs]
-        count = checked_count(
-            programs[-1].run_options.get("shots", 1) if shots is None else shots, "shots"
-        )
+        options = {key: value for one in programs for key, value in one.run_options.items()}
+        count = checked_count(options.get("shots", 1) if shots is None else shots, "shots")
+        kept = _reported(programs[-1], options.get("modes") if modes is None else modes)
         given = fixed_values(args, {name for one in programs for name in one.free_params})
         self._prepare(programs)
         for one, steps in zip(programs, readings, strict=True):
-            defaults = {n: p.default for n, p in one.free_params.items() if p.default is not None}
-            self.samples_dict = self.backend.run.execute(steps, defaults | given, count, sf.hbar)
+            values = defaults_of(one) | given
+            self.samples_dict = self.backend.run.execute(steps, values, count, sf.hbar)
             self.run_progs.append(one)
+            for mode, outcomes in self.samples_dict.items():
+                one.reg_refs[mode].val = outcomes[-1]
         self.samples = as_samples(self.samples_dict)
-        for mode, outcomes in self.samples_dict.items():
-            programs[-1].reg_refs[mode].val = outcomes[-1]
         result = sf.Result({"output": [self.samples]}, samples_dict=self.samples_dict)
-        kept = [r.ind for r in programs[-1].register] if modes is None else modes
         result.state = self.backend.state(kept) if kept else None
         return result
 
@@ -81,15 +82,30 @@ class Engine(sf.Engine):  # type: ignore[misc]
         lit = np.any(run.state.means) or np.any(run.state.cov != np.eye(2 * run.state.modes))
         if not self.run_progs:
             self.backend.begin_circuit(size)
+        elif size > run.state.modes and programs[0].can_follow(self.run_progs[-1]):
+            run.state.enlarge(size)
         elif size != run.state.modes:
             raise bp.InputError("This program has other modes than the last. Call engine.reset().")
         elif self.samples_dict and lit and any(programs[0] is old for old in self.run_progs):
-            warnings.warn(
+            warn(
                 "The program starts from the light that its last run left in unmeasured modes. "
-                "Call engine.reset() between independent runs.",
-                bp.BayesWarning,
-                stacklevel=3,
+                "Call engine.reset() between independent runs."
             )
+
+
+def _reported(program: Any, modes: Any) -> list[int]:
+    """The modes whose state is returned. A negative one counts from the last."""
+    active = [int(reference.ind) for reference in program.register]
+    if modes is None:
+        return active
+    asked: list[Any] = [
+        getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))
+    ]
+    from_last = {k - len(active): mode for k, mode in enumerate(active)}
+    kept = [from_last.get(mode, mode) for mode in asked]
+    if not set(kept) <= set(active) or len(set(kept)) < len(kept):
+        raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
+    return [int(mode) for mode in kept]
 
 
 def checked_count(count: Any, name: str) -> int:
@@ -104,7 +120,9 @@ def engine(*, seed: Any = None) -> Any:
     """An `sf.Engine` for Gaussian circuits that takes many shots a run, from a seed.
 
     It counts any number of photons, samples all detectors jointly, feeds outcomes forward
-    shot by shot, and is not affected by other programs' parameters.
+    shot by shot, and never takes a value that another run bound. A parameter's `default` is the
+    exception: Strawberry Fields keeps one for each name, in all programs that declare it with
+    `params`, so pass values in `args`.
 
     >>> bright = sf.Program(1)
     >>> with bright.context as q:

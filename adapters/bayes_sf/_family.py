@@ -13,8 +13,9 @@ import strawberryfields as sf
 
 from ._arguments import channel
 from ._blackbird_in import load
+from ._feed_forward import averaged
 from ._state import State
-from ._steps import MEASUREMENTS, Step, read_steps
+from ._steps import Step, read_steps, register_size
 
 
 class ProgramFamily(bp.GaussianFamily):
@@ -33,7 +34,7 @@ class ProgramFamily(bp.GaussianFamily):
     ) -> None:
         super().__init__(self.batch, hbar=hbar)
         self.parameters, self.fixed, self.wires = tuple(parameters), dict(fixed), tuple(wires)
-        self._start, self._rest = State(size), []
+        self._start, self._rest = State(register_size(steps, size)), []
         waiting: set[int] = set()
         for step in steps:
             known = None if step.symbols.intersection(parameters) else channel(step, fixed)
@@ -83,15 +84,10 @@ def as_program(program: Any) -> Any:
     return load(program) if isinstance(program, str | os.PathLike) else program
 
 
-def probe_steps(program: Any, hbar: float) -> list[Step]:
+def probe_steps(program: Any, hbar: float, spare: int = 0) -> list[Step]:
+    """Any ancillas come after the program's modes and `spare` more."""
     steps = read_steps(program, hbar)
-    for step in steps:
-        if step.name in MEASUREMENTS:
-            raise bp.InputError(
-                f"The probe has a measurement, {step.name} on mode {step.modes[0]}. Remove it: "
-                "choosing the measurement is the strategy's job."
-            )
-    return steps
+    return averaged(steps, len(program.reg_refs) + spare, hbar)
 
 
 def free_names(steps: Sequence[Step]) -> list[str]:

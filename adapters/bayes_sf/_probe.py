@@ -91,7 +91,8 @@ def best_probe(
     is one more mode, which skips the encoding and whose photons do not count.
     """
     encoding = as_program(encoding)
-    steps, fixed = probe_steps(encoding, sf.hbar), fixed_values(args, encoding.free_params)
+    steps = probe_steps(encoding, sf.hbar, spare=idler)
+    fixed = fixed_values(args, encoding.free_params)
     names, signal = unknowns(steps, _names(prior), fixed), len(encoding.reg_refs)
     if not isinstance(photons, numbers.Real) or not 0 <= float(photons) < math.inf:
         raise bp.InputError(f"photons must be a finite number, 0 or more, not {photons!r}.")

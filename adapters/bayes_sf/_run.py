@@ -67,7 +67,7 @@ class Run:
             )
         select, state, mode = step.options.get("select"), self.state, step.modes[0]
         if step.name in ("MeasureFock", "MeasureThreshold"):
-            dark = step.options.get("dark_counts") or [0] * len(step.modes)
+            dark = step.options.get("dark_counts", [0] * len(step.modes))
             if select is not None or len(dark) != len(step.modes):
                 raise bp.InputError("Counts take no select here, and one dark count for each mode.")
             self._waiting |= {m: (step, d) for m, d in zip(step.modes, dark, strict=True)}

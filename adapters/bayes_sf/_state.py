@@ -25,6 +25,17 @@ class State:
         twin.modes, twin.means, twin.cov = self.modes, self.means.copy(), self.cov.copy()
         return twin
 
+    def enlarge(self, modes: int) -> None:
+        """Add vacuum modes, up to `modes` in all."""
+        larger = State(modes)
+        old = larger.rows(range(self.modes))
+        means, cov = (
+            _stretched(larger.means, len(self.means)),
+            _stretched(larger.cov, len(self.cov)),
+        )
+        means[:, old], cov[:, old[:, None], old] = self.means, self.cov
+        self.modes, self.means, self.cov = modes, means, cov
+
     def rows(self, modes: Sequence[int]) -> Any:
         return np.array([*modes, *(mode + self.modes for mode in modes)], int)
 

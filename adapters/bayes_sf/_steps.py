@@ -5,23 +5,27 @@ bound value on it. So steps hold plain SymPy symbols, and values are always pass
 """
 
 import math
-from collections.abc import Iterator, Mapping
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import sympy
-from thewalrus.symplectic import interferometer
+from thewalrus.symplectic import interferometer, sympmat
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import limits
 
 import strawberryfields as sf
 from strawberryfields import ops
 from strawberryfields.parameters import MeasuredParameter
 
 from ._channels import CHANNELS
+from ._shapes import require_shapes
 
-MOST_MODES = 256
+MATRIX_GATES = ("Interferometer", "GaussianTransform", "Gaussian", "PassiveChannel")
+SCALAR_GATES = CHANNELS.keys() - MATRIX_GATES
 MEASUREMENTS = ("MeasureHomodyne", "MeasureHeterodyne", "MeasureFock", "MeasureThreshold")
 
 
@@ -45,6 +49,17 @@ def outcome_name(mode: int) -> str:
     return f"outcome of mode {mode}"
 
 
+def outcome_mode(name: str) -> int | None:
+    """The inverse of `outcome_name`, or None for a free parameter."""
+    mode = name.removeprefix("outcome of mode ")
+    return int(mode) if mode != name and mode.isdecimal() else None
+
+
+def register_size(steps: Sequence[Step], least: int) -> int:
+    """How many modes the steps need, with their ancillas."""
+    return max([least, *(mode + 1 for step in steps for mode in step.modes)])
+
+
 def map_entries(function: Any, argument: Any) -> Any:
     """Apply a function to a symbolic argument, or to each symbolic entry of a matrix."""
     if isinstance(argument, np.ndarray) and argument.dtype == object:
@@ -62,10 +77,18 @@ def read_steps(program: Any, hbar: float) -> list[Step]:
     return [step for command in program.circuit for step in _steps(command.op, command.reg, hbar)]
 
 
+def defaults_of(program: Any) -> dict[str, float]:
+    defaults = {n: p.default for n, p in program.free_params.items() if p.default is not None}
+    for name, value in defaults.items():
+        if not isinstance(value, numbers.Real):
+            raise bp.InputError(f"The default of {name} must be a real number.")
+    return {name: float(value) for name, value in defaults.items()}
+
+
 def require_modes(count: int) -> None:
-    if count > MOST_MODES:
+    if count > limits.MODES:
         raise bp.LimitError(
-            f"This needs {count:,} modes, and the limit is {MOST_MODES}. Use fewer."
+            f"This needs {count:,} modes, and the limit is {limits.MODES}. Use fewer."
         )
 
 
@@ -77,7 +100,7 @@ def _entries(argument: Any) -> Any:
     )
 
 
-def _detached(expression: Any) -> Any:
+def detached(expression: Any) -> Any:
     plain = {
         s: sympy.Symbol(
             outcome_name(int(s.name[1:])) if isinstance(s, MeasuredParameter) else s.name
@@ -90,14 +113,22 @@ def _detached(expression: Any) -> Any:
     return value if value.imag else value.real
 
 
+def _own_copy(argument: Any, name: str) -> Any:
+    if not isinstance(argument, np.ndarray | list | tuple):
+        return argument
+    array = np.array(argument)
+    return array.item() if array.size == 1 and name in SCALAR_GATES else array
+
+
 def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
     name, modes = type(op).__name__, tuple(int(r.ind) for r in register)
-    arguments = [map_entries(_detached, x.copy() if isinstance(x, np.ndarray) else x) for x in op.p]
     unit, dagger = math.sqrt(hbar / 2), getattr(op, "dagger", False)
     if type(op) is not getattr(ops, name, None):
         raise bp.InputError(
             f"{name} is not a stock operation. Write it with Strawberry Fields' own."
         )
+    require_shapes(op, len(modes))
+    arguments = [map_entries(detached, _own_copy(x, name)) for x in op.p]
     if name in MEASUREMENTS:
         options = {"select": op.select, "dark_counts": getattr(op, "dark_counts", None)}
         yield Step(
@@ -111,9 +142,8 @@ def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
     elif name in ("Gaussian", "Ggate"):
         if dagger:
             raise bp.InputError("Ggate.H is not defined. Give the inverse matrix instead.")
-        yield _checked(
-            Step(name if name == "Gaussian" else "GaussianTransform", (arguments[0],), modes)
-        )
+        kind = name if name == "Gaussian" else "GaussianTransform"
+        yield _checked(Step(kind, (arguments[0],), modes), op)
         scale = unit if name == "Gaussian" else 1
         for k, shift in enumerate(arguments[1]):
             if shift != 0:
@@ -135,7 +165,8 @@ def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
             )
         if dagger:
             arguments[0] = -arguments[0]
-        yield _checked(Step("Rgate" if name == "Fouriergate" else name, tuple(arguments), modes))
+        kind = "Rgate" if name == "Fouriergate" else name
+        yield _checked(Step(kind, tuple(arguments), modes), op)
     elif name == "Fock" and arguments == [0]:
         yield Step("Vacuum", (), modes)
     else:
@@ -145,26 +176,40 @@ def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
         )
 
 
-def _checked(step: Step) -> Step:
-    """Strawberry Fields looks at these matrices late, or not at all."""
-    if step.name in ("Interferometer", "GaussianTransform", "Gaussian"):
-        matrix = np.asarray(step.arguments[0], complex if step.name == "Interferometer" else float)
-        if step.name == "Gaussian":
-            try:
-                bp.GaussianFamily(lambda _: (0 * matrix[0], matrix + 1e-7 * np.eye(len(matrix))))(0)
-            except bp.InputError:
-                raise bp.InputError(
-                    "The state Gaussian(V) is unphysical: V breaks the uncertainty relation. "
-                    "Check sf.hbar and the xxpp order."
-                ) from None
-        elif step.name == "GaussianTransform":
-            bp.GaussianUnitary(matrix)
-        elif not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), rtol=0, atol=1e-6):
+def _checked(step: Step, op: Any) -> Step:
+    """Strawberry Fields looks at these matrices late, or not at all.
+
+    One that is within the operation's `tol`, as when typed with few digits, becomes the nearest
+    exact one.
+    """
+    if step.name not in ("Interferometer", "GaussianTransform", "Gaussian"):
+        return step
+    matrix = np.asarray(step.arguments[0], complex)
+    unit = np.eye(len(matrix))
+    if step.name == "Interferometer":
+        if not np.allclose(matrix @ matrix.conj().T, unit, atol=max(op.tol, 1e-12)):
             raise bp.InputError(
-                "The Interferometer's matrix is not unitary. Use PassiveChannel for loss."
+                "The Interferometer's matrix is not unitary. Use PassiveChannel for loss, or "
+                "raise tol if its entries are rounded."
             )
-        else:  # the nearest unitary to a matrix that was typed with few digits
-            left, _, right = np.linalg.svd(matrix)
-            matrix = left @ right
+        left, _, right = np.linalg.svd(matrix)
+        return Step(step.name, (left @ right,), step.modes)
+    if np.abs(matrix.imag).max() > 1e-12 * np.abs(matrix).max():
+        raise bp.InputError(f"The matrix of {step.name} must be real.")
+    matrix = matrix.real
+    if step.name == "Gaussian":
+        matrix = (matrix + matrix.T) / 2 if op.decomp else matrix  # its constructor applied tol
+        try:
+            bp.GaussianFamily(lambda _: (0 * matrix[0], matrix + 1e-7 * unit))(0)
+        except bp.InputError:
+            raise bp.InputError(
+                "The state Gaussian(V) is unphysical: V breaks the uncertainty relation. "
+                "Check sf.hbar and the xxpp order."
+            ) from None
         return Step(step.name, (matrix,), step.modes)
-    return step
+    form = sympmat(len(step.modes))
+    defect = np.abs(matrix.T @ form @ matrix - form).max()
+    if getattr(op, "active", False) and defect > 1e-10 * np.abs(matrix).max() ** 2:
+        for _ in range(6):  # Newton's method. Here too the constructor applied tol.
+            matrix = matrix @ (3 * unit - form.T @ matrix.T @ form @ matrix) / 2
+    return Step(step.name, (bp.GaussianUnitary(matrix).symplectic,), step.modes)

@@ -1,42 +1,33 @@
 """One calculation over a grid of problems."""
 
 import contextlib
-import importlib
 import itertools
-import json
 import math
-import numbers
-import re
-import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, as_completed
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, held_warnings, warn
-from .._files import PathLike, append_line, write_text
+from .._errors import InputError
+from .._files import PathLike
 from .._problem.problem import Problem
 from .._report.progress import progress
 from .._report.table import Table
 from .._search.solve import solve
-from .._storage.document import header, journal_line, read_journal
+from .._warnings import warn
+from .sweep_jobs import Job, results
+from .sweep_journal import Row, SweepJournal
 
-_KIND = "sweep"
 _RESERVED = {"msl", "error", "prior_msl", "failure", "warning"}
-
-_BUILDING = threading.RLock()  # Strawberry Fields builds one program at a time
-
-Rows = list[dict[str, Any]]
 
 
 class Sweep(Table):
     """A row for each point: its settings, its results, and any `warning` or `failure`."""
 
-    def __init__(self, rows: Rows, settings: list[str]) -> None:
+    def __init__(self, rows: list[Row], settings: list[str]) -> None:
         super().__init__(rows, {"error": ".1g"})
         self.columns.sort(
             key=lambda name: (
@@ -80,16 +71,19 @@ def sweep(
     [0.5, 0.8]
     """
     points = _points(grid)
-    keys = [json.dumps(_plain(point), sort_keys=True) for point in points]
-    done = _finished(path, [_name(build), _name(compute)]) if path else {}
-    pending = {key: point for key, point in zip(keys, points, strict=True) if key not in done}
-    for key, rows in progress(
-        _results(build, compute, pending, executor), "Sweeping", len(pending)
-    ):
-        done[key] = rows
-        if path and not rows[0]["failure"]:
-            append_line(path, journal_line({"point": key, "rows": rows}))
-    table = [point | row for key, point in zip(keys, points, strict=True) for row in done[key]]
+    journal = SweepJournal(path, build, compute) if path else None
+    keys = [journal and journal.key(point) for point in points]
+    finished = journal.finished if journal else {}
+    done = {k: finished[key] for k, key in enumerate(keys) if key in finished}
+    pending = {k: point for k, point in enumerate(points) if k not in done}
+    # Other libraries swap the warning filters as well, and in threads can leave the wrong ones.
+    with warnings.catch_warnings() if executor else contextlib.nullcontext():
+        finishing = results(Job(build, compute), pending, executor)
+        for k, rows in progress(finishing, "Sweeping", len(pending)):
+            done[k], key = rows, keys[k]
+            if journal and key and not any(row["failure"] for row in rows):
+                journal.add(key, rows)
+    table = [point | row for k, point in enumerate(points) for row in done[k]]
     for column in ("failure", "warning"):
         noted = [row[column] for row in table if row.get(column)]
         if noted:
@@ -97,7 +91,7 @@ def sweep(
     return Sweep(table, list(grid))
 
 
-def _points(grid: Mapping[str, Iterable[Any]]) -> Rows:
+def _points(grid: Mapping[str, Iterable[Any]]) -> list[Row]:
     if not isinstance(grid, Mapping) or not grid or _RESERVED & set(grid):
         raise InputError(f"The grid is a dict of lists, with no key among {sorted(_RESERVED)}.")
     axes = []
@@ -110,109 +104,3 @@ def _points(grid: Mapping[str, Iterable[Any]]) -> Rows:
     if not all(axes):
         raise InputError("Each list of the grid needs at least one value.")
     return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
-
-
-def _name(function: Any) -> str:
-    if hasattr(function, "func"):  # a partial
-        return f"{_name(function.func)}{_plain([function.args, function.keywords])}"
-    return str(getattr(function, "__qualname__", type(function).__qualname__))
-
-
-def _plain(value: Any) -> Any:
-    """As JSON holds it."""
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else repr(value)
-
-
-def _finished(path: PathLike, functions: list[str]) -> dict[str, Rows]:
-    if not Path(path).exists():
-        write_text(path, journal_line(header(_KIND) | {"functions": functions}) + "\n")
-    first, *entries = read_journal(path, _KIND)
-    if first["functions"] != functions:
-        raise InputError(
-            f"{path} holds a sweep of {first['functions']}, not {functions}. Use another path."
-        )
-    return {entry["point"]: entry["rows"] for entry in entries}
-
-
-class _Job:
-    """A worker imports the loaded adapters before it unpickles functions that rely on them."""
-
-    def __init__(self, *functions: Callable[..., Any]) -> None:
-        self._adapters = [
-            _Import(name) for name in list(sys.modules) if re.fullmatch(r"bayes_\w+", name)
-        ]
-        self._build, self._compute = functions
-
-    def __call__(self, point: dict[str, Any]) -> Rows:
-        return _run(self._build, self._compute, point)
-
-
-def _imported(name: str) -> "_Import":
-    with contextlib.suppress(ImportError):
-        importlib.import_module(name)
-    return _Import(name)
-
-
-class _Import(str):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _imported, (str(self),)
-
-
-def _results(
-    build: Callable[..., Problem],
-    compute: Callable[[Problem], Any],
-    pending: dict[str, dict[str, Any]],
-    executor: Any,
-) -> Iterator[tuple[str, Rows]]:
-    if executor is None:
-        yield from ((key, _run(build, compute, point)) for key, point in pending.items())
-        return
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
-    job = _Job(build, compute)
-    futures = {executor.submit(job, point): key for key, point in pending.items()}
-    try:
-        for future in as_completed(futures):
-            error = future.exception()
-            yield futures[future], _failed(error) if error else future.result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _run(
-    build: Callable[..., Problem], compute: Callable[[Problem], Any], point: dict[str, Any]
-) -> Rows:
-    with held_warnings() as notes:
-        try:
-            with _BUILDING:
-                problem = build(**point)
-            rows = _rows(compute(problem))
-        except Exception as error:
-            return _failed(error)
-    common = {
-        "prior_msl": getattr(problem, "prior_msl", None),
-        "warning": " ".join(notes) or None,
-        "failure": None,
-    }
-    return [_plain(row | common) for row in rows]
-
-
-def _rows(result: Any) -> Rows:
-    if isinstance(result, Table):
-        return result.rows
-    if isinstance(result, Mapping):
-        return [dict(result)]
-    if isinstance(result, numbers.Real):
-        return [{"msl": float(result)}]
-    return [{"msl": result.msl, "error": getattr(result, "error", None)}]
-
-
-def _failed(error: BaseException) -> Rows:
-    return [{"msl": math.nan, "warning": None, "failure": f"{type(error).__name__}: {error}"}]

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from .. import _limits
 from .._arrays import Array, finite
-from .._errors import BayesError, InputError, held_warnings
+from .._errors import BayesError, InputError
 from .._measurement.base import posterior_mean_loss
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.optical import OpticalMeasurement, assemble
@@ -27,6 +27,7 @@ from .._report.summary import summary
 from .._search.hardware import Hardware
 from .._search.solve import solve
 from .._strategy.strategy import Strategy
+from .._warnings import held_warnings
 
 _MOST_SETTINGS = 40
 _ROUGH = Accuracy(1e-3, 1)  # two levels agree this well; the finer is then far better

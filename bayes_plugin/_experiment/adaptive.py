@@ -6,18 +6,20 @@ from typing import Any
 
 from .._arrays import finite
 from .._errors import InputError
-from .._files import PathLike, append_line, write_text
+from .._files import PathLike
 from .._measurement.base import Measurement
+from .._measurement.shots import Batch
 from .._problem.problem import Problem, require_problem
 from .._search.hardware import Hardware, as_hardware
 from .._search.solve import solve
-from .._storage.document import Document, header, journal_line, read_journal, reading
+from .._storage.document import Document, header, reading
+from .._storage.journal import Journal, MovedOnError
 from .._storage.measurement_document import measurement_document, read_measurement
 from .._storage.problem_document import problem_document, read_problem
 from .._strategy.evaluate import evaluate
-from .._strategy.marginalise import Batch
 from .._strategy.posterior import Posterior
 from .._strategy.strategy import Strategy
+from .._warnings import warn
 
 _KIND = "adaptive run"
 
@@ -45,7 +47,7 @@ class Adaptive:
         self._batches: list[Batch] = []
         self._posterior: Posterior | None = None
         self._asked: Strategy | None = None
-        self._path: Path | None = None
+        self._journal: Journal | None = None
         self._stale = False
         if path is not None:
             if Path(path).exists():
@@ -55,17 +57,23 @@ class Adaptive:
     @classmethod
     def resume(cls, path: PathLike) -> "Adaptive":
         """Carry on from a file, and keep writing to it. A strategy already asked for stands."""
-        first, *entries = read_journal(path, _KIND)
+        journal = Journal(path, _KIND)
+        first, *entries = journal.read()
         with reading(path):
             run = cls(read_problem(first["problem"]), hardware=Hardware(**first["hardware"]))
             asked: Measurement | None = None
-            for entry in entries:
+            for line, entry in enumerate(entries, start=2):
+                if ("ask" in entry) == bool(asked):
+                    warn(
+                        f"{path}, line {line}: two handles wrote here at once, so shots may be "
+                        "left out, or be read with the wrong measurement. Check the lines near it."
+                    )
                 if "ask" in entry:
                     asked = read_measurement(entry["ask"])
                 elif asked:
-                    run._batches.append((asked, finite(entry["tell"], "outcomes")))
+                    run._batches.append(Batch(asked, finite(entry["tell"], "outcomes")))
                     asked = None
-        run._stale, run._path = bool(run._batches), Path(path).resolve()
+        run._stale, run._journal = bool(run._batches), journal
         if asked:
             run._asked = evaluate(run._problem(), asked)
         return run
@@ -89,11 +97,11 @@ class Adaptive:
         """Add one shot, or a batch, of the strategy last asked for."""
         if self._asked is None:
             raise InputError("Call ask before each tell: samples belong to a measurement.")
-        batch = self._asked.measurement, self._asked._outcomes(samples, hbar)
-        if not len(batch[1]):
+        batch = Batch(self._asked.measurement, self._asked._outcomes(samples, hbar))
+        if not len(batch.outcomes):
             raise InputError("There are no samples to add.")
-        self._record({"tell": batch[1].tolist()})
-        earlier = sum(len(outcomes) for _, outcomes in self._batches)
+        self._record({"tell": batch.outcomes.tolist()})
+        earlier = sum(batch.shots for batch in self._batches)
         self._batches.append(batch)
         self._asked, self._posterior, self._stale = None, None, True
         # A joint posterior is passed on only as points, so it starts again from all shots.
@@ -103,17 +111,23 @@ class Adaptive:
         return self.posterior
 
     def save(self, path: PathLike) -> None:
-        """Write the run so far, and from now on add each step to that file."""
+        """Write the run so far, and from now on add each step to that file.
+
+        If the file holds anything else, that is kept beside it, with a warning.
+        """
         entries = [
             header(_KIND)
             | {"hardware": asdict(self.hardware), "problem": problem_document(self._first)}
         ]
-        for measurement, outcomes in self._batches:
+        for measurement, outcomes, _ in self._batches:
             entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
         if self._asked:
             entries.append({"ask": measurement_document(self._asked.measurement)})
-        write_text(path, "".join(journal_line(entry) + "\n" for entry in entries))
-        self._path = Path(path).resolve()
+        journal = self._journal
+        if journal is None or journal.path != Path(path).resolve():
+            journal = Journal(path, _KIND)
+        journal.write(entries)
+        self._journal = journal
 
     def _problem(self) -> Problem:
         if self._stale:
@@ -121,5 +135,11 @@ class Adaptive:
         return self._current
 
     def _record(self, entry: Document) -> None:
-        if self._path:
-            append_line(self._path, journal_line(entry))
+        try:
+            if self._journal:
+                self._journal.append(entry, alone=True)
+        except MovedOnError as error:
+            raise InputError(
+                f"{error} Nothing was added. To go on with this handle, save it to another path "
+                "and repeat the call. To go on with the file, use Adaptive.resume."
+            ) from None

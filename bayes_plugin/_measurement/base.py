@@ -33,6 +33,7 @@ class Measurement(ABC):
     # In the private methods, an outcome is a row of real numbers at hbar = 2.
 
     _why_not_runnable = ""
+    _suspects = "which outcome has which index"  # to check first when data do not fit
 
     def instructions(self) -> list[Instruction]:
         """The gates, losses and detectors that make this measurement, in order."""
@@ -52,17 +53,29 @@ class Measurement(ABC):
         """Of shape (states, outcomes)."""
         raise self._no_outcomes()
 
-    def _misfit(self, state: States, outcomes: Array) -> float:
+    def _misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         """A p-value for the outcomes having come from one state."""
         raise self._no_outcomes()
 
-    def _summarised(self, outcomes: Array, gaussian: bool) -> tuple[Array, Array]:
+    def _summarised(
+        self, outcomes: Array, repeats: Array | None, gaussian: bool
+    ) -> tuple[Array, Array]:
         """Fewer outcomes, with multiplicities, that have the same total log likelihood."""
         raise self._no_outcomes()
 
     @abstractmethod
     def _sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         """Over cells that get finer with the level and cover the important nodes."""
+
+    @property
+    def _widths(self) -> list[int]:
+        """For each column of the samples, the real numbers in it."""
+        return [1]
+
+    @property
+    def _vacuum_spreads(self) -> list[float]:
+        """For each column of an outcome, its sd in the vacuum, or 0 if it is not analog."""
+        return []
 
     def _for(self, modes: int) -> "Measurement":
         """This measurement, checked against a family of so many modes."""

@@ -13,7 +13,8 @@ from .._optics.one_mode_counts import count_table
 from .._optics.unitary import Instruction
 from .._problem.family import States
 from .base import reject
-from .detector import Detector, tally_misfit
+from .detector import Detector
+from .misfit import tally_misfit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,7 @@ class Counter(Detector):
     """The outcome `top + 1` stands for every count above `top`."""
 
     kind = "counting"
+    suspects = "the dark counts, whether the rows are a histogram (which needs repeats)"
 
     dark_counts: float = 0.0
     max_photons: int | None = None
@@ -76,7 +78,7 @@ class Counter(Detector):
             np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
         )
 
-    def misfit(self, state: States, outcomes: Array) -> float:
+    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         counts = outcomes[:, 0].astype(int)
         top = min(int(counts.max()), self.top)
         if isinstance(state, GaussianStates):
@@ -84,7 +86,7 @@ class Counter(Detector):
         else:
             resolved = self._response(np.arange(top + 1), state.dims[0]) @ state.populations[0]
             chances = np.append(resolved, max(1 - resolved.sum(), 0))
-        return tally_misfit(np.bincount(counts, minlength=top + 2), chances)
+        return tally_misfit(np.bincount(counts, repeats, minlength=top + 2), chances)
 
     def label(self) -> str:
         return "photon counting"

@@ -40,14 +40,21 @@ def table(states: DensityStates, detectors: Sequence[Detector], level: int) -> A
 
 
 def log_likelihood(
-    states: DensityStates, detectors: Sequence[Detector], columns: Sequence[Array]
+    states: DensityStates,
+    detectors: Sequence[Detector],
+    columns: Sequence[Array],
+    turns: Array | None = None,
 ) -> Array:
+    """`turns` (shots, detectors) adds to each detector's angle."""
     paired = _paired(states).reshape(len(states), -1)
     logs = np.empty((len(states), len(columns[0])))
     for rows in blocks(logs.shape[1], paired.shape[1]):
         product, log_unit = np.ones((rows.stop - rows.start, 1)), np.zeros(1)
-        for detector, size, column in zip(detectors, states.dims, columns, strict=True):
-            elements, unit = detector.fock_povm(column[rows], size)
+        for k, (detector, size) in enumerate(zip(detectors, states.dims, strict=True)):
+            elements, unit = detector.fock_povm(columns[k][rows], size)
+            if turns is not None:
+                phases = np.exp(1j * turns[rows, k, None] * np.arange(size))
+                elements = elements * phases[:, :, None] * phases[:, None].conj()
             product = product[:, :, None] * elements.reshape(len(elements), 1, -1)
             product, log_unit = product.reshape(len(elements), -1), log_unit + unit
         logs[:, rows] = np.log((paired @ product.T).real.clip(min=TINY)) + log_unit

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import special, stats
 
-from .._arrays import TINY, Array, number
+from .._arrays import Array, number
 from .._optics.gaussian import GaussianStates
 from .._optics.unitary import Instruction
 from .._problem.family import States
+from .misfit import score_misfit
 
 # Past this, squares of outcomes would swamp the differences between likelihoods.
 FARTHEST = 1e12
@@ -19,6 +19,7 @@ FARTHEST = 1e12
 @dataclass(frozen=True, kw_only=True)
 class Detector(ABC):
     kind: ClassVar[str]
+    suspects: ClassVar[str]  # what to check first when data do not fit
     width: ClassVar[int] = 1  # real numbers in one outcome
 
     efficiency: float = 1.0
@@ -54,7 +55,7 @@ class Detector(ABC):
         """The traces of `fock_povm` with matrices (..., size, size), without forming it."""
 
     @abstractmethod
-    def misfit(self, state: States, outcomes: Array) -> float:
+    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         """A p-value for the outcomes having come from one state of one mode, after its loss."""
 
     @abstractmethod
@@ -87,28 +88,9 @@ class Dyne(Detector):
         halfway = np.tensordot(matrices, kets, axes=(-1, 1))
         return np.asarray((halfway * kets.T.conj()).sum(axis=-2) * np.exp(2 * log_unit))
 
-    def misfit(self, state: States, outcomes: Array) -> float:
+    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         mean, cov = state.average(np.ones(1))
         variances = np.diag(self.rows @ cov @ self.rows.T) + self.noise
-        shots, p_values = len(outcomes), [1.0]
-        for scores in ((outcomes - self.rows @ mean) / np.sqrt(variances)).T:
-            if isinstance(state, GaussianStates):
-                spread = stats.chi2(max(shots - 1, 1), scale=1 / shots)
-                p_values.append(2 * stats.norm.sf(abs(scores.mean()) * shots**0.5))
-                if shots > 1:
-                    some = scores[:: 1 + shots // 200_000]  # sorting is not linear in the shots
-                    p_values.append(2 * min(spread.cdf(scores.var()), spread.sf(scores.var())))
-                    p_values.append(stats.ks_1samp(some, special.ndtr, method="asymp").pvalue)
-            elif shots >= 100:  # the shape is unknown, so rely on the central limit
-                for excess in (scores, scores**2 - 1):
-                    z = abs(excess.mean()) * shots**0.5 / max(excess.std(), 1)
-                    p_values.append(2 * stats.norm.sf(z))
-        return float(min(p_values) * len(p_values))
-
-
-def tally_misfit(tally: Array, probabilities: Array) -> float:
-    """A p-value from exact binomial tests of each cell, and of each run of first cells."""
-    seen = np.concatenate([tally, np.cumsum(tally)[:-1]])
-    chances = np.concatenate([probabilities, np.cumsum(probabilities)[:-1]]).clip(TINY, 1 - 1e-13)
-    binomial = stats.binom(int(tally.sum()), chances)
-    return float(2 * len(seen) * np.minimum(binomial.cdf(seen), binomial.sf(seen - 1)).min())
+        scores = (outcomes - self.rows @ mean) / np.sqrt(variances)
+        normal = isinstance(state, GaussianStates)
+        return self.width * min(score_misfit(column, repeats, normal) for column in scores.T)

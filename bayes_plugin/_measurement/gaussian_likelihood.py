@@ -102,6 +102,26 @@ def log_likelihood(states: GaussianStates, detectors: Sequence[Detector], outcom
     return split_log_likelihood(split(states, detectors), outcomes[:, analog], outcomes[:, ~analog])
 
 
+def paired_log_likelihood(
+    states: GaussianStates, detectors: Sequence[Detector], outcomes: Array
+) -> Array:
+    """For states of shape (nodes, shots), each of its own shot's outcome."""
+    analog, shape = analog_columns(detectors), states.means.shape[:2]
+    parts = split(states.flat(), detectors)
+    scores = parts.scores(np.zeros((1, parts.width)))
+    scores = scores + parts.whitener @ np.tile(outcomes[:, analog], (shape[0], 1))[..., None]
+    logs = parts.log_density(scores).reshape(shape)
+    if parts.counters:
+        given, index = parts.counted_given(scores), np.arange(logs.size).reshape(shape)
+        patterns, which = distinct_rows(outcomes[:, ~analog].astype(int))
+        for k, pattern in enumerate(patterns):
+            some = given[index[:, which == k].ravel()]
+            logs[:, which == k] += _log_counts(some, parts.counters, pattern[None]).reshape(
+                len(logs), -1
+            )
+    return logs
+
+
 def split_log_likelihood(parts: Split, analog: Array, counts: Array) -> Array:
     if not parts.counters:
         return parts.log_density(parts.scores(analog))

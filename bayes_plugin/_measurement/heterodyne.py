@@ -18,6 +18,7 @@ from .optical import OpticalMeasurement
 @dataclass(frozen=True, kw_only=True)
 class HeterodyneDetector(Dyne):
     kind = "heterodyne"
+    suspects = "that outcomes are amplitudes alpha (raw signals need a vacuum record)"
     width = 2
     noise = 1.0
 

@@ -16,6 +16,7 @@ from .optical import OpticalMeasurement
 @dataclass(frozen=True, kw_only=True)
 class HomodyneDetector(Dyne):
     kind = "homodyne"
+    suspects = "hbar (the usual cause; raw signals need a vacuum record), the angle"
     noise = 0.0
 
     angle: float = 0.0

@@ -130,6 +130,23 @@ class OpticalMeasurement(Measurement):
         return self if self.modes else assemble(self.detectors, range(modes), None)
 
     @property
+    def _suspects(self) -> str:  # type: ignore[override]
+        causes = [*dict.fromkeys(detector.suspects for detector in self.detectors)]
+        return ", ".join(causes + ["the order of the columns"] * (len(self.detectors) > 1))
+
+    @property
+    def _widths(self) -> list[int]:
+        return [detector.width for detector in self.detectors]
+
+    @property
+    def _vacuum_spreads(self) -> list[float]:
+        return [
+            (1 + d.noise) ** 0.5 if isinstance(d, Dyne) else 0.0
+            for d in self.detectors
+            for _ in range(d.width)
+        ]
+
+    @property
     def _columns(self) -> list[slice]:
         ends = list(itertools.accumulate(detector.width for detector in self.detectors))
         return [slice(end - d.width, end) for end, d in zip(ends, self.detectors, strict=True)]
@@ -170,16 +187,18 @@ class OpticalMeasurement(Measurement):
             return gaussian_sums.outcome_sums(arriving, detectors, weights, importance, level)
         return OutcomeSums(density_outcomes.table(arriving, detectors, level))
 
-    def _summarised(self, outcomes: Array, gaussian: bool) -> tuple[Array, Array]:
+    def _summarised(
+        self, outcomes: Array, repeats: Array | None, gaussian: bool
+    ) -> tuple[Array, Array]:
         analog = gaussian_likelihood.analog_columns(self.detectors)
         if gaussian and all(isinstance(detector, Dyne) for detector in self.detectors):
-            return shots.sigma_points(outcomes)
-        return shots.grouped(outcomes, analog)
+            return shots.sigma_points(outcomes, repeats)
+        return shots.grouped(outcomes, repeats, analog)
 
-    def _misfit(self, state: States, outcomes: Array) -> float:
+    def _misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         arriving, detectors = self._arriving(state)
         return len(detectors) * min(
-            detector.misfit(arriving.reduced([k]), outcomes[:, columns])
+            detector.misfit(arriving.reduced([k]), outcomes[:, columns], repeats)
             for k, (detector, columns) in enumerate(zip(detectors, self._columns, strict=True))
         )
 

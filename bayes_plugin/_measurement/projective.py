@@ -11,7 +11,7 @@ from .._optics.fock_states import fock_mixtures
 from .._optics.gaussian import GaussianStates
 from .._problem.family import States
 from .base import Measurement, OutcomeSums, reject, sample_columns
-from .detector import tally_misfit
+from .misfit import tally_misfit
 from .shots import grouped
 
 
@@ -64,11 +64,13 @@ class Projective(Measurement):
     def _sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         return OutcomeSums(self._table(states, weights))
 
-    def _summarised(self, outcomes: Array, gaussian: bool) -> tuple[Array, Array]:
-        return grouped(outcomes, np.zeros(1, bool))
+    def _summarised(
+        self, outcomes: Array, repeats: Array | None, gaussian: bool
+    ) -> tuple[Array, Array]:
+        return grouped(outcomes, repeats, np.zeros(1, bool))
 
-    def _misfit(self, state: States, outcomes: Array) -> float:
+    def _misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
         chances = self._table(state)[0]
         return tally_misfit(
-            np.bincount(outcomes[:, 0].astype(int), minlength=len(chances)), chances
+            np.bincount(outcomes[:, 0].astype(int), repeats, minlength=len(chances)), chances
         )

@@ -31,6 +31,7 @@ class DensityStates:
 
     matrices: Array
     dims: tuple[int, ...]
+    noise: Array | float = 0.0  # how far each matrix, as it was given, was from being a state
 
     def __len__(self) -> int:
         return len(self.matrices)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._errors import BayesError, LimitError, NotRunnableError, held_warnings
+from .._errors import BayesError, LimitError, NotRunnableError
 from .._measurement.base import posterior_mean_loss
 from .._measurement.counting import PhotonCounting
 from .._optics.density import DensityStates
@@ -22,6 +22,7 @@ from .._projection.polynomial_basis import FullBasis
 from .._projection.project import Projection, project
 from .._report.summary import loss_rows, summary
 from .._strategy.strategy import Strategy
+from .._warnings import held_warnings
 from . import mixed
 from .exact import is_linear_gaussian
 from .lyapunov import Lyapunov, solve_lyapunov

@@ -1,5 +1,7 @@
 """SciPy's distributions, old and new, as marginals."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from .. import _limits
 from .._arrays import Array, finite
 from .._errors import InputError
 from .marginals import Continuous, Marginal, Mixture, Points
+
+_MISSING_MASS = 1e-8  # the masses of a Poisson distribution with a large mean are this rough
 
 
 def checked_weights(weights: Any, count: int) -> Array:
@@ -56,19 +60,47 @@ def as_marginal(distribution: Any) -> Marginal:
 
 
 def _enumerated(distribution: Any, ends: Array) -> Points:
-    listed = getattr(distribution, "dist", None)
-    if listed is not None and hasattr(listed, "xk"):
-        values, masses = listed.xk + ends[0] - listed.xk.min(), listed.pk
+    kind = getattr(distribution, "dist", None)
+    if kind is not None and hasattr(kind, "xk"):
+        values, masses = kind.xk + ends[0] - kind.xk.min(), kind.pk
+    elif kind is not None:  # SciPy takes `loc` off again in floats, and misses some whole numbers
+        options = dict(distribution.kwds)
+        shapes, rest = distribution.args[: kind.numargs], distribution.args[kind.numargs :]
+        shift = options.pop("loc", rest[0] if rest else 0)
+        values, masses = _masses(partial(_pmf, kind, shapes, options), distribution, shift)
+        values = values + shift
     else:
-        median, half = float(distribution.median()), 16
-        while True:
-            values = np.arange(max(ends[0], median - half), min(ends[1], median + half) + 1)
-            masses = distribution.pmf(values)
-            if np.all((values[[0, -1]] == ends) | (masses[[0, -1]] < 1e-40)):
-                break
-            half *= 2
-            cure = "Its tail is too heavy: list a part of it with bp.Prior.from_points."
-            _limits.require(half, _limits.NODES, "points of a discrete prior", cure)
+        values, masses = _masses(distribution.pmf, distribution, 0)
+    if not abs(masses.sum() - 1) < _MISSING_MASS:
+        raise InputError(
+            f"The prior's masses sum to {masses.sum():.10g}, not 1. Normalise them, or list them "
+            "with bp.Prior.from_points."
+        )
     kept = masses > 1e-45
     weights = checked_weights(masses[kept], int(kept.sum()))
     return Points(values[kept].astype(float), weights, cut_short=bool(np.isinf(ends).any()))
+
+
+def _pmf(kind: Any, shapes: Any, options: Any, values: Array) -> Array:
+    return np.asarray(kind.pmf(values, *shapes, **options))
+
+
+def _masses(pmf: Callable[[Array], Array], distribution: Any, shift: float) -> tuple[Array, Array]:
+    """Whole numbers and their masses, out to where none is missing, across any gaps."""
+    low, high = np.round(np.array(distribution.support(), float) - shift)
+    # SciPy's general search for a median never ends if the masses do not reach a half.
+    is_scipys = type(getattr(distribution, "dist", distribution)).__module__.startswith("scipy")
+    centre = round(distribution.median() - shift) if is_scipys else np.clip(0, low, high)
+    half, most = 16, _limits.NODES if is_scipys else _limits.PRIOR_POINTS
+    while True:
+        values = np.arange(max(low, centre - half), min(high, centre + half) + 1)
+        masses = pmf(values)
+        outer = np.abs(values - centre) > 0.75 * half
+        faded = masses[outer].max(initial=0) < 1e-40
+        if (values[0] == low and values[-1] == high) or (faded and masses.sum() > 1 - 1e-12):
+            return values, masses
+        half *= 2
+        if faded and half > most:
+            return values, masses
+        cure = "Its tail is too heavy: list a part of it with bp.Prior.from_points."
+        _limits.require(half, most, "points of a discrete prior", cure)

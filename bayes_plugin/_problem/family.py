@@ -15,9 +15,10 @@ from .._optics.density import DensityStates
 from .._optics.gaussian import GaussianStates
 from .state_checks import (
     Values,
+    as_ket_or_matrix,
     checked_shapes,
+    mend_density_matrices,
     overflow,
-    require_density_matrices,
     require_finite,
     require_physical,
     where,
@@ -46,21 +47,44 @@ class Family(ABC):
 
     def _each(self, values: Values) -> Any:
         """The function's result at each point. Several parameters go by name if they can."""
-        by_name = len(values) > 1
-        if by_name:
-            try:
-                inspect.signature(self._function).bind(**values)
-            except (TypeError, ValueError):
-                by_name = False
+        by_name = self._takes_by_name(list(values))
         for row in zip(*(column.tolist() for column in values.values()), strict=True):
             named = dict(zip(values, row, strict=True))
             yield self._function(**named) if by_name else self._function(*row)
+
+    def _takes_by_name(self, names: Sequence[str]) -> bool:
+        try:
+            return len(names) > 1 and bool(
+                inspect.signature(self._function).bind(**dict.fromkeys(names))
+            )
+        except (TypeError, ValueError):
+            return False
+
+    def _require_namesakes(self, names: Sequence[str]) -> None:
+        """Refuse a name that would go, by position, to another argument than its own."""
+        if self.parameters is not None or self._takes_by_name(names):
+            return
+        try:
+            arguments = inspect.signature(self._function).parameters.values()
+        except (TypeError, ValueError):
+            return
+        own = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+        for place, name in enumerate(names):
+            namesakes = [name] if name in own else [a for a in own if a.lower() == name.lower()]
+            if namesakes and place not in map(own.index, namesakes):
+                raise InputError(
+                    f"The function takes ({', '.join(own)}), so {', '.join(names)} would go by "
+                    f"position, and {name} not to {namesakes[0]}. Use the function's own names, "
+                    "and fix its other arguments with a lambda."
+                )
 
     def _one_point(self, theta: tuple[float, ...], named: Mapping[str, float]) -> Values:
         names = self.parameters or tuple(f"theta{k or ''}" for k in range(len(theta)))
         point = dict(zip(names, theta, strict=False)) | dict(named)
         if set(point) != set(self.parameters or point) or len(theta) > len(names) or not point:
             raise InputError(f"Give one value for each parameter: {', '.join(names) or 'theta'}.")
+        if named and list(named) != ["theta"]:
+            self._require_namesakes(list(point))
         return {name: np.array([number(value, name)]) for name, value in point.items()}
 
 
@@ -117,7 +141,8 @@ class GaussianFamily(Family):
 class DensityFamily(Family):
     """States of any kind, from a function `theta -> ket or density matrix`, as arrays.
 
-    `dims` gives the size of each subsystem. Quadratures and detectors treat subsystems as
+    `dims` gives the size of each subsystem, and lets a state be a tensor as Strawberry Fields'
+    `ket()` and `dm()` return it. Quadratures and detectors treat subsystems as
     modes in the number basis. `bosonic` says whether they are: it decides whether `solve`
     searches optical detectors, and whether weight at the cutoff earns a warning. Left out, it
     is true unless every subsystem is a qubit, and only subsystems of five or more levels warn.
@@ -147,9 +172,9 @@ class DensityFamily(Family):
         count, stack = len(next(iter(values.values()))), np.zeros((0, 0, 0), complex)
         from_kets = True
         for k, state in enumerate(self._each(values)):
-            array = np.squeeze(finite(state, f"The state at {where(values, k)}", complex))
-            if array.ndim not in (1, 2) or array.shape[0] != array.shape[-1]:
-                raise InputError(f"A state must be a ket or a square matrix, not {array.shape}.")
+            array = as_ket_or_matrix(
+                finite(state, f"The state at {where(values, k)}", complex), self.dims
+            )
             if k == 0:
                 size = len(array)
                 _limits.require(size, _limits.DIMENSION, "dimensions", _TOO_MANY)
@@ -163,6 +188,5 @@ class DensityFamily(Family):
                 )
             from_kets &= array.ndim == 1
             stack[k] = np.outer(array, array.conj()) if array.ndim == 1 else array
-        require_density_matrices(stack, values, from_kets)
-        stack /= np.einsum("nii->n", stack).real[:, None, None]
-        return DensityStates(stack, self.dims or ())
+        noise = mend_density_matrices(stack, values, from_kets)
+        return DensityStates(stack, self.dims or (), noise)

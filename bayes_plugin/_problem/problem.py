@@ -1,20 +1,22 @@
 """An estimation problem, and the ensembles that stand for it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arrays import TINY, Array, finite, number
-from .._errors import BayesError, InputError, warn
+from .._errors import BayesError, InputError
 from .._optics.density import DensityStates
 from .._report.summary import summary
+from .._warnings import warn
 from . import loss as losses
 from . import prior as priors
 from .ensemble import Ensemble
 from .family import DensityFamily, Family, States
 from .marginals import Density, Points
+from .noise import solver_noise
 from .settle import PRODUCT, QUADRATURE, SAMPLED, Accuracy, Attempt, Settled, settle
 from .tabulated import Tabulated
 from .tails import Reach, check_listed_tail, find_reach
@@ -28,6 +30,7 @@ _NO_MOMENTS = (
     "lighter tails (normal or bounded), truncate it, or lower the degree."
 )
 _MOST_CACHED_NODES = 3000
+_FEWEST_LEVELS = 5  # of a subsystem that is taken for a mode of light without being declared one
 
 # From a stack of states to the log of the size of an integrand that grows with them.
 Growth: TypeAlias = Callable[[Any], Array]
@@ -64,6 +67,8 @@ class Problem:
             )
         self.family = family
         self.prior = priors.named(priors.as_prior(prior), family.parameters)
+        if isinstance(prior, Mapping) or self.prior.names != ("theta",):
+            family._require_namesakes(self.prior.names)
         self.estimated = _estimated(estimate, self.prior.names)
         self.losses = _losses(loss, tuple(self.estimated))
         self._columns = [self.prior.names.index(name) for name in self.estimated]
@@ -74,8 +79,9 @@ class Problem:
         self._check_targets(first)
         self.modes = first.states.modes
         self._warn_at_cutoff(first)
-        self._blur = 0.0
+        self._blur, self._noise = 0.0, 0.0
         settled = self._settle(self._variance, "The prior's loss", exact=True)
+        self._noise = self._state_noise(first)
         self.prior_msl, self._prior_error = settled.msl, settled.error
         self._centre = settled.ensemble.centre
         self._blur = self._variance(settled.ensemble, 0).error / self.prior_msl**0.5
@@ -190,6 +196,7 @@ class Problem:
             listed=priors.is_discrete(self.prior),
             accuracy=accuracy or self._accuracy,
             cure=cure,
+            noise=self._noise,
         )
         # Rounding theta blurs every loss, as it does the prior's.
         return settled._replace(error=settled.error + self._blur * settled.msl**0.5)
@@ -255,6 +262,39 @@ class Problem:
         blur = np.abs((nudged - ensemble.values) * ensemble.targets).sum(axis=1)
         return Attempt(ensemble.variance, float(ensemble.weights @ blur))
 
+    def _state_noise(self, ensemble: Ensemble) -> float:
+        if not isinstance(ensemble.states, DensityStates):
+            return 0.0
+        found = [float(np.sum(ensemble.importance * ensemble.states.noise))]
+        for column, marginal in enumerate(self.prior._marginals):
+
+            def entries(values: Array, column: int = column) -> Array:
+                states: Any = self._states(self._along(column, values))
+                return np.asarray(states.matrices.reshape(len(values), -1))
+
+            if isinstance(marginal, Density):
+                found.append(solver_noise(entries, marginal))
+        return max(found)
+
+    def _warn_of_optics(self, modes: Iterable[int], *, unasked: bool = False) -> None:
+        """Optics on these subsystems, which may be no modes of light.
+
+        A qubit is always in doubt, and a few more levels are if the user did not ask for optics.
+        """
+        family = self.family
+        if not isinstance(family, DensityFamily) or family.bosonic:
+            return
+        sizes, few = family.dims or (), range(3, _FEWEST_LEVELS) if unasked else range(3)
+        doubtful = [
+            m for m in modes if sizes[m] in few or (family.bosonic is False and not unasked)
+        ]
+        if doubtful:
+            warn(
+                f"This strategy puts optics on subsystem {doubtful[0]}, which has "
+                f"{sizes[doubtful[0]]} levels. For an atom or a spin, make the family with "
+                "bosonic=False and use bp.solve. For a mode of light, pass bosonic=True."
+            )
+
     def _check_targets(self, ensemble: Ensemble) -> None:
         if not ensemble.variance > (1e-15 * np.abs(ensemble.centre).max()) ** 2:
             raise InputError("The prior allows only one value, so there is nothing to estimate.")
@@ -270,7 +310,9 @@ class Problem:
         for mode, size in enumerate(states.dims):
             # Two levels, since a state of one parity leaves every other level empty.
             edge = populations.take([-1, -2][: 1 + (size > 4)], axis=mode).sum()
-            if edge > 1e-6 and (size >= 5 if family.bosonic is None else family.bosonic):
+            if edge > 1e-6 and (
+                size >= _FEWEST_LEVELS if family.bosonic is None else family.bosonic
+            ):
                 warn(
                     f"Subsystem {mode} has weight {edge:.2g} at its cutoff of {size}. Raise the "
                     "cutoff, or pass bosonic=False if the space is not a truncated one."

@@ -1,6 +1,5 @@
 """The quantiles of a SciPy distribution: its own where they are sound, else from its density."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from scipy import special, stats
 from .._arrays import Array
 from .._errors import InputError
 from .._numerics.quantiles import invert
+from .._warnings import all_warnings
 
 _TAIL_SCORES = np.array([6.0, 9, 13, 19])
 
@@ -57,7 +57,7 @@ def _own(distribution: Any, scores: Array) -> Array:
     values, lower = np.empty(scores.shape), scores <= 0
     # Frozen distributions and random variables name the same things differently.
     names = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with all_warnings(), np.errstate(all="ignore"):
         for side, name in zip((lower, ~lower), names, strict=True):
             tails = special.ndtr(-np.abs(scores[side]))
             values[side] = _guarded(getattr(distribution, name), tails)
@@ -76,6 +76,6 @@ def _guarded(function: Callable[[Array], Array], points: Array) -> Array:
 
 def log_density(distribution: Any, values: Array) -> Array:
     """Minus infinity wherever the formula overflows or has a pole."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with all_warnings(), np.errstate(all="ignore"):
         logs = _guarded(distribution.logpdf, values.ravel()).reshape(values.shape)
     return np.where(logs < 709, logs, -np.inf)

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import EPSILON, TINY
-from .._errors import ConvergenceError, LimitError, warn
+from .._errors import ConvergenceError, LimitError
+from .._warnings import warn
 from .ensemble import Ensemble
+from .state_checks import TIGHTEN
 
 _LEVELS = 19
 _USELESS = 0.05
+_NOISE_GAIN = 10  # a solver's smooth bias is several times the noise that can be seen
+_QUIET_NOISE = 2e-3  # the share of a loss that noise may blur without a warning
 
 
 class Accuracy(NamedTuple):
@@ -52,11 +56,12 @@ def settle(
     listed: bool,
     exact: bool,
     cure: str,
+    noise: float = 0.0,
 ) -> Settled:
     """Raise the level until two agree.
 
     `listed` says that every level has the same ensemble, and `exact` that `compute` has no grid
-    of its own.
+    of its own. `noise` is that of the states: refining stops there, and the error includes it.
     """
     best, before, wanted = None, None, accuracy
     changes: list[float] = []
@@ -76,7 +81,10 @@ def settle(
         wanted = max(accuracy, attempt.accuracy)
         error = _remaining(changes, accuracy) + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
-        if before is not None and _finished(best, attempt, before, wanted, listed):
+        floor = _NOISE_GAIN * noise * ensemble.variance
+        if before is not None and (
+            error < floor / 2 or _finished(best, attempt, before, wanted, listed)
+        ):
             break
         before = attempt
     assert best is not None
@@ -86,9 +94,14 @@ def settle(
         raise ConvergenceError(
             f"{what} did not converge: {best.msl:.3g} ± {best.error:.1g}. {cure}"
         )
-    if best.error > wanted.quiet * scale:
+    if best.error > max(wanted.quiet * scale, floor):
         warn(f"{what} converged only to {best.msl:.8g} ± {best.error:.1g}. {cure}")
-    return best
+    elif floor > _QUIET_NOISE * scale:
+        warn(
+            f"{what} is good only to {best.msl:.8g} ± {floor:.1g}, since the states have noise of "
+            f"{noise:.1g}. {TIGHTEN}"
+        )
+    return best._replace(error=best.error + floor)
 
 
 def _remaining(changes: list[float], accuracy: Accuracy) -> float:

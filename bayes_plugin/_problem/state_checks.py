@@ -1,5 +1,6 @@
 """Whether what a family returns is a state, and at which parameter value it is not."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -11,6 +12,10 @@ from .._errors import ConvergenceError, InputError
 from .._optics.symplectic import omega
 
 Values: TypeAlias = Mapping[str, Array]
+
+MOST_NOISE = 1e-3  # an ODE solver at its default tolerances stays below this, even over long times
+TIGHTEN = 'If it comes from a solver, pass that options={"atol": 1e-12, "rtol": 1e-10}.'
+_ROUNDING = 1e-12
 
 
 def where(values: Values, index: Any) -> str:
@@ -74,23 +79,56 @@ def require_physical(cov: Array, values: Values, hbar: float) -> None:
         )
 
 
-def require_density_matrices(stack: Array, values: Values, from_kets: bool) -> None:
-    traces = np.einsum("nii->n", stack).real
-    worst = int(np.abs(traces - 1).argmax())
-    if abs(traces[worst] - 1) > 1e-5:  # an ODE solver's output is about this good
+def as_ket_or_matrix(array: Array, dims: tuple[int, ...] | None) -> Array:
+    """A tensor has an index for each mode or, as in Strawberry Fields, a pair of them."""
+    array, sizes = np.squeeze(array), tuple(size for size in dims or () if size > 1)
+    if len(sizes) > 1:
+        size, axes = math.prod(sizes), np.arange(2 * len(sizes))
+        if array.shape == sizes:
+            return array.ravel()
+        if array.shape == tuple(np.repeat(sizes, 2)):
+            return array.transpose(*axes[::2], *axes[1::2]).reshape(size, size)
+    if array.ndim not in (1, 2) or array.shape[0] != array.shape[-1]:
         raise InputError(
-            f"The state at {where(values, worst)} is not normalised: its trace is "
-            f"{traces[worst]:.8g}. Normalise it, or raise the cutoff."
+            f"A state must be a ket or a square matrix, not {array.shape}. A tensor from ket() or "
+            "dm() needs dims, with the size of each mode."
         )
+    return array
+
+
+def mend_density_matrices(stack: Array, values: Values, from_kets: bool) -> Array:
+    """Move each matrix to the nearest state, in place, and return how far that was."""
+
+    def small(faults: Array, start: int, what: str, cure: str) -> Array:
+        worst = int(faults.argmax())
+        if faults[worst] > MOST_NOISE:
+            raise InputError(
+                f"The state at {where(values, start + worst)} is not {what} by "
+                f"{faults[worst]:.2g}, and up to {MOST_NOISE:g} counts as noise. {cure} {TIGHTEN}"
+            )
+        return faults
+
+    tensor = "" if from_kets else " The ket() of two modes needs dims."
+    traces = np.einsum("nii->n", stack).real
+    noise = small(
+        np.abs(traces - 1),
+        0,
+        "normalised: its trace misses 1",
+        f"Normalise it, or raise the cutoff.{tensor}",
+    )
     for rows in () if from_kets else blocks(len(stack), 16 * stack[0].size):
         part = stack[rows]
-        skew = np.abs((part - transposed(part).conj()).view(float)).max(axis=(1, 2))
-        if skew.max() > 1e-8:
-            place = where(values, rows.start + skew.argmax())
-            raise InputError(f"The state at {place} is not Hermitian. Give a density matrix.")
-        bad = _first_not_positive(part, 1e-6)
-        if bad is not None:
-            raise InputError(
-                f"The state at {where(values, rows.start + bad)} is not positive: it has a "
-                "negative eigenvalue. Check the prior's range and the solver's tolerance."
-            )
+        skew = (part - transposed(part).conj()) / 2
+        sizes = np.abs(skew.view(float)).max(axis=(1, 2))
+        noise[rows] += small(
+            sizes, rows.start, "Hermitian: it is off", f"Give a density matrix.{tensor}"
+        )
+        part -= skew
+        if _first_not_positive(part, _ROUNDING) is not None:
+            levels, vectors = np.linalg.eigh(part)
+            lost = -levels.clip(max=0).sum(axis=1)
+            what = "positive: its eigenvalues fall below 0"
+            noise[rows] += small(lost, rows.start, what, "Check the prior's range.")
+            part[:] = (vectors * levels.clip(min=0)[:, None]) @ transposed(vectors).conj()
+    stack /= np.einsum("nii->n", stack).real[:, None, None]
+    return np.asarray(noise * (noise > _ROUNDING))

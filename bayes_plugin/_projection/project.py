@@ -1,5 +1,6 @@
 """The projected SPM operator."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array
-from .._errors import ConvergenceError, InputError, LimitError, warn
+from .._errors import ConvergenceError, InputError, LimitError
 from .._measurement.homodyne import Homodyne
 from .._optics.polynomial import Polynomial
 from .._problem.problem import Problem, require_problem
@@ -16,7 +17,8 @@ from .._strategy.estimators import PolynomialEstimator
 from .._strategy.evaluate import evaluate
 from .._strategy.result import Result
 from .._strategy.strategy import Strategy
-from .matrix_basis import MatrixBasis
+from .._warnings import warn
+from .matrix_basis import MatrixBasis, eigenbasis
 from .polynomial_basis import ListedBasis
 from .subspace import Basis, Realisation, Solution
 
@@ -63,6 +65,10 @@ class Projection(Result):
     def _realisation(self) -> Realisation:
         if self.informative:
             return self._solution.realise()
+        if not self.problem._bosonic:
+            dims = getattr(self.problem.family, "dims", ())
+            nothing = np.zeros((len(self.problem.estimated), math.prod(dims), math.prod(dims)))
+            return eigenbasis(nothing, np.zeros(len(nothing)), dims, self.msl)
         constant = PolynomialEstimator([{} for _ in self.problem.estimated], np.zeros(1))
         return Realisation(Homodyne(modes=[0]), constant, self.msl)
 
@@ -77,6 +83,14 @@ class Projection(Result):
             raise InputError(
                 f'The estimator is "posterior_mean" or "projected", not {estimator!r}.'
             )
+        strategy = self._strategy(estimator)
+        return (
+            strategy._warn_of_optics(unasked=True)
+            if isinstance(self._basis, MatrixBasis)
+            else strategy
+        )
+
+    def _strategy(self, estimator: str) -> Strategy:
         measurement, rule, msl = self._realisation
         if estimator == "posterior_mean" and self.informative:
             try:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._errors import BayesError, LimitError, held_warnings, warn
+from .._errors import BayesError, LimitError
 from .._measurement.optical import OpticalMeasurement
 from .._optimum.optimum import optimum
 from .._problem.problem import Problem, require_problem
@@ -13,6 +13,7 @@ from .._projection.project import Projection
 from .._report.table import Table
 from .._strategy.evaluate import evaluate
 from .._strategy.strategy import Strategy
+from .._warnings import held_warnings, warn
 from .hardware import Hardware, as_hardware
 from .search import Search
 from .solve import solve

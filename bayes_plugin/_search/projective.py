@@ -1,7 +1,7 @@
 """The best orthonormal basis for parameters whose SPM operators do not commute."""
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, optimize, special, stats
 
 from .._arrays import TINY, Array
 from .._measurement.projective import Projective
@@ -9,33 +9,56 @@ from .._numerics.rules import sobol
 from .._optics.density import DensityStates
 from .._optimum.optimum import Optimum
 
-_STEPS = 300
+_ROUGH_STEPS = 40  # for each start, before only the leaders go on
+_STEPS = 1000
+_RANDOM_STARTS = 8
+_FOLLOWED = 3
+_NUDGE = 0.05  # off the symmetric bases, which are saddles in a symmetric problem
 
 
 def best_basis(bound: Optimum) -> Projective:
-    """Start from the eigenbases of the operators and of their combinations, and climb."""
+    """Climb from the eigenbases of the operators and their combinations, and from random bases."""
     operators, ensemble = bound._matrices(), bound.problem._ensemble(2)
     states = ensemble.states
     assert isinstance(states, DensityStates)
     mixtures = states.mixtures(ensemble.moment_weights[:-1]).matrices
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
-    starts = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
-    _, vectors = max((_climb(mixtures, start) for start in starts), key=lambda pair: pair[0])
-    return Projective(vectors, states.dims)
+    symmetric = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
+    random = stats.unitary_group.rvs(len(mixtures[0]), _RANDOM_STARTS, random_state=0)
+    nudged = [linalg.polar(a + _NUDGE * b)[0] for a, b in zip(symmetric, random, strict=False)]
+    found = [_climb(mixtures, start, _ROUGH_STEPS) for start in (*symmetric, *nudged, *random)]
+    found.sort(key=lambda pair: -pair[0])
+    finals = [_climb(mixtures, vectors, _STEPS) for _, vectors in found[:_FOLLOWED]]
+    return Projective(max(finals, key=lambda pair: pair[0])[1], states.dims)
 
 
-def _climb(mixtures: Array, vectors: Array) -> tuple[float, Array]:
-    """Alternate between the best estimates for a basis and a better basis for the estimates."""
-    gain, sizes = 0.0, np.linalg.norm(mixtures, 2, axis=(1, 2))
-    for _ in range(_STEPS):
+def _climb(mixtures: Array, start: Array, steps: int) -> tuple[float, Array]:
+    """Follow the gradient of the gain over the bases start @ exp(iH), for Hermitian H."""
+    size, scale = len(start), float(np.abs(mixtures[1:]).max() ** 2 / np.abs(mixtures[0]).max())
+
+    def objective(x: Array) -> tuple[float, Array]:
+        angles, axes = _generator(x.reshape(size, size))
+        vectors = start @ (axes * np.exp(1j * angles)) @ axes.conj().T
         images = mixtures @ vectors
         sums = (images * vectors.conj()).sum(axis=1).real
         estimates = sums[1:] * (sums[0] > 1e-14) / np.maximum(sums[0], TINY)
-        before, gain = gain, float((estimates * sums[1:]).sum())
-        if gain - before < 1e-10 * gain:
-            break
         factors = np.vstack([-(estimates**2).sum(axis=0), 2 * estimates])
-        # The shift makes each term convex, so that the polar step cannot lose.
-        pull = (factors[:, None] * images).sum(axis=0) + (sizes @ np.abs(factors)) * vectors
-        vectors = linalg.polar(pull)[0]
-    return gain, vectors
+        pull = axes.conj().T @ start.conj().T @ (2 * factors[:, None] * images).sum(axis=0) @ axes
+        # The derivative of a matrix exponential, in the eigenbasis of its argument.
+        gaps, means = (angles[:, None] - angles) / 2, (angles[:, None] + angles) / 2
+        slope = axes @ (-1j * np.exp(-1j * means) * np.sinc(gaps / np.pi) * pull) @ axes.conj().T
+        gradient = (slope + slope.conj().T) * (1 - 1j) / 2
+        return -float((estimates * sums[1:]).sum()) / scale, -gradient.real.ravel() / scale
+
+    options = {"maxiter": steps, "ftol": 1e-14, "gtol": 1e-9}
+    best = optimize.minimize(
+        objective, np.zeros(size**2), jac=True, method="L-BFGS-B", options=options
+    )
+    angles, axes = _generator(best.x.reshape(size, size))
+    return -best.fun * scale, start @ (axes * np.exp(1j * angles)) @ axes.conj().T
+
+
+def _generator(x: Array) -> tuple[Array, Array]:
+    """The spectrum of the Hermitian matrix for which a real one stands."""
+    values, vectors = np.linalg.eigh((x * (1 + 1j) + x.T * (1 - 1j)) / 2)
+    return values, vectors

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import BayesError, LimitError, held_warnings, warn
+from .._errors import BayesError, LimitError
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.hyperbolic import Hyperbolic
 from .._measurement.kinds import counts_photons
@@ -20,6 +20,7 @@ from .._projection.project import Projection, project
 from .._report.progress import progress
 from .._strategy.evaluate import evaluate
 from .._strategy.strategy import Strategy
+from .._warnings import held_warnings, warn
 from .descent import Found, Template
 from .hardware import Hardware
 from .landscape import Designs, GaussianLandscape

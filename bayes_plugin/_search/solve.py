@@ -24,7 +24,11 @@ def solve(problem: Problem, *, hardware: Hardware | None = None) -> Strategy:
     """
     bench = as_hardware(hardware)
     if require_problem(problem)._bosonic:
-        return Search.of(problem, bench).best()
+        return (
+            Search.of(problem, bench).best()._warn_of_optics(unasked=True)
+            if hardware is None
+            else Search.of(problem, bench).best()
+        )
     if bench != Hardware():
         raise InputError("Hardware describes optics. If this family is optical, pass bosonic=True.")
     bound = optimum(problem)

@@ -9,16 +9,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Array, finite
-from .._errors import BayesError, InputError, LimitError, warn
-from .._files import PathLike, read_text, write_text
+from .._errors import BayesError, InputError, LimitError
+from .._files import PathLike
 
 Document: TypeAlias = dict[str, Any]
 
-VERSION = 1
+# The newest version of each kind. A file gets the lowest version that reads it rightly.
+VERSIONS = {"strategy": 1, "adaptive run": 1, "sweep": 2}
 
 
-def header(kind: str) -> Document:
-    return {"format": f"bayes-plugin {kind}", "version": VERSION}
+def header(kind: str, version: int = 1) -> Document:
+    return {"format": f"bayes-plugin {kind}", "version": version}
 
 
 def sealed(document: Document) -> Document:
@@ -49,10 +50,10 @@ def check_header(document: Any, kind: str, path: PathLike) -> None:
     version = document.get("version")
     if not isinstance(version, int | float) or version < 1:
         raise InputError(f"{path} is damaged: it has no format version. Restore it from a copy.")
-    if version > VERSION:
+    if version > VERSIONS[kind]:
         raise InputError(
             f"{path} has format version {version}, which is newer than this release's "
-            f"{VERSION}. Upgrade bayes-plugin."
+            f"{VERSIONS[kind]}. Upgrade bayes-plugin."
         )
 
 
@@ -77,28 +78,6 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(
             f"{path} is damaged: {cause.rstrip('.')}. Restore it from a copy, or make it again."
         ) from None
-
-
-def read_journal(path: PathLike, kind: str) -> list[Document]:
-    """One document a line, the header first. A last line torn by a crash is set aside."""
-    text = read_text(path)
-    lines = [line for line in text.split("\n") if line.strip()]
-    with reading(path):
-        check_header(json.loads(lines[0] if lines else "0"), kind, path)
-        if not text.endswith("\n"):
-            try:
-                json.loads(lines[-1])
-            except ValueError:
-                write_text(f"{path}.torn", lines.pop())
-                warn(f"The last line of {path} was cut short. It is kept in {path}.torn.")
-        entries = [verified(json.loads(line)) for line in lines]
-    if not text.endswith("\n"):
-        write_text(path, "".join(line + "\n" for line in lines))
-    return entries
-
-
-def journal_line(document: Document) -> str:
-    return json.dumps(sealed(document))
 
 
 def indented(value: Any, depth: int = 0) -> str:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, finite
-from .._errors import ConvergenceError, InputError, LimitError, held_warnings
+from .._errors import ConvergenceError, InputError, LimitError
 from .._numerics.piecewise import Piecewise, fit_curve
 from .._numerics.rules import split_at
 from .._problem.loss import NAMED, Loss, elementwise, targets
@@ -14,6 +14,7 @@ from .._problem.marginals import Density, Marginal, Points
 from .._problem.prior import Prior
 from .._problem.problem import Problem
 from .._problem.tabulated import Tabulated
+from .._warnings import held_warnings
 from .document import Document
 from .tables import family_document, read_family, read_table, table_document
 

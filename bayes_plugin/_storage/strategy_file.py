@@ -11,6 +11,7 @@ from .._problem.problem import Problem
 from .._strategy.estimators import Estimator, PolynomialEstimator, PosteriorMean, TableEstimator
 from .._strategy.strategy import Strategy
 from .document import Document, check_header, header, indented, reading, sealed, verified
+from .journal import is_journal, keep_aside
 from .measurement_document import measurement_document, read_measurement
 from .problem_document import problem_document, read_problem
 
@@ -26,6 +27,8 @@ def save(strategy: Strategy, path: PathLike) -> None:
         ),
     }
     _read(document)  # never write what would not open
+    if is_journal(path):
+        keep_aside(path)
     write_text(path, indented(sealed(document)) + "\n")
 
 

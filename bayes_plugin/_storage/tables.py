@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, blocks, finite
+from .._arrays import Array, blocks, finite, number
 from .._errors import ConvergenceError, InputError
 from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
 from .._numerics.rules import product_rule, sobol, split_at
@@ -131,7 +131,10 @@ def read_family(document: Document, names: tuple[str, ...], listed: Array | None
         family = SavedDensityFamily(
             table, dims=dims, hbar=document["hbar"], bosonic=document["bosonic"]
         )
-    family.parameters, family.fixed = names, dict(document["fixed"])
+    family.parameters, family.fixed = (
+        names,
+        {name: number(x, name) for name, x in document["fixed"].items()},
+    )
     family.wires = document["wires"] and tuple(int(wire) for wire in document["wires"])
     return family
 
@@ -162,7 +165,10 @@ def _tabulate(problem: Problem) -> StateTable:
     varying = np.flatnonzero(np.ptp(values, axis=0) > 1e-15 * (1 + np.abs(values[0])))
     inner = Piecewise(tuple(axes), values[:, varying].reshape(*shape, len(varying)))
     table = StateTable(values[0], varying, inner, listed)
-    if np.any(np.abs(table(checks) - seen) > 5e-5 * (1 + np.abs(seen).max(axis=1, keepdims=True))):
+    if np.any(
+        np.abs(table(checks) - seen)
+        > max(5e-5, 30 * problem._noise) * (1 + np.abs(seen).max(axis=1, keepdims=True))
+    ):
         raise ConvergenceError(f"The family is too rough to be saved as a table. {_CURE}")
     return table
 
@@ -186,5 +192,5 @@ def _axis(
         # Between heavy tails, a single panel's points would all miss the prior's bulk.
         edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
     if not isinstance(problem._ensemble(0).states, GaussianStates):
-        return fit_axis(along, edges, 1e-10, noise=2e-5)  # an ODE solver's is about this
+        return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * problem._noise))
     return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array, blocks, normalised_exp, transposed
-from .._errors import warn
-from .._measurement.base import Measurement
+from .._measurement.shots import Batch
 from .._numerics.peaks import resolve
 from .._numerics.piecewise import ORDER, Axis, Piecewise
 from .._numerics.rules import panel_rule, product_rule, sobol, split_at
@@ -16,8 +15,7 @@ from .._optics.gaussian import GaussianStates
 from .._problem.marginals import Density, Points
 from .._problem.problem import Problem
 from .._problem.tabulated import Tabulated
-
-Batch = tuple[Measurement, Array]
+from .._warnings import warn
 
 _DRAWS = 8  # as a power of two, for each value of the parameter
 _ADAPTATIONS = 25
@@ -39,7 +37,7 @@ class Evidence:
         states = problem._ensemble(0).states
         gaussian = isinstance(states, GaussianStates)
         self._size = (states.cov if gaussian else states.matrices)[0].size  # type: ignore[union-attr]
-        self._batches = [(m, *m._summarised(x, gaussian)) for m, x in batches if len(x)]
+        self._batches = [(m, *m._summarised(x, n, gaussian)) for m, x, n in batches if len(x)]
 
     def __call__(self, points: Array) -> Array:
         total = np.zeros(len(points))

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from .._arrays import TINY, Array, finite, number
-from .._errors import InputError, warn
+from .._errors import InputError
+from .._measurement.shots import Batch
 from .._numerics.rules import pick
 from .._numerics.thinning import thinned
 from .._problem.loss import targets
@@ -18,10 +19,12 @@ from .._problem.prior import Prior
 from .._problem.problem import Problem
 from .._problem.tabulated import Tabulated
 from .._report.summary import summary
-from .marginalise import Batch, Evidence, joint_posterior, marginal_posterior
+from .._warnings import warn
+from .marginalise import Evidence, joint_posterior, marginal_posterior
 
 _IMPLAUSIBLE = 1e-5
 _JOINT_POINTS = 4096
+_SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
 
 
 class Posterior:
@@ -36,7 +39,7 @@ class Posterior:
     def __init__(self, problem: Problem, batches: Sequence[Batch], earlier_shots: int = 0) -> None:
         self._problem, self._batches = problem, batches
         self._evidence = Evidence(problem, batches)
-        self.shots = earlier_shots + sum(len(outcomes) for _, outcomes in batches)
+        self.shots = earlier_shots + sum(batch.shots for batch in batches)
         self._marginals = {
             name: marginal_posterior(self._evidence, column)
             for name, column in zip(problem.estimated, problem._columns, strict=True)
@@ -106,7 +109,7 @@ class Posterior:
         points, weights = self._joint
         near = points[pick(weights, (np.arange(256) + 0.5) / 256)]
         best = self._problem._states(near[[np.argmax(self._evidence(near))]])
-        tested = [m._misfit(best, outcomes) for m, outcomes in self._batches if len(outcomes)]
+        tested = [m._misfit(best, x, repeats) for m, x, repeats in self._batches if len(x)]
         return min(tested, default=1) * max(len(tested), 1) > _IMPLAUSIBLE
 
     @cached_property
@@ -127,6 +130,14 @@ class Posterior:
             return values[:, None], weights
         return joint_posterior(self._evidence, self._marginal(None))
 
+    def _shift(self, changed: Batch) -> float:
+        """How far the mean moves, in standard deviations, if the shots are slightly changed."""
+        points, weights = thinned(*self._joint, _SHIFT_POINTS, snap=True)
+        gained = Evidence(self._problem, [changed])(points) - self._evidence(points)
+        offsets = (points - weights @ points)[:, self._problem._columns]
+        pulls = (weights * (gained - weights @ gained)) @ offsets
+        return float((np.abs(pulls) / np.sqrt(weights @ offsets**2 + TINY)).max())
+
     def _marginal(self, parameter: str | None) -> Tabulated | Points:
         if parameter is not None and parameter not in self._marginals:
             raise InputError(f"The estimated parameters are {', '.join(self._marginals)}.")
@@ -136,8 +147,9 @@ class Posterior:
         notes = []
         if not self.fits:
             notes.append(
-                "The data do not fit the model at any parameter value. Check hbar (the usual "
-                "cause), the order of the columns, the detectors' efficiency and the prior's range."
+                "The data do not fit the model at any parameter value. Check "
+                f"{self._batches[-1].measurement._suspects}, the detectors' efficiency and the "
+                "prior's range."
             )
         if about_peaks and len(self.peaks) > 1:
             notes.append(

@@ -4,18 +4,22 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import Array, number
+from .._errors import InputError
 from .._files import PathLike
 from .._measurement.base import Measurement
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.optical import OpticalMeasurement
 from .._measurement.projective import Projective
 from .._optics.symbols import substituted, written
+from .._problem.family import DensityFamily
 from .._problem.problem import Problem
 from .._report.summary import summary
 from . import forecast
 from .estimators import Estimator, PolynomialEstimator
+from .laboratory import read_record, warn_of_systematics
 from .posterior import Posterior
 from .result import Result
 
@@ -44,6 +48,7 @@ class Strategy(Result):
         super().__init__(problem, msl, error)
         self.measurement, self.estimator = measurement, estimator
         self._rule, self._centre = rule, problem._centre
+        self._warn_of_optics(unasked=False)
 
     @property
     def runnable(self) -> bool:
@@ -85,10 +90,28 @@ class Strategy(Result):
             estimates = estimates.clip(*self.problem.prior.support[self.problem._columns].T)
         return estimates if estimates.shape[1] > 1 else estimates[:, 0]
 
-    def posterior(self, samples: Any, *, hbar: float | None = None) -> Posterior:
-        """Combine any number of shots. It warns of several peaks and of data that do not fit."""
-        posterior = Posterior(self.problem, [(self.measurement, self._outcomes(samples, hbar))])
+    def posterior(
+        self,
+        samples: ArrayLike,
+        *,
+        hbar: float | None = None,
+        angles: ArrayLike | None = None,
+        repeats: ArrayLike | None = None,
+        vacuum: ArrayLike | None = None,
+    ) -> Posterior:
+        """Combine any number of shots. It warns of several peaks and of data that do not fit.
+
+        `angles` gives each shot's local-oscillator angle in radians, in place of the strategy's,
+        with a column for each homodyne detector. `repeats` says how often each row occurred.
+        With `vacuum`, a record taken with the signal blocked, the samples may be raw signals: it
+        sets each detector's gain and offset.
+        """
+        if hbar is not None and vacuum is not None:
+            raise InputError("A vacuum record sets the units, so leave out hbar.")
+        record = read_record(self.measurement, samples, self._units(hbar), angles, repeats, vacuum)
+        posterior = Posterior(self.problem, [record.batch])
         posterior._warn(about_peaks=True)
+        warn_of_systematics(posterior, record)
         return posterior
 
     def expected_loss(self, shots: int, *, seed: int = 0) -> forecast.Forecast:
@@ -112,8 +135,17 @@ class Strategy(Result):
         return plot_strategy(self, ax)
 
     def _outcomes(self, samples: Any, hbar: float | None) -> Array:
-        units = self.problem.family.hbar if hbar is None else number(hbar, "hbar", low=1e-300)
-        return self.measurement._read(samples, units)
+        return self.measurement._read(samples, self._units(hbar))
+
+    def _warn_of_optics(self, *, unasked: bool) -> "Strategy":
+        measurement, family = self.measurement, self.problem.family
+        if isinstance(measurement, OpticalMeasurement) and isinstance(family, DensityFamily):
+            modes = {mode for step in measurement.instructions() for mode in step.modes}
+            self.problem._warn_of_optics(modes, unasked=unasked)
+        return self
+
+    def _units(self, hbar: float | None) -> float:
+        return self.problem.family.hbar if hbar is None else number(hbar, "hbar", low=1e-300)
 
     def __repr__(self) -> str:
         rows = [("measure", repr(self.measurement))]

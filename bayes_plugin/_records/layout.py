@@ -1,13 +1,19 @@
 """Working out how a text table is laid out, from its first lines, without guessing."""
 
 import re
+import statistics
 from collections import Counter
 from typing import NamedTuple
 
 from .._errors import InputError
-from .cells import Line, cells_of, is_blank, is_damaged, is_numeric
+from .._warnings import warn
+from .cells import Line, cells_of, is_blank, is_comment, is_damaged, is_numeric
 
+_COMPARED_ROWS = 200  # with which a doubtful first row is compared
+_MOST_SETTINGS = 4  # different words in a column of settings; more are remarks
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)? ?[^\W\d]{1,6}")
+_SETTING = re.compile(r"[xpq]|vac\w*|sig\w*|dark|blocked|ref\w*|cal\w*|shot.?noise", re.IGNORECASE)
 # No whole number starts "-0", has a leading zero or has an exponent.
 _ONLY_AS_DECIMAL = re.compile(r"^-0,|,0\d|,\d+[eE]")
 
@@ -18,12 +24,12 @@ class Layout(NamedTuple):
     first_line: int
     width: int
     numeric: list[int]  # the columns that hold numbers
-    names: list[str]
+    headers: list[list[str]]  # the rows of words just above the data, such as names and units
 
 
 def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: bool) -> Layout:
     """`analog` says that outcomes need not be whole numbers."""
-    head = [(number, text) for number, text in head if not is_blank(text)]
+    head = [(number, text) for number, text in head if not (is_blank(text) or is_comment(text))]
     bulk = [text for _, text in head[len(head) // 2 :] if re.search(r"\d", text)]
     if not bulk:
         raise InputError("it holds no numbers.")
@@ -42,10 +48,16 @@ def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: 
         start -= start > 0 and _is_half_numeric(table[start - 1], width, numeric)
     else:
         _require_clear_start(head, table, start, numeric, analog)
-    headers = [cells for cells in table[:start] if len(cells) > max(numeric)]
+        _warn_of_start(head, table, start, numeric, analog)
+    _warn_of_text([row for row in table[start:] if len(row) == width], numeric)
     values = [row[k] for row in table[start:] if len(row) == width for k in numeric]
-    names = headers[-1] if headers else []
-    return Layout(delimiter, decimal or _decimal(values), head[start][0], width, numeric, names)
+    above = [cells for cells in table[:start] if len(cells) > max(numeric)][-2:]
+    headers = [cells for cells in above[:-1] if _are_names(cells, width)] + above[-1:]
+    return Layout(delimiter, decimal or _decimal(values), head[start][0], width, numeric, headers)
+
+
+def _are_names(cells: list[str], width: int) -> bool:
+    return width > 1 and sum(map(bool, cells)) >= width - 1 > 0 and not any(map(is_numeric, cells))
 
 
 def _holds_numbers(cells: tuple[str, ...]) -> bool:
@@ -136,3 +148,67 @@ def _require_clear_start(
         f"line {number}, {text[:60]!r}, may be a shot or {other}. Settle it with "
         f"--skip-rows {number - 1} or --skip-rows {number} (skip_rows= in Python)."
     )
+
+
+def _warn_of_start(
+    head: list[Line], table: list[list[str]], start: int, numeric: list[int], analog: bool
+) -> None:
+    """Lesser doubts: a title that looks like a broken shot, or a shot that looks like a header."""
+    first = table[start]
+    rest = [row for row in table[start + 1 : start + _COMPARED_ROWS] if len(row) == len(first)]
+    if start > 0:
+        above, words = table[start - 1], set(range(len(first))) - set(numeric)
+        labels = {row[k] for row in [first, *rest] for k in words} - {""}
+        after_header = start > 1 and _are_names(table[start - 2], len(first))
+        decimals = any(is_numeric(cell) and not cell.isdigit() for cell in above)
+        if (after_header and any(map(is_numeric, above))) or decimals or labels & set(above):
+            number, text = head[start - 1]
+            warn(
+                f"line {number}, {text[:60]!r}, was passed over as a title, but may be a broken "
+                f"shot. Mend it, or settle it with --skip-rows {number} (skip_rows= in Python)."
+            )
+    elif len(rest) > 2 and _may_be_names(first, rest, numeric, analog):
+        number, text = head[start]
+        warn(
+            f"line {number}, {text[:60]!r}, was read as a shot, but may be the names of the "
+            f"columns. Settle it with --skip-rows {number - 1} or --skip-rows {number} "
+            "(skip_rows= in Python)."
+        )
+
+
+def _may_be_names(
+    first: list[str], rest: list[list[str]], numeric: list[int], analog: bool
+) -> bool:
+    """Whether a first row of whole numbers, such as channels or wavelengths, is unlike the rest."""
+    if not all(k < len(first) and first[k].isdecimal() for k in numeric):
+        return False
+    counts_up = first in ([str(k + one) for k in range(len(first))] for one in (0, 1))
+    for k in numeric:
+        others = [int(row[k]) for row in rest if row[k].isdecimal()]
+        if analog and len(others) < len(rest) / 20:
+            return True
+        if len(others) == len(rest) and others != sorted(others):
+            middle, spread = statistics.median(others), statistics.pstdev(others)
+            outside = not min(others) <= int(first[k]) <= max(others)
+            if outside and abs(int(first[k]) - middle) > (2 if counts_up else 6) * spread + 1:
+                return True
+    is_indexed = [row[0] for row in rest[:2]] == [str(int(first[numeric[0]]) + k) for k in (1, 2)]
+    return counts_up and len(first) > 1 and not is_indexed and first not in rest[:10]
+
+
+def _warn_of_text(rows: list[list[str]], numeric: list[int]) -> None:
+    """A column of text is passed over, unless it looks as if it changes what the numbers mean."""
+    for k, cells in enumerate(zip(*rows, strict=True)):
+        words = set(cells) - {""}
+        if k in numeric or len(words) < 2:
+            continue
+        shown = " and ".join(repr(word[:20]) for word in sorted(words)[:2])
+        if 2 * sum(is_numeric(w) or bool(_WITH_UNIT.fullmatch(w)) for w in words) > len(words):
+            warn(
+                f"Column {k} was passed over as text, but holds {shown}. Leave only numbers in it."
+            )
+        elif len(words) <= _MOST_SETTINGS and any(map(_SETTING.fullmatch, words)):
+            warn(
+                f"Column {k} was passed over as text, but holds {shown}. If those are different "
+                "settings, split the file: all rows were read as shots of one measurement."
+            )

@@ -1,0 +1,99 @@
+"""Knowing a value again by its content, in another process and on another day."""
+
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_MOST_PARTS = 200_000  # past this, computing a point again is likely to be quicker
+
+
+def is_plain(value: Any) -> bool:
+    """Whether JSON holds all of the value."""
+    if isinstance(value, np.ndarray | np.generic):
+        return type(value) is not np.ma.MaskedArray and value.dtype.kind in "biufU"
+    if type(value) is dict:
+        return all(type(key) is str and is_plain(item) for key, item in value.items())
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (str, int, float, bool)
+
+
+def fingerprint(value: Any) -> str | None:
+    """A digest of all that a value holds, or None if that cannot be told."""
+    digest = hashlib.sha256()
+    try:
+        for count, part in enumerate(_parts(value, {})):
+            if count > _MOST_PARTS:
+                return None
+            digest.update(len(part).to_bytes(8) + part)
+    except Exception:  # an object may refuse to be taken apart in any way that it likes
+        return None
+    return digest.hexdigest()
+
+
+def _parts(value: Any, above: dict[int, int]) -> Iterator[bytes]:
+    """As pickle takes objects apart, but with the code of functions, and without addresses."""
+    if value is None or type(value) in (str, bytes, int, float, complex, bool):
+        yield repr(value).encode()
+    elif id(value) in above:
+        yield b"cycle %d" % above[id(value)]
+    elif type(value) is np.ndarray and not value.dtype.hasobject:
+        yield f"array {value.dtype} {value.shape}".encode() + value.tobytes()
+    else:
+        contents = _contents(value)
+        yield f"{type(value).__qualname__} of {len(contents)}".encode()
+        for item in contents:
+            yield from _parts(item, above | {id(value): len(above)})
+
+
+def _contents(value: Any) -> list[Any]:
+    if type(value) in (list, tuple):
+        return list(value)
+    if type(value) is dict:  # SciPy's distributions carry the state of NumPy's global generator
+        return [pair for pair in value.items() if pair[0] != "_random_state"]
+    if isinstance(value, set | frozenset):
+        return sorted(b"".join(_parts(item, {})) for item in value)
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.FunctionType):
+        if _is_installed(value):
+            return [value.__module__, value.__qualname__]
+        used = {n: value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__}
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+    if isinstance(value, type):
+        own = {} if _is_installed(value) else vars(value)
+        members = {k: v for k, v in own.items() if callable(v) or not k.startswith("_")}
+        return [value.__module__, value.__qualname__, members, value.__bases__ if own else ()]
+    if isinstance(value, types.ModuleType):
+        return [value.__name__]
+    if isinstance(value, np.ufunc):
+        return [value.__name__] if not value.__name__.endswith("(vectorized)") else [object()]
+    if isinstance(value, property | functools.cached_property):
+        return [getattr(value, "fget", None) or value.func]  # type: ignore[union-attr]
+    if type(value) is object:
+        raise TypeError("it has no content")
+    reduced = value.__reduce_ex__(4)
+    if isinstance(reduced, str):
+        return [value.__module__, reduced]
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _is_installed(definition: Any) -> bool:
+    """Whether a function or a class belongs to a library, and so is known by its name."""
+    module = sys.modules.get(definition.__module__)
+    if "<" in definition.__qualname__ or definition.__module__ == "__main__":
+        return False
+    package = definition.__module__.partition(".")[0]
+    in_library = "-packages" in (getattr(module, "__file__", None) or "")
+    return in_library or package in sys.stdlib_module_names or package.startswith("bayes_")
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    return sorted(set(code.co_names).union(*inner))

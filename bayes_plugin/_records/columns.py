@@ -1,0 +1,176 @@
+"""Which columns hold the outcomes. None is passed over on a guess without a word."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .._warnings import warn
+from .source import Column, listing
+
+Columns: TypeAlias = int | str | Sequence[int | str] | None
+
+AS_ANGLES = "pass --angle-column (in Python, angles= to posterior)"
+AS_HISTOGRAM = "pass --count-column (in Python, repeats= to posterior)"
+
+_CLOCK = re.compile(
+    r"(?i:time\w*|index|idx|id|shot\w*|sample|trial|event|pulse|frame|row|zeit\w*|n[or])\b.*"
+    r"|#|t\b.*|T ?[\[(/] ?[mnμu]?s\b.*|[mnμu]?s|(?i:sec\w*)"
+)
+_ANGLE = re.compile(r"\b(lo|angles?|phases?|phi|φ|ϕ|winkel|deg\w*|rad\w*)\b|°", re.IGNORECASE)
+_QUADRATURE = re.compile(r"quadrature|in.phase", re.IGNORECASE)
+_REPEATS = re.compile(r"\b(occur\w*|freq\w*|repe\w*|multipl\w*|hist\w*|weights?)\b", re.IGNORECASE)
+_BINS = re.compile(r"\b(photons?|bins?|clicks?|fock|outcomes?|values?)\b", re.IGNORECASE)
+_ENOUGH_ROWS = 12  # to tell a rising column, or a smooth one, from chance
+_DEGREE_SCANS = (180, 181, 360, 361)  # rows
+_UNIX_TIME = 1e9
+
+
+def find(asked: Columns, columns: list[Column]) -> list[Column]:
+    """By name or by number. The name of an array stands for all its columns."""
+    if asked is None:
+        return []
+    found = []
+    for one in [asked] if isinstance(asked, int | np.integer | str) else asked:
+        wanted = unicodedata.normalize("NFKC", str(one)).strip()
+        exact = [c for c in columns if wanted in c.names]
+        named = exact or [c for c in columns if wanted.casefold() in map(str.casefold, c.names)]
+        numbered = [c for c in columns if str(c.number) == wanted]
+        if not (matches := (named if isinstance(one, str) else []) or numbered):
+            raise InputError(
+                f"it has no numeric column {str(one)[:40]!r}. Counted from 0, they are "
+                f"{listing(columns)}."
+            )
+        found += matches
+    return found
+
+
+def choose(previews: dict[Column, Array], widths: list[int] | None, asked: Columns) -> list[Column]:
+    """`widths` has the real numbers in each detector's outcome, if the detectors are known."""
+    columns = list(previews)
+    rising = [column for column in columns if _rises(column, previews[column])]
+
+    def fits(chosen: list[Column]) -> bool:
+        if widths is None:
+            return bool(chosen)
+        is_complex = any(np.any(previews[column].imag != 0) for column in chosen)
+        return len(chosen) == (len(widths) if is_complex else sum(widths))
+
+    chosen = find(asked, columns)
+    if asked is None:
+        few = max(map(len, previews.values()), default=0) < 10 and widths and fits(columns)
+        chosen = [c for c in columns if c not in rising or (few and not _says(c, _CLOCK))]
+        chosen = chosen if rising != columns or len(columns) > 1 or widths else columns
+    if not fits(chosen):
+        hints = [f"{listing(rising)} rises like an index"] * bool(rising)
+        hints += [f"if {c} holds {what}, {cure}" for c, what, cure in _settings(columns)[:1]]
+        raise InputError(
+            f"the strategy needs {sum(widths or [1])} real column(s), with one row a shot, and the "
+            f"numeric ones are {'; '.join([listing(columns), *hints])}. Choose with --column "
+            "(column= in Python)."
+        )
+    if asked is None:
+        for column in columns:
+            if column not in chosen:
+                _require_clock(column, previews, chosen, strict=widths is not None)
+        for column, what, cure in _settings(chosen) if widths and len(chosen) > 1 else ():
+            warn(f"Column {column} was read as outcomes. If it holds {what}, {cure}.")
+    return chosen
+
+
+def warn_of_choice(previews: dict[Column, Array], chosen: list[Column]) -> None:
+    """About outcomes that the user chose, but that do not look random."""
+    if any(_rises(column, previews[column]) and len(previews[column]) >= 10 for column in chosen):
+        warn(
+            f"A chosen column rises like an index or a time. If the rows are a histogram, "
+            f"{AS_HISTOGRAM}. Columns count from 0: {listing(list(previews))}."
+        )
+
+
+def warn_of_settings(previews: dict[Column, Array]) -> None:
+    """About unused columns whose header says that they matter."""
+    for column, what, cure in _settings(list(previews)):
+        if np.ptp(previews[column].real * 1.0) > 0:
+            warn(f"Column {column} was not used. If it holds {what}, {cure}.")
+
+
+def in_degrees(column: Column) -> bool:
+    return _says(column, re.compile(r".*(\b(deg\w*|grad)\b|°).*", re.IGNORECASE))
+
+
+def _words(column: Column) -> list[str]:
+    return [re.sub(r"[_.]|(?<=[a-z])(?=[A-Z])", " ", name).strip() for name in column.names]
+
+
+def _says(column: Column, pattern: re.Pattern[str]) -> bool:
+    return any(map(pattern.fullmatch, _words(column)))
+
+
+def _settings(columns: list[Column]) -> list[tuple[Column, str, str]]:
+    """The columns whose header speaks of angles or of repeats, with the way to use each."""
+    found = []
+    for column in columns:
+        text = " ".join(_words(column))
+        if _ANGLE.search(text) and not _QUADRATURE.search(text):
+            found.append((column, "the local oscillator's angles", AS_ANGLES))
+        elif _REPEATS.search(text):
+            found.append((column, "how often each row occurred", AS_HISTOGRAM))
+    return found
+
+
+def _rises(column: Column, values: Array) -> bool:
+    """Outcomes are random, so a column that only rises holds something else."""
+    steps = np.diff(values[np.isfinite(values)].real.astype(float))
+    if _says(column, _CLOCK) and np.all(steps > 0):
+        return True
+    if len(steps) >= _ENOUGH_ROWS - 1:
+        return bool(np.all(steps >= 0) and np.mean(steps > 0) > 0.5)
+    return bool(
+        len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    )
+
+
+def _require_clock(
+    column: Column, previews: dict[Column, Array], chosen: list[Column], strict: bool
+) -> None:
+    """Raise if the header says that a rising column matters, and warn if nothing settles it."""
+    values = previews[column].real[np.isfinite(previews[column])].astype(float)
+    whole = [c for c in chosen if np.all(np.nan_to_num(previews[c].real * 1.0) % 1 == 0)]
+    tallies = [c for c in whole if not np.any(previews[c].real < 0)]
+    said = _settings([column]) + [s for s in _settings(tallies) if s[2] == AS_HISTOGRAM]
+    if tallies and any(map(_BINS.search, _words(column))):
+        said.append((tallies[-1], "how often each row occurred", AS_HISTOGRAM))
+    if _says(column, _CLOCK) and not _settings([column]):
+        return
+    if said and strict:
+        other, what, cure = said[0]
+        raise InputError(
+            f"column {other} seems to hold {what}. If so, {cure}. If not, choose the outcomes "
+            "with --column (column= in Python)."
+        )
+    is_index = bool(np.all(np.diff(values) == 1)) and values[0] in (0, 1)
+    is_index &= len(values) not in _DEGREE_SCANS or len(whole) == len(chosen)
+    is_clear = not said and (is_index or values[0] > _UNIX_TIME)
+    if is_clear and not any(_may_be_histogram(previews[c].real) for c in tallies):
+        return
+    cure = (
+        f"the rows are a histogram, {AS_HISTOGRAM}" if tallies else f"it is an angle, {AS_ANGLES}"
+    )
+    warn(
+        f"Column {column} only rises, and was passed over as an index or a time. If {cure}. "
+        "Choose with --column (column= in Python) to settle it."
+    )
+
+
+def _may_be_histogram(counts: Array) -> bool:
+    """Neighbouring shots are independent, and neighbouring bins alike, or those of one parity."""
+    roots = np.sqrt(counts[np.isfinite(counts)].astype(float))
+    if len(roots) < _ENOUGH_ROWS:
+        return True
+    # Von Neumann's ratio is 1 for independent values, with an sd of 1 / sqrt(rows).
+    scatter = min(float(np.mean((roots[lag:] - roots[:-lag]) ** 2)) for lag in (1, 2))
+    return bool(scatter < 2 * roots.var() * max(0.4, 1 - 4 / len(roots) ** 0.5))

@@ -1,0 +1,135 @@
+"""Reading the samples that a bench wrote."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, whole
+from .._errors import InputError
+from .._files import PathLike, checked_file
+from .._measurement.base import SampleError, reject
+from .._strategy.strategy import Strategy
+from .._warnings import held_warnings, warn
+from .array_files import open_arrays
+from .columns import Columns, choose, find, in_degrees, warn_of_choice, warn_of_settings
+from .source import Source, listing
+from .text_table import TextTable
+
+
+class Records(NamedTuple):
+    """`used` says which columns had which role, and `passed_over` what else the file holds."""
+
+    samples: Array
+    angles: Array | None
+    repeats: Array | None
+    used: dict[str, str]
+    passed_over: list[str]
+
+
+def read_records(
+    path: PathLike,
+    strategy: Strategy | None = None,
+    *,
+    column: Columns = None,
+    decimal: str | None = None,
+    skip_rows: int | None = None,
+) -> Array:
+    """Samples, one row a shot, from a text table or a .npy, .npz or .mat file.
+
+    The delimiter, decimal mark, encoding, titles and an index or time column are recognised.
+    Where they are in doubt, an error or a warning names the argument that settles it. `column`
+    picks columns or arrays by name, or by number from 0. With a `strategy`, the samples are
+    checked against its detectors, a heterodyne outcome may be two real columns, and a single
+    detector's shots may be on one line. Read angles or repeats by name, without a strategy.
+    """
+    return read_columns(path, strategy, column, decimal, skip_rows).samples
+
+
+def read_columns(
+    path: PathLike,
+    strategy: Strategy | None,
+    column: Columns,
+    decimal: str | None,
+    skip_rows: int | None,
+    settings: tuple[Columns, Columns] | None = None,
+) -> Records:
+    """`settings` names the columns of angles and of repeats, if this is the file's one reading."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    skip_rows = skip_rows if skip_rows is None else whole(skip_rows, "skip_rows")
+    file = checked_file(path, _limits.RECORD_BYTES)
+    with held_warnings() as notes:
+        try:
+            source = _open(
+                file, strategy, decimal, skip_rows, column is None and not any(settings or ())
+            )
+            records = _read(source, strategy, column, settings)
+        except SampleError as error:
+            place = source.place(error.shot)
+            raise InputError(f"{file}: {place}: {error.reason}. Mend or remove that row.") from None
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+        except OSError as error:
+            raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    for note in dict.fromkeys(notes):
+        warn(f"{file}: {note}")
+    return records
+
+
+def _open(
+    file: Path, strategy: Strategy | None, decimal: str | None, skip_rows: int | None, free: bool
+) -> Source:
+    """`free` says that no column was asked for, so that one line may be taken as one column."""
+    widths = strategy.measurement._widths if strategy else []
+    analog = not strategy or any(strategy.measurement._vacuum_spreads)
+    line_width = widths[0] if len(widths) == 1 else 0
+    return open_arrays(file, line_width) or TextTable(
+        file, analog, decimal, skip_rows, line_width * free
+    )
+
+
+def _read(
+    source: Source,
+    strategy: Strategy | None,
+    column: Columns,
+    settings: tuple[Columns, Columns] | None,
+) -> Records:
+    widths = strategy.measurement._widths if strategy else None
+    angles, repeats = (find(asked, source.columns) for asked in settings or (None, None))
+    previews = dict(zip(source.columns, source.preview(), strict=True))
+    if set(find(column, source.columns)) & {*angles, *repeats} or set(angles) & set(repeats):
+        raise InputError("a column was chosen for two roles.")
+    previews = {c: values for c, values in previews.items() if c not in angles + repeats}
+    # In a histogram the outcomes rise too.
+    all_that_is_left = repeats and widths and column is None and len(previews) == sum(widths)
+    chosen = list(previews) if all_that_is_left else choose(previews, widths, column)
+    unused = {c: values for c, values in previews.items() if c not in chosen}
+    if column is not None and not repeats and (strategy or not _by_name(column)):
+        warn_of_choice(previews, chosen)
+    if column is not None and settings is not None:
+        warn_of_settings(unused)
+    table = source.read(chosen + angles + repeats)
+    reject(np.asarray(~np.isfinite(table).all(axis=1)), table, "is not a finite number")
+    samples, turns, counts = np.split(table, np.cumsum([len(chosen), len(angles)]), axis=1)
+    if widths and samples.shape[1] > len(widths):
+        parts = np.split(samples, np.cumsum(widths)[:-1], axis=1)
+        samples = np.column_stack([x @ [1, 1j] if x.shape[1] == 2 else x for x in parts])
+    if strategy:
+        strategy._outcomes(samples, None)
+    bad = np.any((counts.real < 0) | (counts != np.round(counts.real)), axis=1)
+    reject(np.asarray(bad), counts, "is not a whole number of repeats, 0 or more")
+    roles = {"outcomes": chosen, "angles": angles, "repeats": repeats}
+    used = {role: listing(columns) for role, columns in roles.items() if columns}
+    if any(map(in_degrees, angles)):
+        turns = turns * [math.pi / 180 if in_degrees(c) else 1 for c in angles]
+        used["angles"] += ", in degrees"
+    rest = [f"column {listing(list(unused))}"] * bool(unused) + source.passed_over
+    return Records(samples, turns if angles else None, counts if repeats else None, used, rest)
+
+
+def _by_name(column: Columns) -> bool:
+    asked = column if isinstance(column, list | tuple) else [column]
+    return all(isinstance(one, str) and not one.isdecimal() for one in asked)

@@ -1,0 +1,52 @@
+"""What every kind of records file provides."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._arrays import Array
+from .._warnings import warn
+
+_LONGEST_NAME = 30
+_MOST_LISTED = 6
+_SURELY_SHOTS = 10  # numbers on one line: fewer may be a shot with its index and settings
+
+
+class Column(NamedTuple):
+    """`names` holds what the header says of the column, such as a name and then a unit."""
+
+    number: int
+    names: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.number}" + (f" ({self.names[0][:_LONGEST_NAME]!r})" if self.names else "")
+
+
+class Source(Protocol):
+    columns: list[Column]  # those that hold numbers
+    passed_over: list[str]  # all else that the file holds
+
+    def preview(self) -> list[Array]:
+        """The first values of each column, with NaN for a bad cell."""
+
+    def read(self, columns: list[Column]) -> Array: ...
+
+    def place(self, row: int) -> str:
+        """Where in the file a row of the last reading is."""
+
+
+def listing(columns: list[Column]) -> str:
+    more = f" and {len(columns) - _MOST_LISTED:,} more" * (len(columns) > _MOST_LISTED)
+    return ", ".join(map(str, columns[:_MOST_LISTED])) + more
+
+
+def is_line_of_shots(row: Array, width: int) -> bool:
+    """Whether a file's only row is many shots of the one detector, if there is just one.
+
+    `width` is the number of real numbers in its outcome, or 0 for no such detector.
+    """
+    if len(row) < 2 or not (width == 1 or (width and np.any(row.imag != 0))):
+        return False
+    if len(row) < _SURELY_SHOTS:
+        warn(f"Its one row was read as {len(row)} shots. If it is one, choose with --column.")
+    return True

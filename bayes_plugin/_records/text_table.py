@@ -1,0 +1,219 @@
+"""The numbers in a text table, each with its line."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array
+from .._errors import InputError
+from .._files import encoding_of
+from .._warnings import warn
+from .array_files import binary_file
+from .cells import Line, cells_of, content, is_blank, is_comment, is_damaged, is_numeric
+from .layout import Layout, detect
+from .source import Column, is_line_of_shots
+
+_HEAD_LINES = 4000
+_PREVIEW_ROWS = 1000
+_CHUNK_LINES = 100_000
+_BLOCK_BYTES = 2**25  # read at a time, and also the longest line
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+class TextTable:
+    """`line_width` is as in `is_line_of_shots`."""
+
+    def __init__(
+        self, file: Path, analog: bool, decimal: str | None, skip_rows: int | None, line_width: int
+    ) -> None:
+        self._file, skip = file, skip_rows or 0
+        self._encoding, self._has_quotes = _scan(file)
+        rows = content(itertools.islice(self._raw(), skip, None), skip + 1)
+        head = list(itertools.islice(rows, _HEAD_LINES))
+        self._layout = layout = detect(head, analog, decimal, skip_rows is not None)
+        self._lines = np.zeros(0, int)
+        above = [line for line in head if line[0] < layout.first_line]
+        headers = layout.headers or _commented_names(above, layout)
+        below = [line for line in head[len(above) :] if not is_blank(line[1])]
+        self._one_line = None
+        if line_width and len(below) == 1 and not any(len(h) > 1 for h in headers):
+            self._one_line = _line_of_shots(below[0], layout, line_width)
+        numeric = layout.numeric if self._one_line is None else [0]
+        self.columns = [Column(k, tuple(h[k] for h in headers if h[k])) for k in numeric]
+        words = sorted(set(range(layout.width)) - set(layout.numeric))
+        self.passed_over = [f"column {k} (text)" for k in words[:5]]
+        self.passed_over += [f"{layout.first_line - 1} line(s) at the top"] * (
+            layout.first_line > 1
+        )
+        for number, text in above:
+            self._warn_of_comment(number, text)
+
+    def preview(self) -> list[Array]:
+        if self._one_line is not None:
+            return [self._one_line[:_PREVIEW_ROWS]]
+        return list(self._numbers(self._layout.numeric, _PREVIEW_ROWS).T)
+
+    def read(self, columns: list[Column]) -> Array:
+        if self._one_line is not None:
+            return self._one_line[:, None]
+        return self._numbers([column.number for column in columns], None)
+
+    def place(self, row: int) -> str:
+        if self._one_line is not None:
+            return f"line {self._layout.first_line}, number {row + 1}"
+        return f"line {self._lines[row]}"
+
+    def _raw(self) -> Iterator[str]:
+        with open(self._file, encoding=self._encoding, errors="replace") as stream:
+            yield from stream
+
+    def _numbers(self, columns: list[int], most: int | None) -> Array:
+        """With `most`, only a look at the first rows, in which bad cells are NaN."""
+        layout, parts, lines, blanks = self._layout, [], [], []
+        for start, chunk in self._chunks(most):
+            numbered = isinstance(chunk[0], tuple)
+            values = _clean([text + "\n" for _, text in chunk] if numbered else chunk, layout)
+            if values is not None:
+                parts.append(values[:, columns])
+                first = chunk[0][0] if numbered else start
+                lines.append(np.arange(first, first + len(chunk), dtype=np.int32))
+                continue
+            kept = []  # go cell by cell, to name the line
+            for number, text in chunk if numbered else content(chunk, start):
+                if is_blank(text):
+                    blanks.append(number)
+                elif is_comment(text):
+                    self._warn_of_comment(number, text)
+                else:
+                    self._warn_of_hidden_rows(number, text)
+                    kept.append((number, text))
+            rows = [_row(number, text, layout, columns, most is None) for number, text in kept]
+            parts.append(np.array(rows).reshape(len(rows), len(columns)))
+            lines.append(np.array([number for number, _ in kept], np.int32))
+        self._lines = np.concatenate(lines)
+        if layout.width == 1 and blanks and blanks[0] < self._lines[-1]:
+            warn(f"line {blanks[0]} is empty and was skipped. Check that no shot is lost.")
+        return np.concatenate(parts)
+
+    def _chunks(self, most: int | None) -> Iterator[tuple[int, list[Any]]]:
+        """Runs of raw lines, or of numbered rows if a quoted cell could span two runs."""
+        start = self._layout.first_line
+        raw = itertools.islice(self._raw(), start - 1, None)
+        rows = itertools.islice(content(raw, start) if self._has_quotes else raw, most)
+        while chunk := list(itertools.islice(rows, _CHUNK_LINES)):
+            yield start, chunk
+            start += len(chunk)
+
+    def _is_shot(self, text: str) -> bool:
+        cells = cells_of(text, self._layout.delimiter)
+        return len(cells) == self._layout.width and all(
+            is_numeric(cells[k]) for k in self._layout.numeric
+        )
+
+    def _warn_of_comment(self, number: int, text: str) -> None:
+        """A label such as "#3" in a first column of text makes its row look like a comment."""
+        first_is_text = 0 not in self._layout.numeric
+        if is_comment(text) and first_is_text and self._is_shot(text):
+            warn(
+                f"line {number} starts like a comment and was passed over, but may be a shot. "
+                "Quote its first cell, or remove the line."
+            )
+
+    def _warn_of_hidden_rows(self, number: int, text: str) -> None:
+        """Two stray quotes, such as ditto marks, swallow the rows between them."""
+        if "\n" in text and sum(self._is_shot(x.replace('"', "")) for x in text.split("\n")) > 1:
+            warn(
+                f"line {number} has a quoted cell that spans lines which look like shots. They "
+                "were read as one row. If they are several, remove the stray quotes."
+            )
+
+
+def _commented_names(above: list[Line], layout: Layout) -> list[list[str]]:
+    """NumPy writes its header as a comment."""
+    names = cells_of(above[-1][1].strip().lstrip("#% "), layout.delimiter) if above else []
+    return [names] if len(names) == layout.width else []
+
+
+def _line_of_shots(line: Line, layout: Layout, width: int) -> Array | None:
+    """The numbers of a file's only row, after any label, if they are many shots."""
+    cells = cells_of(line[1], layout.delimiter)
+    first = int(not is_numeric(cells[0]) and not is_damaged(cells[0]))
+    last = max(k for k, cell in enumerate(cells) if cell)
+    if len(layout.numeric) < 2:
+        return None
+    values = np.array(_row(*line, layout, range(first, last + 1), strict=True))
+    return values if is_line_of_shots(values, width) else None
+
+
+def _scan(file: Path) -> tuple[str, bool]:
+    """The encoding, and whether there are quotes. Too many rows are refused unparsed."""
+    feeds, returns, has_quotes = 0, 0, False
+    with open(file, "rb") as stream:
+        block = head = stream.read(_BLOCK_BYTES)
+        encoding = encoding_of(head[:4096])
+        start = head[:4096].decode(encoding, errors="replace").rstrip("\0")
+        if len(_CONTROLS.findall(start)) > len(start) / 100:
+            raise binary_file()
+        while block:
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            _limits.require(
+                max(feeds, returns), _limits.RECORD_ROWS, "rows or more", "Split the file."
+            )
+            if len(block) == _BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
+                raise InputError("it has a very long line. Write one shot a line.")
+            has_quotes |= b'"' in block
+            block = stream.read(_BLOCK_BYTES)
+    if encoding == "utf-8" and "\ufffd" in head.decode(errors="replace")[:-1]:
+        return "cp1252", has_quotes
+    return encoding, has_quotes
+
+
+def _clean(lines: list[str], layout: Layout) -> Array | None:
+    """NumPy's fast parser, for a chunk in which every cell is a plain number."""
+    whole = "".join(lines)
+    if not whole.strip() or (layout.decimal == "," and ("." in whole or layout.delimiter == ",")):
+        return None
+    texts = lines if layout.decimal == "." else whole.replace(",", ".").split("\n")
+    try:
+        table = np.loadtxt(texts, delimiter=layout.delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return table if table.shape == (len(lines), layout.width) else None
+
+
+def _row(
+    number: int, text: str, layout: Layout, columns: Sequence[int], strict: bool
+) -> list[complex]:
+    cells = cells_of(text, layout.delimiter)
+    if " #" in text:  # a comment, unless it is part of a remark
+        shorter = cells_of(text.split(" #")[0], layout.delimiter)
+        cells = shorter if len(shorter) >= layout.width else cells
+    ragged = len(cells) != layout.width and layout.delimiter is None
+    if strict and (ragged or any(cells[layout.width :]) or len(cells) <= max(layout.numeric)):
+        raise InputError(
+            f"line {number} has {len(cells)} cell(s) where the others have {layout.width}: "
+            f"{text[:60]!r}. Mend it or, if it is a title, pass --skip-rows {number}."
+        )
+    values: list[complex] = []
+    for column in columns:
+        cell = cells[column] if column < len(cells) else ""
+        if is_numeric(cell) and {".": ",", ",": "."}[layout.decimal] not in cell:
+            cell = cell.replace(",", ".").replace("i", "j").replace("+-", "-")
+            try:
+                values.append(complex(cell) if "j" in cell else float(cell))
+                continue
+            except ValueError:
+                pass
+        if strict:
+            found = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
+            header = f", or pass --skip-rows {number} if it is a header" * (
+                number == layout.first_line
+            )
+            raise InputError(f"line {number}: column {column} {found}. Mend or remove it{header}.")
+        values.append(np.nan)
+    return values

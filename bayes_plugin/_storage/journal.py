@@ -1,0 +1,165 @@
+"""Files of one document a line, which only grow. Every access holds a lock on the file."""
+
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import portalocker
+
+from .. import _limits
+from .._errors import InputError
+from .._files import PathLike, checked_file, decoded, write_text
+from .._warnings import warn
+from .document import Document, check_header, reading, sealed, verified
+
+_START = b'{"format": "bayes-plugin '
+_TAIL_BYTES = 4096
+
+
+class MovedOnError(InputError):
+    """The journal is not as this handle left it."""
+
+
+class Journal:
+    """A handle that remembers how it left the file, and so notices any other writer."""
+
+    def __init__(self, path: PathLike, kind: str) -> None:
+        self.path, self._kind = Path(path).resolve(), kind
+        self._first, self._mark = b"", (0, b"")
+
+    def write(self, entries: Sequence[Document]) -> None:
+        """Make the entries the whole file. Another run's file is first kept beside it."""
+        data = b"".join(map(_line, entries))
+        with self._locked("ab+") as stream:
+            stream.seek(0)
+            old = stream.read()
+            if not data.startswith(old) and _mark_of(stream) != self._mark:
+                keep_aside(self.path)
+            self._replace(stream, data)
+
+    def read(self, start: Document | None = None) -> list[Document]:
+        """The header, which is `start` if there is no file yet, and then the other entries."""
+        if start is None or self.path.exists():
+            checked_file(self.path, _limits.STRATEGY_BYTES)
+        with self._locked("ab+" if start else "rb") as stream:
+            stream.seek(0)
+            data = stream.read()
+            entries, lines = self._parsed(data or (_line(start) if start else b""))
+            if start and entries[0]["version"] < start["version"]:
+                lines[0] = _line(entries[0] | {"version": start["version"]})
+            if b"".join(lines) != data:
+                self._replace(stream, b"".join(lines))
+            else:
+                self._first, self._mark = lines[0], _mark_of(stream)
+        return entries
+
+    def append(self, entry: Document, *, alone: bool) -> None:
+        """All of the entry or none. Unless `alone`, others may have added entries meanwhile."""
+        with self._locked("rb+") as stream:
+            size, _ = mark = _mark_of(stream)
+            if mark != self._mark:
+                stream.seek(0)
+                data = stream.read()
+                if alone or not data.startswith(self._first):
+                    raise MovedOnError(
+                        f"{self.path} has been changed by another handle or process."
+                    )
+                if not data.endswith(b"\n"):
+                    size = data.rindex(b"\n") + 1
+                    self._set_aside(decoded(data[size:]))
+            try:
+                stream.truncate(size)
+                stream.seek(size)
+                rest = _line(entry)
+                while rest:
+                    rest = rest[stream.write(rest) :]
+                os.fsync(stream.fileno())
+            except BaseException:
+                stream.truncate(size)
+                raise
+            self._mark = _mark_of(stream)
+
+    def _parsed(self, data: bytes) -> tuple[list[Document], list[bytes]]:
+        text = decoded(data)
+        lines = [line for line in text.split("\n") if line.strip()]
+        with reading(self.path):
+            check_header(json.loads(lines[0] if lines else "0"), self._kind, self.path)
+            torn = lines.pop() if not text.endswith("\n") and not _is_json(lines[-1]) else None
+            entries = [verified(json.loads(line)) for line in lines]
+        if torn:
+            self._set_aside(torn)
+        return entries, [line.encode() + b"\n" for line in lines]
+
+    def _set_aside(self, torn: str) -> None:
+        place = _free_name(self.path, "torn")
+        write_text(place, torn)
+        warn(f"The last line of {self.path} was cut short. It is kept in {place}.")
+
+    def _replace(self, stream: BinaryIO, data: bytes) -> None:
+        if os.name == "nt":  # Windows cannot replace a file that is open
+            stream.close()
+        write_text(self.path, data.decode())
+        self._first = data[: data.index(b"\n") + 1]
+        self._mark = len(data), hashlib.sha256(data[-_TAIL_BYTES:]).digest()
+
+    @contextmanager
+    def _locked(self, mode: str) -> Iterator[BinaryIO]:
+        stream: BinaryIO
+        try:
+            while True:
+                with open(self.path, mode, buffering=0) as stream:  # type: ignore[assignment]
+                    # Some network file systems have no locks. There the mark is the only guard.
+                    with suppress(portalocker.LockException):
+                        portalocker.lock(stream, portalocker.LOCK_EX)
+                    # While this waited, the holder may have put a new file in its place.
+                    if os.path.samestat(os.fstat(stream.fileno()), self.path.stat()):
+                        yield stream
+                        return
+        except OSError as error:
+            verb = "read" if mode == "rb" else "written"
+            raise InputError(f"{self.path} cannot be {verb}: {error.strerror}.") from None
+
+
+def is_journal(path: PathLike) -> bool:
+    with suppress(OSError), open(path, "rb") as stream:
+        return stream.read(len(_START) + 5) in (_START + b"adapt", _START + b"sweep")
+    return False
+
+
+def keep_aside(path: PathLike) -> None:
+    """Copy a file that is about to be replaced."""
+    place = _free_name(Path(path), "old")
+    try:
+        place.write_bytes(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{place} cannot be written: {error.strerror}.") from None
+    warn(f"{path} held another run, which is now kept in {place}.")
+
+
+def _free_name(path: Path, suffix: str) -> Path:
+    names = (Path(f"{path}.{suffix}{k or ''}") for k in itertools.count())
+    return next(name for name in names if not name.exists())
+
+
+def _line(document: Document) -> bytes:
+    return json.dumps(sealed(document), allow_nan=False).encode() + b"\n"
+
+
+def _mark_of(stream: BinaryIO) -> tuple[int, bytes]:
+    """The size, and a digest of the end, which holds the last entry's checksum."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(max(0, size - _TAIL_BYTES))
+    return size, hashlib.sha256(stream.read()).digest()
+
+
+def _is_json(line: str) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True
