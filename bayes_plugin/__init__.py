@@ -4,9 +4,8 @@ The theory is that of Gandar and Rubio, arXiv:2605.16978.
 """
 
 from . import basis
-from ._design.closed_form import closed_form
-from ._design.sweep import sweep
-from ._design.tune import tune
+from ._adaptive.adaptive import Adaptive
+from ._closed_form.closed_form import closed_form
 from ._errors import (
     BayesError,
     BayesWarning,
@@ -15,29 +14,29 @@ from ._errors import (
     LimitError,
     NotRunnableError,
 )
-from ._experiment.adaptive import Adaptive
 from ._files import read_text, write_text
-from ._measurement.base import Measurement
 from ._measurement.counting import PhotonCounting
 from ._measurement.heterodyne import Heterodyne
 from ._measurement.homodyne import Homodyne
+from ._measurement.measurement import Measurement
 from ._measurement.threshold import Threshold
 from ._optics.polynomial import Polynomial, p, q
 from ._optics.unitary import GaussianUnitary
-from ._optimum.optimum import Optimum, optimum
 from ._problem.family import DensityFamily, GaussianFamily
-from ._problem.loss import Loss
+from ._problem.losses.loss import Loss
 from ._problem.prior import Prior
 from ._problem.problem import Problem
-from ._projection.project import Projection, project
 from ._records.records import read_records
-from ._search.compare import compare
+from ._results.compare import compare
+from ._results.evaluate import evaluate
+from ._results.optimum import Optimum, optimum
+from ._results.posterior import Posterior
+from ._results.projection import Projection, project
+from ._results.solve import solve
+from ._results.strategy import Strategy, load
 from ._search.hardware import Hardware
-from ._search.solve import solve
-from ._storage.strategy_file import load
-from ._strategy.evaluate import evaluate
-from ._strategy.posterior import Posterior
-from ._strategy.strategy import Strategy
+from ._sweep.sweep import sweep
+from ._tuning.tune import tune
 
 __version__ = "0.1.0"
 

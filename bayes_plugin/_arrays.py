@@ -2,10 +2,10 @@
 
 import numbers
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._errors import InputError
 
@@ -66,3 +66,24 @@ def normalised_exp(logs: Array, axis: int = 0) -> Array:
     """exp(logs) scaled to sum to one along `axis`, whatever their size."""
     values = np.exp(logs - logs.max(axis=axis, keepdims=True))
     return np.asarray(values / values.sum(axis=axis, keepdims=True))
+
+
+class HasMatrix(Protocol):
+    """A QuTiP `Qobj`."""
+
+    def full(self) -> Any: ...
+
+
+class Sparse(Protocol):
+    """A SciPy sparse matrix."""
+
+    def toarray(self) -> Any: ...
+
+
+MatrixLike: TypeAlias = ArrayLike | HasMatrix | Sparse
+
+
+def dense(matrix: Any, name: str) -> Array:
+    if hasattr(matrix, "full") or hasattr(matrix, "toarray"):
+        matrix = matrix.full() if hasattr(matrix, "full") else matrix.toarray()
+    return finite(matrix, name, complex)

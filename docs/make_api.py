@@ -8,11 +8,11 @@ from pathlib import Path
 import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
-from bayes_plugin._design.closed_form import ClosedForm
-from bayes_plugin._design.sweep import Sweep
-from bayes_plugin._design.tune import Tuned
-from bayes_plugin._search.compare import Comparison
-from bayes_plugin._strategy.forecast import Forecast
+from bayes_plugin._closed_form.formulas import ClosedForm
+from bayes_plugin._inference.forecast import Forecast
+from bayes_plugin._results.compare import Comparison
+from bayes_plugin._sweep.sweep import Sweep
+from bayes_plugin._tuning.tune import Tuned
 from bayes_qutip._reference import Reference
 from bayes_sf._probe import BestProbe
 from bayes_sf._simulate import Simulation

@@ -8,7 +8,8 @@ from scipy import stats
 import bayes_plugin as bp
 import bayes_qutip
 from bayes_plugin._optimum import mixed
-from bayes_plugin._optimum.optimum import attempt
+from bayes_plugin._optimum.methods import attempt
+from bayes_plugin._problem.problem import model_of
 from probes import case, network, problem, random_gates
 
 from strawberryfields import ops
@@ -110,7 +111,7 @@ def test_squeezing_along_any_axis_at_a_wide_prior():
 
 
 def test_the_grid_and_the_number_basis_agree():
-    ensemble = problem(random_gates(2), stats.uniform(-1, 2))._ensemble(2)
+    ensemble = model_of(problem(random_gates(2), stats.uniform(-1, 2))).ensemble(2)
     assert attempt("grid", ensemble, 4).msl == approx(attempt("fock", ensemble, 4).msl, rel=1e-8)
 
 

@@ -9,6 +9,7 @@ from pytest import approx
 from scipy import integrate, special, stats
 
 import bayes_plugin as bp
+from bayes_plugin._problem.problem import model_of
 from probes import Box, loss, problem, shift, squeeze, thermal
 
 from strawberryfields import ops
@@ -79,7 +80,7 @@ def test_losses_match_direct_integrals():
 
 def test_a_singular_prior_reports_the_error_that_rounding_causes():
     made = problem(loss, stats.beta(0.5, 0.5), "weight")
-    assert abs(made.prior_msl - np.pi**2) < 3 * made._prior_error < 1e-5
+    assert abs(made.prior_msl - np.pi**2) < 3 * model_of(made).prior_error < 1e-5
 
 
 @pytest.mark.parametrize(

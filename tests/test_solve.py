@@ -8,7 +8,9 @@ from thewalrus.symplectic import squeezing
 
 import bayes_plugin as bp
 import bayes_sf
-from bayes_plugin._measurement.base import posterior_mean_loss
+from bayes_plugin._measurement.apparatus import posterior_mean_loss
+from bayes_plugin._measurement.measurement import apparatus_of
+from bayes_plugin._problem.problem import model_of
 from probes import agrees, case, probe, problem, program, random_gates, squeeze
 
 from strawberryfields import ops
@@ -35,11 +37,13 @@ def test_it_matches_a_slow_search_from_random_starts(seed):
     made = problem(
         random_gates(seed, mixed=seed % 2), [stats.norm(0, 0.7), stats.uniform(-1, 2)][seed // 2]
     )
-    ensemble, rng = made._ensemble(1), np.random.default_rng(seed)
+    ensemble, rng = model_of(made).ensemble(1), np.random.default_rng(seed)
 
     def counting(x):
         after = bp.GaussianUnitary(squeezing(np.clip(x[0], -2, 2), x[1]), [x[2] + 1j * x[3]])
-        return posterior_mean_loss(bp.PhotonCounting(after=after, max_photons=200), ensemble, 0).msl
+        return posterior_mean_loss(
+            apparatus_of(bp.PhotonCounting(after=after, max_photons=200)), ensemble, 0
+        ).msl
 
     slow = min(
         optimize.minimize(

@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayes_plugin as bp
 import bayes_sf
-from bayes_plugin._report import progress
+from bayes_plugin._text import progress
 from probes import case, probe, problem, shift
 
 

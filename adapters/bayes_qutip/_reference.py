@@ -93,6 +93,7 @@ def _nodes(prior: bp.Prior, count: int) -> tuple[Any, Any]:
     scores, widths = special.roots_legendre(count)
     uniforms, masses = special.ndtr(6.5 * scores), widths * np.exp(-((6.5 * scores) ** 2) / 2)
     axes = []
+    distribution: Any
     for column, distribution in enumerate(prior.distributions):
         if hasattr(distribution, "components"):
             values = np.concatenate([part.icdf(uniforms) for part in distribution.components])

@@ -8,13 +8,9 @@ from scipy import stats
 
 from .. import _limits
 from .._arrays import Array, number, whole
-from .._optics.gaussian import GaussianStates
-from .._optics.one_mode_counts import count_table
-from .._optics.unitary import Instruction
-from .._problem.family import States
-from .base import reject
+from .._optics.gates import Instruction
 from .detector import Detector
-from .misfit import tally_misfit
+from .samples import reject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,21 +68,23 @@ class Counter(Detector):
         """P(count | photons), of shape (counts, size)."""
         extra, pooled = counts[:, None] - np.arange(size), counts[:, None] > self.top
         if not self.dark_counts:
-            return np.where(pooled, extra <= 0, extra == 0).astype(float)
+            return np.asarray(np.where(pooled, extra <= 0, extra == 0), float)
         dark = self.dark_counts
         return np.asarray(
             np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
         )
 
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        counts = outcomes[:, 0].astype(int)
-        top = min(int(counts.max()), self.top)
-        if isinstance(state, GaussianStates):
-            chances = count_table(state, top, self.dark_counts)[0]
-        else:
-            resolved = self._response(np.arange(top + 1), state.dims[0]) @ state.populations[0]
-            chances = np.append(resolved, max(1 - resolved.sum(), 0))
-        return tally_misfit(np.bincount(counts, repeats, minlength=top + 2), chances)
+    def counted(self, populations: Array, counts: Array) -> Array:
+        """The chances of `counts`, with the loss, for populations along the last axis."""
+        size = populations.shape[-1]
+        if self.efficiency < 1 or self.dark_counts:
+            _limits.require(size, 2 * _limits.DIMENSION, "levels", "Use an ideal counter.")
+            photons = np.arange(size)
+            surviving = stats.binom.pmf(photons[:, None], photons, self.efficiency)
+            return np.asarray(populations @ (self._response(counts, size) @ surviving).T)
+        beyond = populations[..., self.top + 1 :].sum(axis=-1, keepdims=True)
+        own = populations[..., counts.clip(max=size - 1).astype(int)] * (counts < size)
+        return np.asarray(np.where(counts > self.top, beyond, own))
 
     def label(self) -> str:
         return "photon counting"

@@ -1,10 +1,8 @@
 """Photon counting."""
 
-from collections.abc import Sequence
-
 from .._optics.unitary import GaussianUnitary
 from .counter import Counter
-from .optical import OpticalMeasurement
+from .measurement import Modes, OpticalMeasurement
 
 
 class PhotonCounting(OpticalMeasurement):
@@ -22,7 +20,7 @@ class PhotonCounting(OpticalMeasurement):
     def __init__(
         self,
         *,
-        modes: int | Sequence[int] | None = None,
+        modes: Modes = None,
         after: GaussianUnitary | None = None,
         efficiency: float = 1,
         dark_counts: float = 0,

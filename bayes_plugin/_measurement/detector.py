@@ -7,10 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._arrays import Array, number
-from .._optics.gaussian import GaussianStates
-from .._optics.unitary import Instruction
-from .._problem.family import States
-from .misfit import score_misfit
+from .._optics.gates import Instruction
 
 # Past this, squares of outcomes would swamp the differences between likelihoods.
 FARTHEST = 1e12
@@ -55,10 +52,6 @@ class Detector(ABC):
         """The traces of `fock_povm` with matrices (..., size, size), without forming it."""
 
     @abstractmethod
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        """A p-value for the outcomes having come from one state of one mode, after its loss."""
-
-    @abstractmethod
     def label(self) -> str: ...
 
     def remarks(self) -> list[str]:
@@ -87,10 +80,3 @@ class Dyne(Detector):
         kets, log_unit = self.fock_kets(outcomes, matrices.shape[-1])
         halfway = np.tensordot(matrices, kets, axes=(-1, 1))
         return np.asarray((halfway * kets.T.conj()).sum(axis=-2) * np.exp(2 * log_unit))
-
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        mean, cov = state.average(np.ones(1))
-        variances = np.diag(self.rows @ cov @ self.rows.T) + self.noise
-        scores = (outcomes - self.rows @ mean) / np.sqrt(variances)
-        normal = isinstance(state, GaussianStates)
-        return self.width * min(score_misfit(column, repeats, normal) for column in scores.T)

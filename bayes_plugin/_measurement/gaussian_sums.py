@@ -9,11 +9,11 @@ from scipy import special
 from .. import _limits
 from .._arrays import TINY, Array, apply, blocks
 from .._numerics.rules import covering_rule, pick, product_rule, sobol
-from .._optics.gaussian import GaussianStates
-from .._optics.informative import varying_directions
-from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import matrix_function
-from .base import REPLICATES, OutcomeSums
+from .._states.gaussian import GaussianStates
+from .._states.informative import varying_directions
+from .._states.one_mode_counts import count_table, mixture_count_bound
+from .apparatus import REPLICATES, OutcomeSums
 from .detector import Detector
 from .gaussian_likelihood import Split, counts_table, joint_work, split, split_log_likelihood
 

@@ -1,7 +1,6 @@
 """Heterodyne detection. After a squeezer it is general-dyne detection."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,10 @@ from scipy import special
 from .._arrays import TINY, Array
 from .._errors import InputError
 from .._numerics.rules import product_rule
-from .._optics.unitary import GaussianUnitary, Instruction
+from .._optics.gates import Instruction
+from .._optics.unitary import GaussianUnitary
 from .detector import FARTHEST, Dyne
-from .optical import OpticalMeasurement
+from .measurement import Modes, OpticalMeasurement
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ class Heterodyne(OpticalMeasurement):
     def __init__(
         self,
         *,
-        modes: int | Sequence[int] | None = None,
+        modes: Modes = None,
         after: GaussianUnitary | None = None,
         efficiency: float = 1,
     ) -> None:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, finite, number
-from .._optics.unitary import GaussianUnitary, Instruction
-from .base import reject
+from .._optics.gates import Instruction
+from .._optics.unitary import GaussianUnitary
 from .detector import FARTHEST, Dyne
-from .optical import OpticalMeasurement
+from .measurement import Modes, OpticalMeasurement
+from .samples import reject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +82,7 @@ class Homodyne(OpticalMeasurement):
         self,
         angle: float | Sequence[float] = 0,
         *,
-        modes: int | Sequence[int] | None = None,
+        modes: Modes = None,
         after: GaussianUnitary | None = None,
         efficiency: float = 1,
     ) -> None:

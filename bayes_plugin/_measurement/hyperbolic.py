@@ -12,10 +12,10 @@ from .. import _limits
 from .._arrays import TINY, Array, blocks
 from .._numerics.piecewise import to_legendre
 from .._numerics.rules import gauss_legendre, panel_rule
-from .._optics.gaussian import GaussianStates
 from .._optics.symplectic import Frame
-from .._problem.family import States
-from .base import OutcomeSums
+from .._states.gaussian import GaussianStates
+from .._states.stack import States
+from .apparatus import OutcomeSums
 from .spectral import Spectral
 
 _ORDER = 14
@@ -33,7 +33,7 @@ class Hyperbolic(Spectral):
     def __repr__(self) -> str:
         return "the hyperbolic measurement of (qp + pq)/2, with parity resolved"
 
-    def _sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
+    def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         assert isinstance(states, GaussianStates)
         matter = importance * len(importance) > 1e-12
         local, weights = states[matter].in_frame(self.frame), weights[:, matter]

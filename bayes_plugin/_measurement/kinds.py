@@ -1,15 +1,14 @@
 """The detectors by name, simplest first."""
 
 from .counter import Counter
-from .counting import PhotonCounting
 from .detector import Detector
-from .heterodyne import Heterodyne
-from .homodyne import Homodyne
-from .threshold import Threshold
+from .heterodyne import HeterodyneDetector
+from .homodyne import HomodyneDetector
+from .threshold import ThresholdDetector
 
 DETECTORS: dict[str, type[Detector]] = {
-    measurement._detector.kind: measurement._detector
-    for measurement in (Homodyne, Heterodyne, Threshold, PhotonCounting)
+    detector.kind: detector
+    for detector in (HomodyneDetector, HeterodyneDetector, ThresholdDetector, Counter)
 }
 
 

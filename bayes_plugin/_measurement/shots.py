@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._optics.moments import distinct_rows
 from .._optics.symplectic import matrix_function
-from .base import Measurement
+from .apparatus import Apparatus
 
 _FEW = 20_000
 _BINS_PER_UNIT = 500
@@ -16,7 +16,7 @@ _BINS_PER_UNIT = 500
 class Batch(NamedTuple):
     """Outcomes of one measurement, each of which occurred once or as often as `repeats` says."""
 
-    measurement: Measurement
+    apparatus: Apparatus
     outcomes: Array
     repeats: Array | None = None
 

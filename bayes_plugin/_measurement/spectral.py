@@ -2,16 +2,18 @@
 
 from .._arrays import Array
 from .._errors import LimitError
-from .._problem.family import States
-from .base import Measurement, OutcomeSums
+from .._states.stack import States
+from .apparatus import Apparatus, OutcomeSums
 
 
-class Spectral(Measurement):
+class Spectral(Apparatus):
+    has_outcomes = False
+
     def __init__(self, reason: str) -> None:
-        self._why_not_runnable = reason
+        self.why_not_runnable = reason
 
     def __repr__(self) -> str:
         return "the spectral measurement of the projected operator"
 
-    def _sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
+    def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         raise LimitError("The outcome distribution of this operator has no known form.")

@@ -1,13 +1,13 @@
 """Threshold detection: a click or none."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .._arrays import Array
-from .._optics.unitary import GaussianUnitary, Instruction
-from .base import reject
+from .._optics.gates import Instruction
+from .._optics.unitary import GaussianUnitary
 from .counter import Counter
-from .optical import OpticalMeasurement
+from .measurement import Modes, OpticalMeasurement
+from .samples import reject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Threshold(OpticalMeasurement):
     def __init__(
         self,
         *,
-        modes: int | Sequence[int] | None = None,
+        modes: Modes = None,
         after: GaussianUnitary | None = None,
         efficiency: float = 1,
         dark_counts: float = 0,

@@ -1,1 +1,1 @@
-"""States, operators and Gaussian unitaries, in xxpp order with hbar = 2."""
+"""Operators and Gaussian unitaries, in xxpp order with hbar = 2."""

@@ -9,25 +9,25 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
+from .gates import Instruction, multiplied
 from .symplectic import inverse, nearest_modes, polar, quadratures
-from .unitary import GaussianUnitary, Instruction, compose
 
 _NEGLIGIBLE = 1e-10
 
 
-def decompose(unitary: GaussianUnitary, read: Sequence[int]) -> tuple[list[Instruction], Array]:
-    """Gates, and a last phase shift for each mode, that act as `unitary` on the modes `read`.
+def decompose(matrix: Array, shift: Array, read: Sequence[int]) -> tuple[list[Instruction], Array]:
+    """Gates, and a last phase shift for each mode, that act as a unitary on the modes `read`.
 
     Detectors absorb or ignore the last phases, so they are not gates.
     """
-    rotation, z = polar(unitary.symplectic)
+    modes, (rotation, z) = len(matrix) // 2, polar(matrix)
     openings: list[list[Instruction]] = [[]]
-    if np.abs(z).max() > _NEGLIGIBLE and unitary.modes > 1:
-        openings += [_beam_splitters(rotation, range(unitary.modes))[0], _isolate_squeezing(z)]
-    options = [_finish(unitary, opening, read) for opening in openings]
+    if np.abs(z).max() > _NEGLIGIBLE and modes > 1:
+        openings += [_beam_splitters(rotation, range(modes))[0], _isolate_squeezing(z)]
+    options = [_finish(matrix, shift, opening, read) for opening in openings]
     for gates, phases in sorted(filter(None, options), key=lambda option: len(option[0])):
         last = [Instruction("Rgate", (phases[mode],), (mode,)) for mode in read]
-        if _agree(compose(gates + last, unitary.modes), unitary, read):
+        if _agree(multiplied(gates + last, modes), (matrix, shift), quadratures(read, modes)):
             return gates, phases
     raise ConvergenceError(
         "The gates do not multiply back to the unitary. Its squeezing is too strong for double "
@@ -35,19 +35,18 @@ def decompose(unitary: GaussianUnitary, read: Sequence[int]) -> tuple[list[Instr
     )
 
 
-def _agree(made: GaussianUnitary, wanted: GaussianUnitary, modes: Sequence[int]) -> bool:
-    rows = quadratures(modes, wanted.modes)
+def _agree(made: tuple[Array, Array], wanted: tuple[Array, Array], rows: Array) -> bool:
     return all(
         np.abs(got - want)[rows].max() <= 1e-7 * (1 + np.abs(want).max())
-        for got, want in ((made.symplectic, wanted.symplectic), (made.shift, wanted.shift))
+        for got, want in zip(made, wanted, strict=True)
     )
 
 
 def _finish(
-    unitary: GaussianUnitary, opening: list[Instruction], read: Sequence[int]
+    matrix: Array, shift: Array, opening: list[Instruction], read: Sequence[int]
 ) -> tuple[list[Instruction], Array] | None:
     """Squeezers, beam splitters and displacements after `opening`, if those are enough."""
-    rotation, z = polar(unitary.symplectic @ inverse(compose(opening, unitary.modes).symplectic))
+    rotation, z = polar(matrix @ inverse(multiplied(opening, len(matrix) // 2)[0]))
     present = np.abs(z) > 30 * _NEGLIGIBLE
     if present.sum(axis=1).max() > 1:
         return None
@@ -56,7 +55,7 @@ def _finish(
         for i, j in np.argwhere(np.triu(present))
     ]
     network, phases = _beam_splitters(rotation, read)
-    alpha = unitary.displacement * np.exp(-1j * phases)
+    alpha = [0.5, 0.5j] @ shift.reshape(2, -1) * np.exp(-1j * phases)
     shifts = [_polar_gate("Dgate", alpha[m], m) for m in read if abs(alpha[m]) > _NEGLIGIBLE]
     return _seen_by(read, opening + squeezers + network + shifts), phases
 

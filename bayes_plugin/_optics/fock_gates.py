@@ -1,59 +1,67 @@
-"""Gaussian gates acting on density matrices, in a space enlarged until nothing meets its edge."""
+"""Gaussian gates acting on kets, in a space enlarged until nothing meets its edge."""
 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse.linalg import expm_multiply
+from scipy import linalg
 
 from .. import _limits
 from .._arrays import Array
-from .density import DensityStates, lowering
-from .unitary import Instruction
+from .gates import Instruction
 
+_SPILL = 1e-13  # the probability that may reach the edge
 _CURE = "Use weaker gates before the detector, a lower cutoff or a GaussianFamily."
 
 
-def through_gates(states: DensityStates, gates: Sequence[Instruction]) -> DensityStates:
-    if not gates:
-        return states
-    support = np.abs(np.einsum("nii->ni", states.matrices)).max(axis=0)
-    used = np.flatnonzero(support > 1e-30)
-    matrix, dims = isometry(gates, states.dims, used, support[used])
-    _limits.require(len(states) * len(matrix) ** 2, _limits.STATE_ENTRIES, "numbers", _CURE)
-    return DensityStates(matrix @ states.matrices[:, used[:, None], used] @ matrix.conj().T, dims)
-
-
-def isometry(
-    gates: Sequence[Instruction], dims: Sequence[int], used: Array, weights: Array
+def through_gates(
+    kets: Array, dims: Sequence[int], gates: Sequence[Instruction], weights: Array, most: int
 ) -> tuple[Array, tuple[int, ...]]:
-    """The images of the number states `used`, and the dims of the space that holds them."""
-    levels = np.array(np.unravel_index(used, dims))
+    """The images of kets (amplitudes, count), and the dims of the space that holds them.
+
+    `weights` says how much each ket matters, and `most` is the limit on the space's dimension.
+    """
+    occupied = np.flatnonzero(np.abs(kets).max(axis=1) > 1e-16)
+    levels = np.array(np.unravel_index(occupied, dims))
     conserving = all(gate.name in ("BSgate", "Rgate") for gate in gates)
     size = int(levels.sum(axis=0).max()) + 1 if conserving else 8 * (max(dims) // 8 + 2)
     while True:
-        _limits.require(size ** len(dims), _limits.DIMENSION, "Fock states", _CURE)
-        columns = np.zeros((size,) * len(dims) + (len(used),), complex)
-        columns[(*levels, np.arange(len(used)))] = 1
+        _limits.require(size ** len(dims), most, "Fock states", _CURE)
+        _limits.require(size ** len(dims) * len(weights), _limits.STATE_ENTRIES, "numbers", _CURE)
+        columns = np.zeros((size,) * len(dims) + (len(weights),), complex)
+        columns[*levels] = kets[occupied]
         spilled = 0.0
         for gate in gates:
             columns = _apply(gate, columns)
             for mode in () if conserving else gate.modes:
                 edge = np.abs(columns.take(range(size - 4, size), axis=mode)) ** 2
-                spilled += edge.reshape(-1, len(used)).sum(axis=0) @ weights
-        if spilled < 1e-13 * weights.sum():
-            return columns.reshape(-1, len(used)), columns.shape[:-1]
+                spilled += edge.reshape(-1, len(weights)).sum(axis=0) @ weights
+        if spilled < _SPILL * weights.sum():
+            return columns.reshape(-1, len(weights)), columns.shape[:-1]
         size = 8 * math.ceil(size * 1.4 / 8)
 
 
-@lru_cache(maxsize=64)
-def _spectrum(name: str, size: int) -> tuple[Array, Array]:
-    """Of i times the generator of a one-mode gate at phase zero."""
-    a = lowering([size], 0).toarray()
-    half = a.T if name == "Dgate" else a @ a / 2
-    values, vectors = np.linalg.eigh(1j * (half - half.T))
-    return values, vectors
+@lru_cache(maxsize=1024)
+def _chain(name: str, size: int, start: int) -> tuple[Array, Array, Array]:
+    """A gate links number states in chains. This is one chain's states, and its spectrum.
+
+    With phases i^k on its states, a chain's generator is a real tridiagonal matrix.
+    """
+    if name == "BSgate":  # `start` photons in all
+        second = np.arange(max(0, start - size + 1), min(start, size - 1) + 1)
+        states, links = (start - second) * size + second, (start - second[:-1]) * second[1:]
+    elif name == "S2gate":  # `start` more photons in the first mode
+        second = np.arange(max(0, -start), min(size, size - start))
+        states, links = (start + second) * size + second, (start + second[1:]) * second[1:]
+    elif name == "Sgate":  # of parity `start`
+        states = np.arange(start, size, 2)
+        links = states[1:] * (states[1:] - 1) / 4
+    else:
+        states = np.arange(size)
+        links = states[1:]
+    values, vectors = linalg.eigh_tridiagonal(np.zeros(len(states)), np.sqrt(links))
+    return states, values, vectors
 
 
 def _apply(gate: Instruction, columns: Array) -> Array:
@@ -61,16 +69,17 @@ def _apply(gate: Instruction, columns: Array) -> Array:
     moved = np.moveaxis(columns, gate.modes, front)
     flat = moved.reshape(size ** len(gate.modes), -1)
     if gate.name == "Rgate":
-        flat = np.exp(1j * gate.parameters[0] * np.arange(size))[:, None] * flat
-    elif len(gate.modes) == 1:
-        amount, phase = gate.parameters
-        values, vectors = _spectrum(gate.name, size)
-        turn = phase if gate.name == "Dgate" else phase / 2
-        vectors = np.exp(1j * turn * np.arange(size))[:, None] * vectors
-        flat = vectors @ (np.exp(-1j * amount * values)[:, None] * (vectors.conj().T @ flat))
-    else:
-        amount, phase = gate.parameters
-        a, b = lowering([size, size], 0), lowering([size, size], 1)
-        half = amount * np.exp(1j * phase) * ((a if gate.name == "BSgate" else a.T) @ b.T)
-        flat = expm_multiply(half - half.conj().T, flat, traceA=0)
-    return np.asarray(np.moveaxis(flat.reshape(moved.shape), front, gate.modes))
+        turned = np.exp(1j * gate.parameters[0] * np.arange(size))[:, None] * flat
+        return np.asarray(np.moveaxis(turned.reshape(moved.shape), front, gate.modes))
+    amount, phase = gate.parameters
+    starts = {"BSgate": range(2 * size - 1), "S2gate": range(1 - size, size), "Sgate": range(2)}
+    phase += math.pi / 2 if gate.name != "Sgate" else -math.pi / 2
+    result = np.zeros(flat.shape, complex)
+    for start in starts.get(gate.name, range(1)):
+        states, values, vectors = _chain(gate.name, size, start)
+        turns = np.exp(1j * phase * np.arange(len(states)))[:, None]
+        # A real view halves the work, since the vectors are real.
+        inner = (vectors.T @ np.ascontiguousarray(flat[states] / turns).view(float)).view(complex)
+        inner *= np.exp(-1j * amount * values)[:, None]
+        result[states] = turns * (vectors @ inner.view(float)).view(complex)
+    return np.asarray(np.moveaxis(result.reshape(moved.shape), front, gate.modes))

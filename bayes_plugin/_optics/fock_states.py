@@ -10,21 +10,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._arrays import Array, apply, blocks
-from .gaussian import GaussianStates
 from .symplectic import omega
 
 
-def fock_mixtures(states: GaussianStates, weights: Array, cutoffs: Sequence[int]) -> Array:
+def fock_mixtures(means: Array, cov: Array, weights: Array, cutoffs: Sequence[int]) -> Array:
     """Weighted sums of the density matrices, cropped (not renormalised) at the cutoffs."""
-    unit, shape = np.eye(states.modes), (*cutoffs, *cutoffs)
+    unit, shape = np.eye(len(cutoffs)), (*cutoffs, *cutoffs)
     to_real = np.block([[unit, unit], [1j * unit, -1j * unit]])
-    husimi = states.cov + np.eye(2 * states.modes)
+    husimi = cov + np.eye(2 * len(cutoffs))
     precision = np.linalg.inv(husimi)
-    pairing = np.abs(omega(states.modes)) - to_real.T @ precision @ to_real
-    pull = apply(precision, states.means)
-    vacuum = np.exp(-(np.linalg.slogdet(husimi / 2)[1] + (pull * states.means).sum(axis=1)) / 2)
+    pairing = np.abs(omega(len(cutoffs))) - to_real.T @ precision @ to_real
+    pull = apply(precision, means)
+    vacuum = np.exp(-(np.linalg.slogdet(husimi / 2)[1] + (pull * means).sum(axis=1)) / 2)
     total = np.zeros((len(weights), shape[0], math.prod(shape[1:])), complex)
-    for rows in blocks(len(states), 16 * total.shape[2]):
+    for rows in blocks(len(means), 16 * total.shape[2]):
         slabs = _slabs(pairing[rows], pull[rows] @ to_real, vacuum[rows] + 0j, shape)
         for count, slab in enumerate(slabs):
             total[:, count] += weights[:, rows] @ slab.reshape(len(slab), -1)

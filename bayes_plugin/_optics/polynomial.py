@@ -12,7 +12,7 @@ import numpy as np
 from .. import _limits
 from .._arrays import Array, finite, whole
 from .._errors import InputError
-from .density import quadrature_matrices
+from .ladders import quadrature_matrices
 from .symbols import Monomial, Symbol, exponents_of, moyal_terms, written
 
 # A monomial, in which q of mode m is variable 2m and p is 2m + 1, and a power of hbar.

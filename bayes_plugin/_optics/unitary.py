@@ -1,28 +1,16 @@
 """Gaussian unitaries, and the gates that they are made of."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
-from thewalrus import symplectic as walrus
+from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import Array, finite
 from .._errors import InputError
-from .symplectic import omega, quadratures, squeezer
-
-
-class Instruction(NamedTuple):
-    """One step of a circuit. Names and parameters are those of Strawberry Fields."""
-
-    name: str
-    parameters: tuple[float, ...]
-    modes: tuple[int, ...]
-
-    def __str__(self) -> str:
-        values = ", ".join(f"{round(value, 12) + 0.0:.6g}" for value in self.parameters)
-        values = f"dark_counts={values}" if values and self.name == "MeasureFock" else values
-        return f"{self.name}({values}) | {', '.join(map(str, self.modes))}"
+from .decomposition import decompose
+from .gates import Instruction, multiplied
+from .symplectic import omega
 
 
 class GaussianUnitary:
@@ -34,7 +22,9 @@ class GaussianUnitary:
     1
     """
 
-    def __init__(self, symplectic: Any = None, displacement: Any = None) -> None:
+    def __init__(
+        self, symplectic: ArrayLike | None = None, displacement: ArrayLike | None = None
+    ) -> None:
         if symplectic is None and displacement is None:
             raise InputError("A Gaussian unitary needs a symplectic matrix or a displacement.")
         alpha = None
@@ -63,9 +53,7 @@ class GaussianUnitary:
 
     def instructions(self) -> list[Instruction]:
         """Stock gates that multiply to this unitary."""
-        from .decomposition import decompose
-
-        gates, phases = decompose(self, range(self.modes))
+        gates, phases = decompose(self.symplectic, self.shift, range(self.modes))
         turned = np.flatnonzero(np.abs(phases) > 1e-10).tolist()
         return gates + [Instruction("Rgate", (float(phases[mode]),), (mode,)) for mode in turned]
 
@@ -79,20 +67,4 @@ def unitary_with_shift(matrix: Array, shift: Array) -> GaussianUnitary:
 
 
 def compose(gates: Iterable[Instruction], modes: int) -> GaussianUnitary:
-    matrix, shift = np.eye(2 * modes), np.zeros(2 * modes)
-    for name, values, acted_on in gates:
-        rows = quadratures(acted_on, modes)
-        if name == "Dgate":
-            shift[rows] += 2 * values[0] * np.array([np.cos(values[1]), np.sin(values[1])])
-        else:
-            gate = _MATRICES[name](*values)
-            matrix[rows], shift[rows] = gate @ matrix[rows], gate @ shift[rows]
-    return unitary_with_shift(matrix, shift)
-
-
-_MATRICES: dict[str, Any] = {
-    "Rgate": walrus.rotation,
-    "BSgate": walrus.beam_splitter,
-    "Sgate": lambda r, phi: squeezer(np.array([[r * np.exp(1j * phi)]])),
-    "S2gate": walrus.two_mode_squeezing,
-}
+    return unitary_with_shift(*multiplied(gates, modes))

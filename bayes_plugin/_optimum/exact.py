@@ -3,24 +3,23 @@
 import numpy as np
 
 from .._arrays import Array
-from .._optics.gaussian import GaussianStates
-from .._problem.loss import elementwise
+from .._problem.losses.square import elementwise
 from .._problem.marginals import Continuous
-from .._problem.problem import Problem
+from .._problem.model import Model
+from .._states.gaussian import GaussianStates
 
 _SCORES = np.linspace(-8, 8, 23)
 
 
-def is_linear_gaussian(problem: Problem) -> bool:
+def is_linear_gaussian(model: Model) -> bool:
     """Whether each f(theta) is normal, the means are linear in them, and the covariance fixed."""
-    ensemble = problem._ensemble(0)
+    ensemble = model.ensemble(0)
     states, normals = ensemble.states, []
-    if not isinstance(states, GaussianStates):
+    if not (isinstance(states, GaussianStates) and model.loss.is_square):
         return False
-    for name, marginal, column in zip(
-        problem.prior.names, problem.prior._marginals, ensemble.points.T, strict=True
-    ):
-        f = problem.losses[name].f if name in problem.losses else np.asarray
+    functions = {term.column: term.loss.f for term in model.loss.terms}
+    for k, (marginal, column) in enumerate(zip(model.marginals, ensemble.points.T, strict=True)):
+        f = functions.get(k, np.asarray)
         if not isinstance(marginal, Continuous):
             return False
         if not _affine(_SCORES[:, None], elementwise(f, marginal.at_scores(_SCORES))[:, None]):

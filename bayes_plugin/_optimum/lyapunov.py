@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import Array
+from .._problem.ensemble import Ensemble
 
 
 class Lyapunov(NamedTuple):
@@ -14,13 +15,9 @@ class Lyapunov(NamedTuple):
     operators: Array  # S for each target, in the eigenbasis of rho0
 
 
-def solve_lyapunov(mixtures: Array) -> Lyapunov:
-    """`mixtures` is rho0 and then each rho_bar. S is zero where rho0 has no weight."""
+def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
+    """`mixtures` is rho0 and then each rho_bar, of Eq. (13). The loss has the formula."""
     values, vectors = np.linalg.eigh(mixtures[0])
     pulls = vectors.conj().T @ mixtures[1:] @ vectors
-    # Negative eigenvalues show how much of the spectrum is rounding.
-    floor = max(1e-15 * values[-1], -4 * values[0], TINY)
-    values = values.clip(min=0)
-    sums = values[:, None] + values
-    operators = 2 * pulls * (sums > floor) / np.maximum(sums, floor)
-    return Lyapunov(float(np.vdot(pulls, operators).real), values, vectors, operators)
+    gain, operators = ensemble.loss.least(values, pulls, ensemble.centre)
+    return Lyapunov(gain, values.clip(min=0), vectors, operators)

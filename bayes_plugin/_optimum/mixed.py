@@ -8,12 +8,11 @@ from .. import _limits
 from .._arrays import TINY, Array
 from .._errors import LimitError
 from .._numerics.rules import covering_rule
-from .._optics.fock_states import fock_mixtures
-from .._optics.gaussian import GaussianStates
-from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import passive, thermal_frame
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
+from .._states.gaussian import GaussianStates
+from .._states.one_mode_counts import count_table, mixture_count_bound
 from .lyapunov import solve_lyapunov
 
 _CURE = "Narrow the prior, or keep fewer modes."
@@ -79,7 +78,7 @@ def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> A
             tail *= 3
             if tail > (3e-4 if level < 2 else 1e-5):
                 raise
-    mixtures = fock_mixtures(states[matter], ensemble.moment_weights[:, matter], cutoffs)
+    mixtures = states[matter].summed_matrices(ensemble.moment_weights[:, matter], tuple(cutoffs))
     kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
     return _attempt(ensemble, mixtures[:, kept[:, None], kept])._replace(at_limit=tail > aim)
 
@@ -125,7 +124,7 @@ def _share(mixtures: Array, ensemble: Ensemble) -> Array:
 def _attempt(ensemble: Ensemble, mixtures: Array) -> Attempt:
     if not np.isfinite(mixtures).all():
         raise LimitError(f"The states are too far apart for a number basis. {_CURE}")
-    solution = solve_lyapunov(mixtures[:-1])
+    solution = solve_lyapunov(ensemble, mixtures[:-1])
     lost = abs(1 - _share(mixtures, ensemble).sum())
     return Attempt(ensemble.variance - solution.gain, 4 * lost * ensemble.variance, solution)
 

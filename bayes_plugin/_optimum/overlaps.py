@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array, apply, transposed
-from .._optics.gaussian import GaussianStates
 from .._optics.symplectic import matrix_function, omega
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
+from .._states.gaussian import GaussianStates
 from .lyapunov import solve_lyapunov
 
 _MOST_WORK = 5e9  # states times rank squared
@@ -39,7 +39,7 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
         missing[pivot], rank = 0, rank + 1
     kets = coordinates[:rank]
     mixtures = np.array([(kets * row) @ kets.conj().T for row in ensemble.moment_weights[:-1]])
-    solution = solve_lyapunov(mixtures)
+    solution = solve_lyapunov(ensemble, mixtures)
     error = 4 * ensemble.variance * float(weights @ missing)
     return Attempt(ensemble.variance - solution.gain, error, solution)
 

@@ -1,25 +1,33 @@
 """The ensemble: weighted states with target values. Every algorithm starts from one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
-from .family import States
+from .._states.stack import States
+from .losses.joint import JointLoss
+
+_EMPTY = 1e-150  # a cell less likely than this could overflow a squared estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     points: Array  # (n, parameters)
     weights: Array  # (n,), summing to one
-    values: Array  # (n, estimated): f(theta), times the root of the parameter's weight
+    loss: JointLoss
     states_at: Callable[[Array], States]
 
     @cached_property
     def states(self) -> States:
         return self.states_at(self.points)
+
+    @cached_property
+    def values(self) -> Array:
+        """The targets (n, targets), such as f(theta)."""
+        return self.loss.targets(self.points)
 
     @cached_property
     def centre(self) -> Array:
@@ -36,11 +44,33 @@ class Ensemble:
         powers = [np.ones(len(self.weights)), *self.targets.T, (self.targets**2).sum(axis=1)]
         return np.asarray(np.array(powers) * self.weights)
 
-    @property
+    @cached_property
     def variance(self) -> float:
         return float(self.moment_weights[-1].sum())
 
-    @property
+    @cached_property
+    def prior_msl(self) -> float:
+        return float(self.cell_losses(self.moment_weights.sum(axis=1, keepdims=True))[0])
+
+    @cached_property
     def importance(self) -> Array:
         """How much each node can matter to a loss, as a share of the prior's."""
         return np.asarray((self.weights + self.moment_weights[-1] / self.variance) / 2)
+
+    def with_states(self, states: States) -> "Ensemble":
+        """The same nodes, with their states in another form."""
+        return replace(self, states_at=lambda _: states)
+
+    def estimates(self, sums: Array) -> Array:
+        """Each cell's best centred target, from sums (moment weights, ...): Eq. (18)."""
+        means = sums[1:-1] * (sums[0] > _EMPTY) / np.maximum(sums[0], _EMPTY)
+        if self.loss.is_square:
+            return np.asarray(means)
+        centre = self.centre.reshape(-1, *[1] * (sums.ndim - 1))
+        return np.asarray(self.loss.nearest(means + centre) - centre)
+
+    def cell_losses(self, sums: Array) -> Array:
+        """Each cell's probability times its posterior loss. They add up to Eq. (41)."""
+        best = self.estimates(sums)
+        losses = sums[-1] + (best * (best * sums[0] - 2 * sums[1:-1])).sum(axis=0)
+        return np.asarray(np.maximum(losses, 0) * (sums[0] > _EMPTY))

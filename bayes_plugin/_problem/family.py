@@ -3,17 +3,16 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import Array, finite, number, whole
+from .._arrays import Array, MatrixLike, finite, number, whole
 from .._errors import InputError
-from .._optics.density import DensityStates
-from .._optics.gaussian import GaussianStates
-from .state_checks import (
+from .._states.checks import (
     Values,
     as_ket_or_matrix,
     checked_shapes,
@@ -23,8 +22,13 @@ from .state_checks import (
     require_physical,
     where,
 )
+from .._states.density import DensityStates
+from .._states.finite import FiniteStates
+from .._states.gaussian import GaussianStates
+from .._states.stack import States
+from .._warnings import warn
 
-States: TypeAlias = GaussianStates | DensityStates
+_FEWEST_LEVELS = 5  # of a subsystem that is taken for a mode of light without being declared one
 
 _TOO_MANY = "Use fewer modes, a lower cutoff or a prior with fewer points."
 
@@ -35,6 +39,7 @@ class Family(ABC):
     parameters: tuple[str, ...] | None = None
     fixed: Mapping[str, float] = {}
     wires: tuple[int, ...] | None = None
+    _kind: str
 
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
         if not callable(function):
@@ -44,6 +49,16 @@ class Family(ABC):
 
     @abstractmethod
     def _states(self, values: Values) -> States: ...
+
+    @property
+    def _bosonic(self) -> bool:
+        return True
+
+    def _warn_at_cutoff(self, states: Any, weights: Array) -> None:  # noqa: B027
+        """A family with a cutoff says whether these states reach it."""
+
+    def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:  # noqa: B027
+        """A family whose subsystems may be no modes of light says so."""
 
     def _each(self, values: Values) -> Any:
         """The function's result at each point. Several parameters go by name if they can."""
@@ -98,7 +113,11 @@ class GaussianFamily(Family):
     array([0.5, 0. ])
     """
 
-    def __init__(self, moments: Callable[..., Any], *, hbar: float = 2) -> None:
+    _kind = "Gaussian"
+
+    def __init__(
+        self, moments: Callable[..., tuple[ArrayLike, ArrayLike]], *, hbar: float = 2
+    ) -> None:
         super().__init__(moments, hbar)
 
     def __call__(self, *theta: float, **named: float) -> tuple[Array, Array]:
@@ -153,9 +172,11 @@ class DensityFamily(Family):
            [0., 0.]])
     """
 
+    _kind = "density matrices"
+
     def __init__(
         self,
-        states: Callable[..., Any],
+        states: Callable[..., MatrixLike],
         *,
         dims: Sequence[int] | None = None,
         hbar: float = 2,
@@ -166,7 +187,9 @@ class DensityFamily(Family):
         self.bosonic = bosonic
 
     def __call__(self, *theta: float, **named: float) -> Array:
-        return np.asarray(self._states(self._one_point(theta, named)).matrices[0])
+        return np.asarray(
+            self._states(self._one_point(theta, named)).summed_matrices(np.ones((1, 1)))[0]
+        )
 
     def _states(self, values: Values) -> DensityStates:
         count, stack = len(next(iter(values.values()))), np.zeros((0, 0, 0), complex)
@@ -190,3 +213,31 @@ class DensityFamily(Family):
             stack[k] = np.outer(array, array.conj()) if array.ndim == 1 else array
         noise = mend_density_matrices(stack, values, from_kets)
         return DensityStates(stack, self.dims or (), noise)
+
+    @property
+    def _bosonic(self) -> bool:
+        return max(self.dims or ()) > 2 if self.bosonic is None else self.bosonic
+
+    def _warn_at_cutoff(self, states: FiniteStates, weights: Array) -> None:
+        populations = np.tensordot(weights, states.populations, axes=1)
+        for mode, size in enumerate(states.dims):
+            # Two levels, since a state of one parity leaves every other level empty.
+            edge = populations.take([-1, -2][: 1 + (size > 4)], axis=mode).sum()
+            if edge > 1e-6 and (size >= _FEWEST_LEVELS if self.bosonic is None else self.bosonic):
+                warn(
+                    f"Subsystem {mode} has weight {edge:.2g} at its cutoff of {size}. Raise the "
+                    "cutoff, or pass bosonic=False if the space is not a truncated one."
+                )
+
+    def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:
+        """A qubit is always in doubt, and a few more levels are if optics were not asked for."""
+        if self.bosonic:
+            return
+        sizes, few = self.dims or (), range(3, _FEWEST_LEVELS) if unasked else range(3)
+        doubtful = [m for m in modes if sizes[m] in few or (self.bosonic is False and not unasked)]
+        if doubtful:
+            warn(
+                f"This strategy puts optics on subsystem {doubtful[0]}, which has "
+                f"{sizes[doubtful[0]]} levels. For an atom or a spin, make the family with "
+                "bosonic=False and use bp.solve. For a mode of light, pass bosonic=True."
+            )

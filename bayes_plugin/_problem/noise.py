@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays import Array
 from .._numerics.piecewise import ORDER, to_legendre
 from .._numerics.rules import gauss_legendre
+from .._states.checks import MOST_NOISE
 from .marginals import Density
-from .state_checks import MOST_NOISE
 
 _STRETCHES = np.array([[0.1, 2.5], [-0.1, -2.5]])  # of normal scores, either side of the median
 _SHRINKINGS = (1, 6, 36)  # towards the median, for families that change fast or have a pole

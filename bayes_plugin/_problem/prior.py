@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import TINY, Array, finite, whole
@@ -32,14 +33,16 @@ class Prior:
     _joint: bool = False  # the marginals are columns of one list of points
 
     @classmethod
-    def from_points(cls, values: Any, weights: Any = None) -> "Prior":
+    def from_points(
+        cls, values: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None
+    ) -> "Prior":
         """A discrete prior. For joint samples, `values` maps each name to a column.
 
         >>> bp.Prior.from_points([0.0, 1.0], [1, 3]).points[1]
         array([0.25, 0.75])
         """
         names = tuple(values) if isinstance(values, Mapping) else ()
-        listed = values.values() if names else [values]
+        listed = values.values() if isinstance(values, Mapping) and names else [values]
         columns = [finite(column, "The prior's values") for column in listed]
         if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
             raise InputError(
@@ -56,7 +59,7 @@ class Prior:
         return np.array([marginal.support for marginal in self._marginals])
 
     @property
-    def distributions(self) -> tuple[Any, ...]:
+    def distributions(self) -> tuple["Distribution | None", ...]:
         """Each parameter's continuous SciPy distribution, or None where it has none."""
         return tuple(marginal.distribution for marginal in self._marginals)
 
@@ -74,7 +77,7 @@ class Prior:
             [m.from_uniform(u) for m, u in zip(self._marginals, uniforms.T, strict=True)]
         )
 
-    def sample(self, count: int, *, seed: Any = None) -> Array:
+    def sample(self, count: int, *, seed: "Seed" = None) -> Array:
         """Random draws, of shape (count, parameters)."""
         shape = whole(count, "count"), len(self._marginals)
         _limits.require(count, _limits.DRAWS, "draws", "Draw them in several calls.")
@@ -88,7 +91,35 @@ class Prior:
         return f"Prior({ranges})"
 
 
-def as_prior(prior: Any) -> Prior:
+class Distribution(Protocol):
+    """A SciPy distribution, frozen or of the newer kind."""
+
+    def support(self) -> Any: ...
+
+    def cdf(self, x: Any, /) -> Any: ...
+
+
+class Belief(Protocol):
+    """A posterior."""
+
+    @property
+    def as_prior(self) -> Prior: ...
+
+
+PriorLike: TypeAlias = Prior | Distribution | Belief | Mapping[str, Prior | Distribution | Belief]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def marginals_of(prior: Prior) -> tuple[Marginal, ...]:
+    return prior._marginals
+
+
+def listed_jointly(prior: Prior) -> Array | None:
+    """The points of a prior whose parameters are columns of one list, and otherwise None."""
+    return _columns(prior) if prior._joint else None
+
+
+def as_prior(prior: PriorLike) -> Prior:
     prior = getattr(prior, "as_prior", prior)  # a posterior
     if isinstance(prior, Prior):
         return prior

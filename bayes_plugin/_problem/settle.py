@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import EPSILON, TINY
 from .._errors import ConvergenceError, LimitError
+from .._states.checks import TIGHTEN
 from .._warnings import warn
 from .ensemble import Ensemble
-from .state_checks import TIGHTEN
 
 _LEVELS = 19
 _USELESS = 0.05

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.polynomial import Polynomial as Series
 from scipy import special
 
+from .._inference.estimators import PolynomialEstimator
+from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
 from .._measurement.homodyne import HomodyneDetector
-from .._measurement.optical import OpticalMeasurement, assemble
 from .._optics.symbols import Symbol
 from .._optics.symplectic import Frame, quadratures
 from .._optics.unitary import unitary_with_shift
-from .._strategy.estimators import PolynomialEstimator
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,12 @@ class CommutingForm:
             for symbol in self.radial
         ]
 
-    def measurement(self) -> OpticalMeasurement:
+    def measurement(self) -> Circuit:
         shift = -self.frame.matrix @ self.frame.centre
         counted = np.isin(np.arange(len(shift)), quadratures(self.counted, len(shift) // 2))
         detectors = [HomodyneDetector()] * len(self.homodyned) + [Counter()] * len(self.counted)
         after = unitary_with_shift(self.frame.matrix, shift * counted)
-        return assemble(detectors, self.homodyned + self.counted, after)._simplified()
+        return Circuit(detectors, self.homodyned + self.counted, after).simplified()
 
     def estimator(self) -> PolynomialEstimator:
         modes = sorted(self.homodyned + self.counted)

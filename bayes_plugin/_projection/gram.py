@@ -7,11 +7,11 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array, blocks
-from .._optics.gaussian import GaussianStates
 from .._optics.moments import distinct_rows
 from .._optics.symbols import Monomial, exponents_of, moyal_terms
 from .._optics.symplectic import Frame, omega
 from .._problem.ensemble import Ensemble
+from .._states.gaussian import GaussianStates
 
 _MOST_WICK_VARIABLES = 84
 
@@ -30,6 +30,7 @@ class System(NamedTuple):
 
 
 def assemble(ensemble: Ensemble, frame: Frame, monomials: Sequence[Monomial]) -> System:
+    """G and b of Eq. (23). Up to degree two, Gaussian states have closed forms."""
     weights = ensemble.moment_weights[:-1]
     used = sorted({variable for monomial in monomials for variable in monomial})
     degree = max(map(len, monomials), default=0)

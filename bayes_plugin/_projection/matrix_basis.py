@@ -8,28 +8,24 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, finite, transposed
+from .._arrays import Array, MatrixLike, dense, transposed
 from .._errors import InputError
+from .._inference.estimators import TableEstimator
+from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
-from .._measurement.optical import assemble
-from .._measurement.projective import Projective, cropped
+from .._measurement.discrete import Projective
 from .._measurement.spectral import Spectral
-from .._optics.density import DensityStates
 from .._problem.ensemble import Ensemble
-from .._problem.problem import Problem
+from .._problem.model import Model
 from .._problem.settle import Attempt, Settled
-from .._strategy.estimators import TableEstimator
 from .subspace import Basis, Realisation, Solution, fit
 
 
 class MatrixBasis(Basis):
     """On a Gaussian family the matrices act on the lowest number states, and are zero above."""
 
-    def __init__(self, operators: Sequence[Any]) -> None:
-        matrices = [
-            finite(item.full() if hasattr(item, "full") else item, "A basis operator", complex)
-            for item in operators
-        ]
+    def __init__(self, operators: Sequence[MatrixLike]) -> None:
+        matrices = [dense(item, "A basis operator") for item in operators]
         shape = matrices[0].shape
         if len(shape) != 2 or shape[0] != shape[1] or any(m.shape != shape for m in matrices):
             raise InputError("The basis must be a list of square matrices of one size.")
@@ -42,20 +38,19 @@ class MatrixBasis(Basis):
     def __repr__(self) -> str:
         return f"{len(self.matrices)} given matrices"
 
-    def _solve(self, problem: Problem) -> Solution:
-        size, states = self.matrices.shape[1], problem._ensemble(0).states
-        dims = (round(size ** (1 / problem.modes)),) * problem.modes
-        dims = states.dims if isinstance(states, DensityStates) else dims
+    def solve(self, model: Model) -> Solution:
+        size = self.matrices.shape[1]
+        dims = model.dims or (round(size ** (1 / model.modes)),) * model.modes
         if math.prod(dims) != size:
             raise InputError(
                 f"The basis matrices have size {size}, which does not fit dims {dims}."
             )
         _limits.require(max(dims), 900, "number states in a mode", "Use smaller matrices.")
-        settled = problem._settle(lambda e, _: self._attempt(e, dims), "The projection", exact=True)
-        return MatrixSolution(problem, settled, self.matrices, dims)
+        settled = model.settle(lambda e, _: self._attempt(e, dims), "The projection", exact=True)
+        return MatrixSolution(model, settled, self.matrices, dims)
 
     def _attempt(self, ensemble: Ensemble, dims: tuple[int, ...]) -> Attempt:
-        mixtures = cropped(ensemble.states, ensemble.moment_weights[:-1], dims)
+        mixtures = ensemble.states.summed_matrices(ensemble.moment_weights[:-1], dims)
         flat = self.matrices.reshape(len(self.matrices), -1)
         traces = (flat.conj() @ mixtures.reshape(len(mixtures), -1).T).real
         products = ((self.matrices @ mixtures[0]).reshape(flat.shape) @ flat.conj().T).real
@@ -67,10 +62,10 @@ class MatrixBasis(Basis):
 
 class MatrixSolution(Solution):
     def __init__(
-        self, problem: Problem, settled: Settled, matrices: Array, dims: tuple[int, ...]
+        self, model: Model, settled: Settled, matrices: Array, dims: tuple[int, ...]
     ) -> None:
         self.msl, self.error = settled.msl, settled.error
-        self._problem, self._matrices, self._dims = problem, matrices, dims
+        self._model, self._matrices, self._dims = model, matrices, dims
         self._weights, self._means, self._products, self._average = settled.details
         self._centre, self._variance = settled.ensemble.centre, settled.ensemble.variance
 
@@ -80,7 +75,7 @@ class MatrixSolution(Solution):
 
     def coefficients(self) -> Array:
         constant = self._centre - self._means @ self._weights
-        return np.asarray(np.vstack([constant, self._weights]) / self._problem._scales)
+        return np.asarray(np.vstack([constant, self._weights]) / self._model.loss.scales)
 
     def gram(self) -> Array:
         column = self._means[:, None]
@@ -95,10 +90,10 @@ class MatrixSolution(Solution):
         diagonals = np.einsum("tii->it", operators).real
         rest = operators * (1 - np.eye(len(diagonals)))
         neglected = np.einsum("ij,tjk,tki->", self._average, rest, rest, optimize=True).real
-        if self._problem._bosonic and neglected < 1e-9 * self.msl:
+        if self._model.bosonic and neglected < 1e-9 * self.msl:
             table = np.pad(diagonals.reshape(*self._dims, -1), [(0, 1)] * modes + [(0, 0)])
             counters = [Counter(max_photons=size - 1) for size in self._dims]
-            counting = assemble(counters, range(modes), None)
+            counting = Circuit(counters, range(modes), None)
             return Realisation(counting, TableEstimator(table + constant), self.msl)
         if not self.commute():
             return Realisation(

@@ -7,15 +7,12 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, Array
-from .._measurement.base import cell_losses
+from .._inference.estimators import TableEstimator
+from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
-from .._measurement.counting import PhotonCounting
-from .._measurement.gaussian_likelihood import counts_table
-from .._optics.density import DensityStates
 from .._problem.ensemble import Ensemble
-from .._problem.problem import Problem
+from .._problem.model import Model
 from .._problem.settle import Attempt, Settled
-from .._strategy.estimators import TableEstimator
 from .subspace import Basis, Realisation, Solution
 
 
@@ -26,23 +23,20 @@ class NumberBasis(Basis):
     def __repr__(self) -> str:
         return f"number states up to {self.max_photons}"
 
-    def _solve(self, problem: Problem) -> Solution:
-        size = (self.max_photons + 2) ** problem.modes
+    def solve(self, model: Model) -> Solution:
+        size = (self.max_photons + 2) ** model.modes
         _limits.require(size, _limits.BASIS_SIZE, "operators", "Lower max_photons.")
-        settled = problem._settle(self._attempt, "The projection", exact=True)
-        return NumberSolution(problem, settled, self.max_photons)
+        settled = model.settle(self._attempt, "The projection", exact=True)
+        return NumberSolution(model, settled, self.max_photons)
 
     def _attempt(self, ensemble: Ensemble, level: int) -> Attempt:
-        states, top = ensemble.states, self.max_photons
-        if isinstance(states, DensityStates):
-            table = np.zeros((len(states), (top + 2) ** states.modes))
-            np.add.at(
-                table.T, _cells(states.dims, top), states.populations.reshape(len(table), -1).T
-            )
-        else:
-            table = counts_table(states, [Counter()] * states.modes, [top] * states.modes)
-        sums = ensemble.moment_weights @ table
-        return Attempt(float(cell_losses(sums).sum()), details=sums)
+        counting = _counting(self.max_photons, ensemble.states.modes)
+        sums = ensemble.moment_weights @ counting.arrival(ensemble.states).count_table()
+        return Attempt(float(ensemble.cell_losses(sums).sum()), details=sums)
+
+
+def _counting(top: int, modes: int) -> Circuit:
+    return Circuit([Counter(max_photons=top)], range(modes), None)
 
 
 def _cells(dims: tuple[int, ...], top: int) -> Array:
@@ -54,18 +48,17 @@ def _cells(dims: tuple[int, ...], top: int) -> Array:
 class NumberSolution(Solution):
     """The basis is the identity and every cell but the last, where all counts are above the top."""
 
-    def __init__(self, problem: Problem, settled: Settled, top: int) -> None:
+    def __init__(self, model: Model, settled: Settled, top: int) -> None:
         self.msl, self.error = settled.msl, settled.error
-        self._problem, self._top, self._ensemble = problem, top, settled.ensemble
+        self._model, self._top = model, top
         self._chances = settled.details[0]
         seen = self._chances > 1e-14
         self._centred = (settled.details[1:-1] * seen / np.maximum(self._chances, TINY)).T
-        self._values = (self._centred + settled.ensemble.centre) / problem._scales
+        self._values = (self._centred + settled.ensemble.centre) / model.loss.scales
 
     def operators(self) -> list[Any]:
-        states, values = self._ensemble.states, self._values
-        if isinstance(states, DensityStates):
-            values = values[_cells(states.dims, self._top)]
+        dims = self._model.dims
+        values = self._values[_cells(dims, self._top)] if dims else self._values
         return [np.diag(column) for column in values.T]
 
     def coefficients(self) -> Array:
@@ -80,6 +73,6 @@ class NumberSolution(Solution):
         return True
 
     def realise(self) -> Realisation:
-        modes = self._problem.modes
+        modes = self._model.modes
         table = TableEstimator(self._centred.reshape(*(self._top + 2,) * modes, -1))
-        return Realisation(PhotonCounting(max_photons=self._top)._for(modes), table, self.msl)
+        return Realisation(_counting(self._top, modes), table, self.msl)

@@ -12,13 +12,13 @@ from scipy import linalg
 from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
-from .._optics.gaussian import GaussianStates
 from .._optics.polynomial import Polynomial, to_symbol
 from .._optics.symbols import Monomial, Symbol, all_monomials, degree_of, exponents_of, substituted
 from .._optics.symplectic import Frame, passive, thermal_frame
 from .._problem.ensemble import Ensemble
-from .._problem.problem import Growth, Problem
+from .._problem.model import Growth, Model
 from .._problem.settle import Attempt
+from .._states.gaussian import GaussianStates
 from .gram import assemble
 from .polynomial_solution import Centred, PolynomialSolution
 from .subspace import Basis, fit
@@ -34,11 +34,11 @@ class Span(NamedTuple):
 
 class PolynomialBasis(Basis):
     @abstractmethod
-    def _axes(self, modes: int) -> Array:
-        """The symplectic matrix that gives the variables of `_elements`."""
+    def axes(self, modes: int) -> Array:
+        """The symplectic matrix that gives the variables of `elements`."""
 
     @abstractmethod
-    def _elements(self, modes: int, hbar: float) -> list[Symbol]:
+    def elements(self, modes: int, hbar: float) -> list[Symbol]:
         """As the user counts them, without the identity, in variables at hbar = 2."""
 
     @abstractmethod
@@ -61,18 +61,17 @@ class PolynomialBasis(Basis):
         ]
         return Attempt(ensemble.variance - best.gain, best.error, Centred(span.frame, symbols, cov))
 
-    def _solve(self, problem: Problem) -> PolynomialSolution:
-        elements = self._elements(problem.modes, problem.family.hbar)
-        axes = self._axes(problem.modes)
-        gaussian = isinstance(problem._ensemble(0).states, GaussianStates)
-        settled = problem._settle(
+    def solve(self, model: Model) -> PolynomialSolution:
+        elements = self.elements(model.modes, model.family.hbar)
+        axes = self.axes(model.modes)
+        settled = model.settle(
             lambda ensemble, _: self._attempt(elements, ensemble),
             "The projection",
-            growth=_growth(axes, elements) if gaussian and degree_of(elements) else None,
+            growth=_growth(axes, elements) if model.is_gaussian and degree_of(elements) else None,
             exact=True,
             cure="Lower the degree, or use a prior with lighter tails.",
         )
-        return PolynomialSolution(problem, settled, axes, elements)
+        return PolynomialSolution(model, settled, axes, elements)
 
 
 def _growth(axes: Array, elements: list[Symbol]) -> Growth:
@@ -101,10 +100,10 @@ class FullBasis(PolynomialBasis):
     def __repr__(self) -> str:
         return f"polynomials of degree {self.degree}"
 
-    def _axes(self, modes: int) -> Array:
+    def axes(self, modes: int) -> Array:
         return np.eye(2 * modes)
 
-    def _elements(self, modes: int, hbar: float) -> list[Symbol]:
+    def elements(self, modes: int, hbar: float) -> list[Symbol]:
         size = math.comb(2 * modes + self.degree, self.degree)
         _limits.require(
             size, _limits.BASIS_SIZE, "operators", "Lower the degree, or keep fewer modes."
@@ -124,16 +123,16 @@ class QuadratureBasis(PolynomialBasis):
     def __repr__(self) -> str:
         return f"polynomials of degree {self.degree} in the quadrature at {self.angle:.6g} rad"
 
-    def _axes(self, modes: int) -> Array:
+    def axes(self, modes: int) -> Array:
         if self.mode >= modes:
             raise InputError(f"The basis is on mode {self.mode}, but the family has {modes}.")
         return passive(np.diag(np.exp(-1j * self.angle * (np.arange(modes) == self.mode))))
 
-    def _elements(self, modes: int, hbar: float) -> list[Symbol]:
+    def elements(self, modes: int, hbar: float) -> list[Symbol]:
         return _scaled_monomials(all_monomials([self.mode], self.degree), hbar)
 
     def _span(self, elements: list[Symbol], mean: Array, cov: Array) -> Span:
-        return Span(Frame(self._axes(len(mean) // 2), mean), [next(iter(e)) for e in elements])
+        return Span(Frame(self.axes(len(mean) // 2), mean), [next(iter(e)) for e in elements])
 
 
 @dataclass(frozen=True)
@@ -143,10 +142,10 @@ class ListedBasis(PolynomialBasis):
     def __repr__(self) -> str:
         return f"{len(self.operators)} given polynomial(s)"
 
-    def _axes(self, modes: int) -> Array:
+    def axes(self, modes: int) -> Array:
         return np.eye(2 * modes)
 
-    def _elements(self, modes: int, hbar: float) -> list[Symbol]:
+    def elements(self, modes: int, hbar: float) -> list[Symbol]:
         symbols = [to_symbol(operator, modes, hbar) for operator in self.operators]
         _limits.require(degree_of(symbols), _limits.DEGREE, "as a degree", "Lower it.")
         _limits.require(len(set().union(*symbols)), _limits.BASIS_SIZE, "monomials", "Use fewer.")

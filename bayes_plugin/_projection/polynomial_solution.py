@@ -9,11 +9,10 @@ import numpy as np
 from .._arrays import Array
 from .._measurement.hyperbolic import Hyperbolic
 from .._measurement.spectral import Spectral
-from .._optics.gaussian import GaussianStates
 from .._optics.polynomial import from_symbol
 from .._optics.symbols import Monomial, Symbol, degree_of, substituted
 from .._optics.symplectic import Frame, inverse
-from .._problem.problem import Problem
+from .._problem.model import Model
 from .._problem.settle import Settled
 from .gram import assemble
 from .normal_form import commuting_forms, hyperbolic_frame
@@ -32,11 +31,9 @@ class Centred(NamedTuple):
 
 
 class PolynomialSolution(Solution):
-    def __init__(
-        self, problem: Problem, settled: Settled, axes: Array, elements: list[Symbol]
-    ) -> None:
+    def __init__(self, model: Model, settled: Settled, axes: Array, elements: list[Symbol]) -> None:
         self.msl, self.error = settled.msl, settled.error
-        self._problem, self._ensemble = problem, settled.ensemble
+        self._model, self._ensemble = model, settled.ensemble
         self._centred: Centred = settled.details
         self._axes, self._elements = axes, elements
 
@@ -46,7 +43,7 @@ class PolynomialSolution(Solution):
         change = frame.matrix @ inverse(axes)
         change[np.abs(change) < 1e-15 * np.abs(change).max(axis=1, keepdims=True)] = 0
         for symbol, mean, scale in zip(
-            self._centred.symbols, self._ensemble.centre, self._problem._scales, strict=True
+            self._centred.symbols, self._ensemble.centre, self._model.loss.scales, strict=True
         ):
             moved = substituted(symbol, change, -frame.matrix @ frame.centre)
             moved[()] = moved.get((), 0.0) + mean
@@ -54,7 +51,7 @@ class PolynomialSolution(Solution):
         return raw
 
     def operators(self) -> list[Any]:
-        modes, hbar = self._problem.modes, self._problem.family.hbar
+        modes, hbar = self._model.modes, self._model.family.hbar
         sizes = np.sqrt(np.diag(self._centred.cov)) + np.abs(self._centred.frame.centre)
         rounding = 1e-14 * self._ensemble.variance**0.5
         return [
@@ -68,7 +65,7 @@ class PolynomialSolution(Solution):
                 hbar,
             )
             for symbol, scale in zip(
-                self._raw(np.eye(2 * modes)), self._problem._scales, strict=True
+                self._raw(np.eye(2 * modes)), self._model.loss.scales, strict=True
             )
         ]
 
@@ -108,7 +105,7 @@ class PolynomialSolution(Solution):
         size = self._ensemble.variance**0.5
         operators = [
             from_symbol(
-                {m: c / size for m, c in s.items() if abs(c) > 1e-9 * size}, self._problem.modes, 2
+                {m: c / size for m, c in s.items() if abs(c) > 1e-9 * size}, self._model.modes, 2
             )
             for s in self._centred.symbols
         ]
@@ -135,14 +132,10 @@ class PolynomialSolution(Solution):
             if loss <= allowed:
                 return Realisation(form.measurement(), form.estimator(), max(loss, self.msl))
         reason = self._obstacle(symbols)
-        if (
-            len(symbols) == 1
-            and degree_of(symbols) == 2
-            and isinstance(self._ensemble.states, GaussianStates)
-        ):
+        if len(symbols) == 1 and degree_of(symbols) == 2 and self._model.is_gaussian:
             hyperbolic = hyperbolic_frame(symbols[0], frame.centre)
             if hyperbolic and self._loss_of(*hyperbolic) <= allowed:
-                modes = self._problem.modes
+                modes = self._model.modes
                 axes = Frame(hyperbolic[0].matrix[[0, modes]], hyperbolic[0].centre)
                 return Realisation(Hyperbolic(axes, reason), None, self.msl)
         return Realisation(Spectral(reason), None, self.msl)

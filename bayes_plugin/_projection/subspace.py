@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import EPSILON, TINY, Array
-from .._measurement.base import Measurement
-from .._problem.problem import Problem
-from .._strategy.estimators import Estimator
+from .._inference.estimators import Estimator
+from .._measurement.apparatus import Apparatus
+from .._problem.model import Model
 
 
 class Realisation(NamedTuple):
     """A measurement of the projected operator, and the estimator that its eigenvalues give."""
 
-    measurement: Measurement
+    apparatus: Apparatus
     estimator: Estimator | None
     msl: float
 
@@ -44,7 +44,7 @@ class Solution(ABC):
 
 class Basis(ABC):
     @abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
+    def solve(self, model: Model) -> Solution: ...
 
 
 class Fit(NamedTuple):
@@ -54,7 +54,7 @@ class Fit(NamedTuple):
 
 
 def fit(gram: Array, pulls: Array, sizes: Array) -> Fit:
-    """The least-norm solution of gram @ alpha = pulls, for operators of zero mean.
+    """The least-norm solution of Eq. (24), gram @ alpha = pulls, for operators of zero mean.
 
     `sizes` are the squared norms before centring, which set each entry's rounding error.
     """

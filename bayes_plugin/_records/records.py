@@ -10,8 +10,9 @@ from .. import _limits
 from .._arrays import Array, whole
 from .._errors import InputError
 from .._files import PathLike, checked_file
-from .._measurement.base import SampleError, reject
-from .._strategy.strategy import Strategy
+from .._measurement.measurement import apparatus_of
+from .._measurement.samples import SampleError, reject
+from .._results.strategy import Strategy
 from .._warnings import held_warnings, warn
 from .array_files import open_arrays
 from .columns import Columns, choose, find, in_degrees, warn_of_choice, warn_of_settings
@@ -83,8 +84,8 @@ def _open(
     file: Path, strategy: Strategy | None, decimal: str | None, skip_rows: int | None, free: bool
 ) -> Source:
     """`free` says that no column was asked for, so that one line may be taken as one column."""
-    widths = strategy.measurement._widths if strategy else []
-    analog = not strategy or any(strategy.measurement._vacuum_spreads)
+    widths = apparatus_of(strategy.measurement).widths if strategy else []
+    analog = not strategy or any(apparatus_of(strategy.measurement).vacuum_spreads)
     line_width = widths[0] if len(widths) == 1 else 0
     return open_arrays(file, line_width) or TextTable(
         file, analog, decimal, skip_rows, line_width * free
@@ -97,7 +98,7 @@ def _read(
     column: Columns,
     settings: tuple[Columns, Columns] | None,
 ) -> Records:
-    widths = strategy.measurement._widths if strategy else None
+    widths = apparatus_of(strategy.measurement).widths if strategy else None
     angles, repeats = (find(asked, source.columns) for asked in settings or (None, None))
     previews = dict(zip(source.columns, source.preview(), strict=True))
     if set(find(column, source.columns)) & {*angles, *repeats} or set(angles) & set(repeats):
@@ -118,7 +119,7 @@ def _read(
         parts = np.split(samples, np.cumsum(widths)[:-1], axis=1)
         samples = np.column_stack([x @ [1, 1j] if x.shape[1] == 2 else x for x in parts])
     if strategy:
-        strategy._outcomes(samples, None)
+        apparatus_of(strategy.measurement).read(samples, strategy.problem.family.hbar)
     bad = np.any((counts.real < 0) | (counts != np.round(counts.real)), axis=1)
     reject(np.asarray(bad), counts, "is not a whole number of repeats, 0 or more")
     roles = {"outcomes": chosen, "angles": angles, "repeats": repeats}

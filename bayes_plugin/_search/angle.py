@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array
-from .._measurement.base import posterior_mean_loss
+from .._measurement.apparatus import posterior_mean_loss
+from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
-from .._measurement.optical import assemble
 from .._optics.symplectic import passive
 from .landscape import Designs, Landscape
 
@@ -30,7 +30,7 @@ def best_angle(
     around = np.concatenate([angles[-1:] - np.pi, angles, angles[:1] + np.pi])
 
     def loss(angle: float) -> float:
-        measurement = assemble([replace(detector, angle=angle)], [0], None)
+        measurement = Circuit([replace(detector, angle=angle)], [0], None)
         return posterior_mean_loss(measurement, landscape.local, 0).msl
 
     found = []

@@ -15,7 +15,7 @@ from .._measurement.kinds import counts_photons
 from .._numerics.rules import sobol
 from .._optics.symplectic import matrix_function, passive, polar, squeezer, thermal_frame
 from .angle import best_angle
-from .hardware import Hardware
+from .hardware import Hardware, detector_on
 from .landscape import Designs, Landscape
 
 _STEP = 1e-6
@@ -61,14 +61,15 @@ class Template:
 
     def detectors(self, tops: Sequence[int]) -> list[Detector]:
         return [
-            self.hardware._detector(kind, top) for kind, top in zip(self.kinds, tops, strict=True)
+            detector_on(self.hardware, kind, top)
+            for kind, top in zip(self.kinds, tops, strict=True)
         ]
 
     def search(self, anchors: Sequence[Designs], rival: float) -> Found:
         """A costly search is given up early if it is far behind the loss `rival`."""
         modes, effort = self.landscape.modes, self.landscape.effort
         simple = self.most_squeezing == 0 and not self.moves
-        first = self.hardware._detector(self.kinds[0])
+        first = detector_on(self.hardware, self.kinds[0])
         if simple and modes == 1 and isinstance(first, HomodyneDetector):
             return Found(*best_angle(self.landscape, first, anchors), [first])
         tried, followed = (1024, 10) if self.counted.all() and modes == 1 else (128, 4)

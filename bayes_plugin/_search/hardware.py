@@ -8,10 +8,10 @@ import numpy as np
 
 from .._arrays import number, whole
 from .._errors import InputError
-from .._measurement.base import Measurement
+from .._measurement.apparatus import Apparatus
+from .._measurement.circuit import Circuit
 from .._measurement.detector import Detector
 from .._measurement.kinds import DETECTORS
-from .._measurement.optical import OpticalMeasurement, assemble
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,35 +51,36 @@ class Hardware:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def _detector(self, kind: str, top: int | None = None) -> Detector:
-        """A detector of this bench. A counter resolves at most `top` photons."""
-        limits = [limit for limit in (top, self.max_photons) if limit is not None]
-        settings: dict[str, Any] = vars(self) | {"max_photons": min(limits, default=None)}
-        known = [field.name for field in fields(DETECTORS[kind]) if field.init]
-        return DETECTORS[kind](**{name: settings[name] for name in known if name in settings})
-
-    def _allows(self, measurement: Measurement) -> bool:
-        if not isinstance(measurement, OpticalMeasurement):
-            return False
-        squeezing = [
-            g.parameters[0] for g in measurement._circuit[0] if g.name in ("Sgate", "S2gate")
-        ]
-        most = np.inf if self.max_squeezing is None else self.max_squeezing + 1e-9
-        return max(squeezing, default=0) <= most and all(
-            d.kind in self.detectors for d in measurement.detectors
-        )
-
-    def _fitted(self, measurement: OpticalMeasurement) -> OpticalMeasurement:
-        """The same circuit with this bench's imperfections."""
-        detectors = []
-        for ideal in measurement.detectors:
-            real = vars(self._detector(ideal.kind, getattr(ideal, "max_photons", None)))
-            shared = [f.name for f in fields(ideal) if f.init and hasattr(self, f.name)]
-            detectors.append(replace(ideal, **{name: real[name] for name in shared}))
-        return assemble(detectors, measurement.modes, measurement.after)
-
 
 def as_hardware(hardware: Hardware | None) -> Hardware:
     if not isinstance(hardware, Hardware | None):
         raise InputError(f"hardware must be a bp.Hardware, not {type(hardware).__name__}.")
     return hardware or Hardware()
+
+
+def detector_on(bench: Hardware, kind: str, top: int | None = None) -> Detector:
+    """A detector of the bench. A counter resolves at most `top` photons."""
+    limits = [limit for limit in (top, bench.max_photons) if limit is not None]
+    settings: dict[str, Any] = vars(bench) | {"max_photons": min(limits, default=None)}
+    known = [field.name for field in fields(DETECTORS[kind]) if field.init]
+    return DETECTORS[kind](**{name: settings[name] for name in known if name in settings})
+
+
+def allows(bench: Hardware, measurement: Apparatus) -> bool:
+    if not isinstance(measurement, Circuit):
+        return False
+    squeezing = [g.parameters[0] for g in measurement.layout[0] if g.name in ("Sgate", "S2gate")]
+    most = np.inf if bench.max_squeezing is None else bench.max_squeezing + 1e-9
+    return max(squeezing, default=0) <= most and all(
+        d.kind in bench.detectors for d in measurement.detectors
+    )
+
+
+def fitted(bench: Hardware, measurement: Circuit) -> Circuit:
+    """The same circuit with the bench's imperfections."""
+    detectors = []
+    for ideal in measurement.detectors:
+        real = vars(detector_on(bench, ideal.kind, getattr(ideal, "max_photons", None)))
+        shared = [f.name for f in fields(ideal) if f.init and hasattr(bench, f.name)]
+        detectors.append(replace(ideal, **{name: real[name] for name in shared}))
+    return Circuit(detectors, measurement.modes, measurement.after)

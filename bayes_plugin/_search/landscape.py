@@ -11,18 +11,17 @@ from scipy import special
 
 from .._arrays import TINY, Array, blocks
 from .._errors import LimitError
-from .._measurement.base import cell_losses
+from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
 from .._measurement.detector import Detector
 from .._measurement.gaussian_likelihood import counts_table, split
-from .._measurement.optical import OpticalMeasurement, assemble
 from .._numerics.rules import pick, product_rule, sobol
-from .._optics.density import DensityStates
-from .._optics.gaussian import GaussianStates
-from .._optics.one_mode_counts import count_table, mixture_count_bound
 from .._optics.symplectic import Frame, complete_symplectic, nearest_places, quadratures
 from .._optics.unitary import compose, unitary_with_shift
 from .._problem.ensemble import Ensemble
+from .._states.density import DensityStates
+from .._states.gaussian import GaussianStates
+from .._states.one_mode_counts import count_table, mixture_count_bound
 
 # By the number of dyne outcomes, and whether counts come with them.
 _LATTICE_STEPS = {(1, False): 0.3, (2, False): 1.1, (1, True): 1.2, (2, True): 1.9}
@@ -65,7 +64,7 @@ class Landscape(ABC):
     def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
         """The means of states picked by uniform numbers, and a typical state's covariance."""
 
-    def measurement(self, detectors: Sequence[Detector], design: Designs) -> OpticalMeasurement:
+    def measurement(self, detectors: Sequence[Detector], design: Designs) -> Circuit:
         """One design on all of the family's modes."""
         rows = design.matrices[0] @ self.frame.matrix
         outputs = rows[: self.modes] + 1j * rows[self.modes :]
@@ -76,11 +75,11 @@ class Landscape(ABC):
             design.positions[0] - rows @ self.frame.centre
         )
         after = unitary_with_shift(complete_symplectic(outputs, places), shift)
-        made = assemble(detectors, places.tolist(), after)
-        gates, turned = made._circuit
+        made = Circuit(detectors, places.tolist(), after)
+        gates, turned = made.layout
         # A last phase shift would only turn the outcomes of a heterodyne detector.
         needed = compose([gate for gate in gates if gate.name != "Rgate"], after.modes)
-        return assemble(turned, made.modes, needed)._simplified()
+        return Circuit(turned, made.modes, needed).simplified()
 
 
 class GaussianLandscape(Landscape):
@@ -140,7 +139,7 @@ class GaussianLandscape(Landscape):
                 table = (table[..., None] * counts.reshape(*table.shape, cells)).reshape(
                     *table.shape[:2], -1
                 )
-            losses[rows] = cell_losses(np.moveaxis(weights @ table, 1, 0)).sum(axis=1)
+            losses[rows] = self.ensemble.cell_losses(np.moveaxis(weights @ table, 1, 0)).sum(axis=1)
         return losses
 
     def _outcome_rule(self, width: int, with_counts: bool) -> tuple[Array, Array, Array]:
@@ -171,7 +170,7 @@ class DensityLandscape(Landscape):
         assert isinstance(states, DensityStates)
         mean, cov = states.average(ensemble.weights)
         super().__init__(ensemble, Frame(np.eye(len(mean)), mean), cov)
-        self._mixtures = states.mixtures(ensemble.moment_weights)
+        self._mixtures = DensityStates(states.summed_matrices(ensemble.moment_weights), states.dims)
         self.may_squeeze = states.modes == 1
 
     def landmarks(self, uniforms: Array) -> tuple[Array, Array]:
@@ -199,7 +198,9 @@ class DensityLandscape(Landscape):
         for k in np.flatnonzero((reach**2 / 4 < roomy) | self._passive(designs)):
             try:
                 made = self.measurement(detectors, designs.at([int(k)]))
-                losses[k] = cell_losses(made._sums(self._mixtures, unit, unit[0], 0).sums).sum()
+                losses[k] = self.ensemble.cell_losses(
+                    made.sums(self._mixtures, unit, unit[0], 0).sums
+                ).sum()
             except LimitError:  # too much light for the number basis: not a useful design
                 continue
         return losses

@@ -4,10 +4,9 @@ import numpy as np
 from scipy import linalg, optimize, special, stats
 
 from .._arrays import TINY, Array
-from .._measurement.projective import Projective
+from .._measurement.discrete import Projective
 from .._numerics.rules import sobol
-from .._optics.density import DensityStates
-from .._optimum.optimum import Optimum
+from .._optimum.minimum import MatrixMinimum
 
 _ROUGH_STEPS = 40  # for each start, before only the leaders go on
 _STEPS = 1000
@@ -16,12 +15,11 @@ _FOLLOWED = 3
 _NUDGE = 0.05  # off the symmetric bases, which are saddles in a symmetric problem
 
 
-def best_basis(bound: Optimum) -> Projective:
+def best_basis(bound: MatrixMinimum) -> Projective:
     """Climb from the eigenbases of the operators and their combinations, and from random bases."""
-    operators, ensemble = bound._matrices(), bound.problem._ensemble(2)
-    states = ensemble.states
-    assert isinstance(states, DensityStates)
-    mixtures = states.mixtures(ensemble.moment_weights[:-1]).matrices
+    operators, ensemble = bound.matrices, bound.model.ensemble(2)
+    dims = bound.model.dims
+    mixtures = ensemble.states.summed_matrices(ensemble.moment_weights[:-1], dims)
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
     symmetric = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
     random = stats.unitary_group.rvs(len(mixtures[0]), _RANDOM_STARTS, random_state=0)
@@ -29,7 +27,7 @@ def best_basis(bound: Optimum) -> Projective:
     found = [_climb(mixtures, start, _ROUGH_STEPS) for start in (*symmetric, *nudged, *random)]
     found.sort(key=lambda pair: -pair[0])
     finals = [_climb(mixtures, vectors, _STEPS) for _, vectors in found[:_FOLLOWED]]
-    return Projective(max(finals, key=lambda pair: pair[0])[1], states.dims)
+    return Projective(max(finals, key=lambda pair: pair[0])[1], dims)
 
 
 def _climb(mixtures: Array, start: Array, steps: int) -> tuple[float, Array]:

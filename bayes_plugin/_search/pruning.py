@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from .._errors import LimitError
-from .._measurement.base import posterior_mean_loss
+from .._measurement.apparatus import posterior_mean_loss
+from .._measurement.circuit import Circuit
 from .._measurement.kinds import DETECTORS
-from .._measurement.optical import OpticalMeasurement, assemble
 from .._optics.unitary import compose
 from .._problem.ensemble import Ensemble
 from .._problem.settle import SAMPLED
@@ -13,9 +13,9 @@ from .._problem.settle import SAMPLED
 _MOST_GATES = 14
 
 
-def complexity(measurement: OpticalMeasurement) -> tuple[int, int, int]:
+def complexity(measurement: Circuit) -> tuple[int, int, int]:
     """The number of components, then of gates, then how demanding the detectors are."""
-    gates, detectors = measurement._circuit
+    gates, detectors = measurement.layout
     demands = sum(list(DETECTORS).index(detector.kind) for detector in detectors)
     return len(gates) + len(detectors), len(gates), demands
 
@@ -25,7 +25,7 @@ def allowance(best: float, prior_msl: float) -> float:
     return min(1e-3 * best, 0.1 * max(prior_msl - best, 0)) + 1e-9 * best + 1e-13 * prior_msl
 
 
-def pruned(measurement: OpticalMeasurement, ensemble: Ensemble) -> OpticalMeasurement:
+def pruned(measurement: Circuit, ensemble: Ensemble) -> Circuit:
     if not 1 < complexity(measurement)[0] <= _MOST_GATES:
         return measurement
     try:
@@ -47,15 +47,15 @@ def pruned(measurement: OpticalMeasurement, ensemble: Ensemble) -> OpticalMeasur
         return measurement
 
 
-def _one_less(measurement: OpticalMeasurement) -> Iterator[OpticalMeasurement]:
-    (gates, detectors), modes, after = measurement._circuit, measurement.modes, measurement.after
+def _one_less(measurement: Circuit) -> Iterator[Circuit]:
+    (gates, detectors), modes, after = measurement.layout, measurement.modes, measurement.after
     options = [
-        assemble(detectors[:k] + detectors[k + 1 :], modes[:k] + modes[k + 1 :], after)
+        Circuit(detectors[:k] + detectors[k + 1 :], modes[:k] + modes[k + 1 :], after)
         for k in range(len(modes) * (len(modes) > 1))
     ]
     for k in sorted(range(len(gates)), key=lambda k: abs(gates[k].parameters[0])):
         assert after is not None
-        options.append(assemble(detectors, modes, compose(gates[:k] + gates[k + 1 :], after.modes)))
+        options.append(Circuit(detectors, modes, compose(gates[:k] + gates[k + 1 :], after.modes)))
     for option in options:
         if complexity(option) < complexity(measurement):
-            yield option._simplified()
+            yield option.simplified()

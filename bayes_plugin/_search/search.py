@@ -9,20 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import BayesError, LimitError
+from .._inference.plan import Plan, assess
+from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.hyperbolic import Hyperbolic
 from .._measurement.kinds import counts_photons
-from .._measurement.optical import OpticalMeasurement, assemble
 from .._optics.symplectic import complete_unitary, omega, passive, quadratures
-from .._problem.problem import Problem
+from .._problem.model import Model
 from .._projection.polynomial_basis import FullBasis
-from .._projection.project import Projection, project
-from .._report.progress import progress
-from .._strategy.evaluate import evaluate
-from .._strategy.strategy import Strategy
+from .._projection.projected import Projected
+from .._text.progress import progress
 from .._warnings import held_warnings, warn
 from .descent import Found, Template
-from .hardware import Hardware
+from .hardware import Hardware, allows, fitted
 from .landscape import Designs, GaussianLandscape
 from .pruning import allowance, complexity, pruned
 from .survey import survey
@@ -33,11 +32,11 @@ _MOST_POOLED = {1: 20_000, 2: 127, 3: 11}  # photons resolved by each counter, b
 
 @dataclass(eq=False)
 class Candidate:
-    measurement: OpticalMeasurement
+    measurement: Circuit
     rough: float = np.inf  # the landscape's loss
     trusted: bool = False  # whether the rough loss is close to the true one
     projected: bool = False
-    strategy: Strategy | None = None
+    strategy: Plan | None = None
     failure: BayesError | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -49,37 +48,31 @@ class Candidate:
 class Outcome(NamedTuple):
     """A projection, or the reason why there is none."""
 
-    projection: Projection | None
+    projection: Projected | None
     notes: list[str]
 
 
 class Search:
-    def __init__(self, problem: Problem, hardware: Hardware) -> None:
-        self.problem, self.hardware = problem, hardware
+    def __init__(self, model: Model, hardware: Hardware) -> None:
+        self.model, self.hardware = model, hardware
         self._projections: dict[int, Outcome] = {}
-
-    @staticmethod
-    def of(problem: Problem, hardware: Hardware) -> "Search":
-        """`solve` and `compare` share their work."""
-        search: Search = problem._cache.setdefault(hardware, Search(problem, hardware))
-        return search
 
     def projection(self, degree: int) -> Outcome:
         if degree not in self._projections:
             with held_warnings() as notes:
                 try:
-                    if degree > 1 and self.problem.modes > _MOST_QUADRATIC_MODES:
+                    if degree > 1 and self.model.modes > _MOST_QUADRATIC_MODES:
                         raise LimitError(
                             f"Skipped above {_MOST_QUADRATIC_MODES} modes: use bp.project."
                         )
                     self._projections[degree] = Outcome(
-                        project(self.problem, FullBasis(degree)), notes
+                        Projected(self.model, FullBasis(degree)), notes
                     )
                 except BayesError as error:
                     self._projections[degree] = Outcome(None, [str(error)])
         return self._projections[degree]
 
-    def best(self, candidates: Sequence[Candidate] | None = None) -> Strategy:
+    def best(self, candidates: Sequence[Candidate] | None = None) -> Plan:
         """The simplest candidate within the allowance of the best, at full accuracy."""
         pool = self.candidates if candidates is None else candidates
         done = [(c, s) for c in self._promising(pool) if (s := self._evaluated(c))]
@@ -91,7 +84,7 @@ class Search:
             )
         least = min(strategy.msl for _, strategy in done)
         ceiling = min(
-            [least + allowance(least, self.problem.prior_msl)]
+            [least + allowance(least, self.model.prior_msl)]
             + [strategy.msl * (1 + 1e-7) + strategy.error for c, strategy in done if c.projected]
         )
         winner, strategy = min(
@@ -104,7 +97,7 @@ class Search:
 
     def _promising(self, pool: Sequence[Candidate]) -> list[Candidate]:
         """Those that could win. Rough losses are good to about a per cent of the gain."""
-        least, prior = min(c.rough for c in pool), self.problem.prior_msl
+        least, prior = min(c.rough for c in pool), self.model.prior_msl
         least = max(least, self._landscape.blur)
 
         def could_win(candidate: Candidate) -> bool:
@@ -121,26 +114,26 @@ class Search:
 
         return list(filter(could_win, pool))
 
-    def _evaluated(self, candidate: Candidate) -> Strategy | None:
+    def _evaluated(self, candidate: Candidate) -> Plan | None:
         if candidate.strategy is None and candidate.failure is None:
             with held_warnings() as candidate.warnings:
                 try:
-                    candidate.strategy = evaluate(self.problem, candidate.measurement)
+                    candidate.strategy = assess(self.model, candidate.measurement)
                 except BayesError as error:
                     candidate.failure = error
         return candidate.strategy
 
     @cached_property
     def candidates(self) -> list[Candidate]:
-        self._landscape = landscape = survey(self.problem, self.hardware)
+        self._landscape = landscape = survey(self.model, self.hardware)
         # One mode's homodyne scan covers all that its projections could offer.
-        only_scan = self.problem.modes == 1 and self.hardware.detectors == ("homodyne",)
+        only_scan = self.model.modes == 1 and self.hardware.detectors == ("homodyne",)
         projections = [] if only_scan else [self.projection(degree).projection for degree in (1, 2)]
-        measured = [p._realisation.measurement for p in projections if p and p.informative]
+        measured = [p.realisation.apparatus for p in projections if p and p.informative]
         anchors = [anchor for anchor in map(self._anchor, measured) if anchor]
         found: list[Candidate] = []
         for template in progress(self._templates(), "Searching measurements"):
-            rival = min((candidate.rough for candidate in found), default=self.problem.prior_msl)
+            rival = min((candidate.rough for candidate in found), default=self.model.prior_msl)
             found.append(self._candidate(template, template.search(anchors, rival)))
         if landscape.modes > 1:
             least = min(candidate.rough for candidate in found)
@@ -148,10 +141,8 @@ class Search:
                 simpler = pruned(leader.measurement, landscape.ensemble)
                 if simpler is not leader.measurement:
                     found.append(Candidate(simpler, leader.rough, leader.trusted))
-        runnable = [
-            m for m in measured if isinstance(m, OpticalMeasurement) and self.hardware._allows(m)
-        ]
-        found += [Candidate(self.hardware._fitted(m), projected=True) for m in runnable]
+        runnable = [m for m in measured if isinstance(m, Circuit) and allows(self.hardware, m)]
+        found += [Candidate(fitted(self.hardware, m), projected=True) for m in runnable]
         return found + self._local_homodyne(measured[:1])
 
     def _templates(self) -> list[Template]:
@@ -167,7 +158,7 @@ class Search:
         templates = [Template(landscape, self.hardware, choice) for choice in choices]
         if not isinstance(landscape, GaussianLandscape) and "homodyne" in kinds:
             # General-dyne is slow on density matrices, and for one parameter tends to homodyne.
-            joint = len(self.problem.estimated) > 1
+            joint = len(self.model.loss.names) > 1
             templates = [
                 replace(t, squeezes=joint or t.kinds != ("heterodyne",)) for t in templates
             ]
@@ -201,11 +192,11 @@ class Search:
 
     def _anchor(self, measurement: object) -> Designs | None:
         """A projection's measurement as a design on the searched modes, if it is one."""
-        frame, modes, total = self._landscape.frame, self._landscape.modes, self.problem.modes
+        frame, modes, total = self._landscape.frame, self._landscape.modes, self.model.modes
         if isinstance(measurement, Hyperbolic):
             rows, position = measurement.frame.matrix, frame.centre - measurement.frame.centre
             position = rows @ position
-        elif isinstance(measurement, OpticalMeasurement):
+        elif isinstance(measurement, Circuit):
             after, read = measurement.after, quadratures(measurement.modes, total)
             angles = [getattr(detector, "angle", 0) for detector in measurement.detectors]
             turn = passive(np.diag(np.exp(-1j * np.array(angles))))
@@ -228,14 +219,14 @@ class Search:
         """One quadrature of many modes also follows from a homodyne detector on each."""
         found = []
         for linear in measured if "homodyne" in self.hardware.detectors else ():
-            if isinstance(linear, OpticalMeasurement) and linear.after and len(linear.modes) == 1:
-                (detector,), total = linear.detectors, self.problem.modes
+            if isinstance(linear, Circuit) and linear.after and len(linear.modes) == 1:
+                (detector,), total = linear.detectors, self.model.modes
                 if not isinstance(detector, HomodyneDetector):
                     continue
                 (axis,) = detector.rows @ linear.after.symplectic[quadratures(linear.modes, total)]
                 parts = axis[:total] + 1j * axis[total:]
                 modes = np.flatnonzero(np.abs(parts) > 1e-6)
                 angles = (np.angle(parts[modes]) + np.pi / 2) % np.pi - np.pi / 2
-                local = assemble([HomodyneDetector(angle=a) for a in angles], modes.tolist(), None)
-                found.append(Candidate(self.hardware._fitted(local)))
+                local = Circuit([HomodyneDetector(angle=a) for a in angles], modes.tolist(), None)
+                found.append(Candidate(fitted(self.hardware, local)))
         return found

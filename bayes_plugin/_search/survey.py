@@ -6,17 +6,17 @@ from scipy import special
 from .._arrays import Array, transposed
 from .._errors import LimitError
 from .._numerics.thinning import thinned
-from .._optics.gaussian import GaussianStates
-from .._optics.informative import (
+from .._optics.symplectic import Frame, passive
+from .._problem.ensemble import Ensemble
+from .._problem.model import Model
+from .._problem.prior import is_discrete
+from .._states.gaussian import GaussianStates
+from .._states.informative import (
     adapted_frame,
     informative_rows,
     typical_weights,
     varying_directions,
 )
-from .._optics.symplectic import Frame, passive
-from .._problem.ensemble import Ensemble
-from .._problem.prior import is_discrete
-from .._problem.problem import Problem
 from .hardware import Hardware
 from .landscape import DensityLandscape, GaussianLandscape, Landscape
 
@@ -25,19 +25,19 @@ _MOST_NODES = 1200
 _STRIDE = 0.9  # between neighbouring nodes, in standard deviations of the Wigner function
 
 
-def survey(problem: Problem, hardware: Hardware) -> Landscape:
-    if not isinstance(problem._ensemble(0).states, GaussianStates):
-        if problem.modes > MOST_MODES:
+def survey(model: Model, hardware: Hardware) -> Landscape:
+    if not isinstance(model.ensemble(0).states, GaussianStates):
+        if model.modes > MOST_MODES:
             raise LimitError(f"The search on density matrices takes {MOST_MODES} modes at most.")
-        return DensityLandscape(problem._ensemble(2))
-    ensemble = _coarse(problem)
+        return DensityLandscape(model.ensemble(2))
+    ensemble = _coarse(model)
     states = ensemble.states
     assert isinstance(states, GaussianStates)
     weights = typical_weights(states, ensemble.weights)
     mean, cov = states.average(weights)
     frame = Frame(_searched_rows(states, weights, cov, hardware), mean)
     landscape = GaussianLandscape(ensemble, frame, cov)
-    if len(problem.prior.names) == 1 and len(weights) > _MOST_NODES / 2:
+    if len(model.names) == 1 and len(weights) > _MOST_NODES / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
         landscape.blur = float(np.median(gaps**2))
     return landscape
@@ -57,12 +57,12 @@ def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware:
     return np.eye(2 * modes) if len(rows) == 2 * modes else rows
 
 
-def _coarse(problem: Problem) -> Ensemble:
+def _coarse(model: Model) -> Ensemble:
     """Nodes close enough that no measurement seems to tell neighbours apart."""
-    several, listed = len(problem.prior.names) > 1, is_discrete(problem.prior)
-    wanted = _cells(problem) if several and not listed else 160
+    several, listed = len(model.names) > 1, is_discrete(model.prior)
+    wanted = _cells(model) if several and not listed else 160
     for level in range(1, 12):
-        full = problem._ensemble(level)
+        full = model.ensemble(level)
         kept = np.flatnonzero(full.importance * len(full.weights) > 1e-5)
         kept = kept[np.argsort(full.points[kept, 0])]
         points, weights = full.points[kept], full.weights[kept] / full.weights[kept].sum()
@@ -77,14 +77,14 @@ def _coarse(problem: Problem) -> Ensemble:
             break
     if len(weights) > 1.5 * wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
-    return problem._ensemble_at(points, weights)
+    return model.ensemble_at(points, weights)
 
 
-def _cells(problem: Problem) -> int:
+def _cells(model: Model) -> int:
     """How many nodes several parameters need, from the length of the path along each."""
     count, uniforms = 0.7, special.ndtr(np.linspace(-2.5, 2.5, 17))
-    for column, marginal in enumerate(problem.prior._marginals):
-        states = problem._states(problem._along(column, np.sort(marginal.from_uniform(uniforms))))
+    for column, marginal in enumerate(model.marginals):
+        states = model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
         assert isinstance(states, GaussianStates)
         count *= max(4, _strides(states).sum() / _STRIDE)
     return int(np.clip(count, 64, _MOST_NODES / 3))

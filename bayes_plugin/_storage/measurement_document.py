@@ -2,19 +2,19 @@
 
 from dataclasses import fields
 
-from .._measurement.base import Measurement
+from .._measurement.apparatus import Apparatus
+from .._measurement.circuit import Circuit
+from .._measurement.discrete import Projective
 from .._measurement.kinds import DETECTORS
-from .._measurement.optical import OpticalMeasurement, assemble
-from .._measurement.projective import Projective
 from .._optics.unitary import GaussianUnitary
 from .document import Document, from_complex, to_complex
 
 
-def measurement_document(measurement: Measurement) -> Document:
+def measurement_document(measurement: Apparatus) -> Document:
     if isinstance(measurement, Projective):
         return {"dims": list(measurement.dims), "vectors": from_complex(measurement.vectors)}
-    if not isinstance(measurement, OpticalMeasurement):
-        raise measurement._no_outcomes()
+    if not isinstance(measurement, Circuit):
+        raise measurement.no_outcomes()
     after = measurement.after
     return {
         "circuit": [str(step) for step in measurement.instructions()],
@@ -35,7 +35,7 @@ def measurement_document(measurement: Measurement) -> Document:
     }
 
 
-def read_measurement(document: Document) -> Measurement:
+def read_measurement(document: Document) -> Apparatus:
     if "vectors" in document:
         return Projective(to_complex(document["vectors"]), tuple(document["dims"]))
     detectors = [
@@ -44,4 +44,4 @@ def read_measurement(document: Document) -> Measurement:
     ]
     after = document["after"]
     unitary = after and GaussianUnitary(after["symplectic"], to_complex(after["displacement"]))
-    return assemble(detectors, [entry["mode"] for entry in document["detectors"]], unitary)
+    return Circuit(detectors, [entry["mode"] for entry in document["detectors"]], unitary)

@@ -1,7 +1,6 @@
 """A whole problem as a document."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -9,9 +8,13 @@ from .._arrays import Array, finite
 from .._errors import ConvergenceError, InputError, LimitError
 from .._numerics.piecewise import Piecewise, fit_curve
 from .._numerics.rules import split_at
-from .._problem.loss import NAMED, Loss, elementwise, targets
+from .._problem.losses.joint import Term
+from .._problem.losses.loss import Loss
+from .._problem.losses.named import NAMED, as_loss
+from .._problem.losses.square import elementwise
 from .._problem.marginals import Density, Marginal, Points
-from .._problem.prior import Prior
+from .._problem.model import Model
+from .._problem.prior import Prior, listed_jointly
 from .._problem.problem import Problem
 from .._problem.tabulated import Tabulated
 from .._warnings import held_warnings
@@ -27,22 +30,26 @@ class _Curve:
         return self.table(np.reshape(x, (-1, 1))).reshape(np.shape(x))
 
 
-def problem_document(problem: Problem, *, extrapolates: bool = False) -> Document:
+def problem_document(model: Model, *, extrapolates: bool = False) -> Document:
     """`extrapolates` says that estimates of f may lie beyond the prior's range."""
-    prior = problem.prior
-    marginals = zip(prior.names, prior._marginals, problem._span, strict=True)
+    prior = model.prior
+    marginals = zip(prior.names, model.marginals, model.span, strict=True)
     return {
         "estimated": [
-            {"name": name, "weight": weight, "loss": _loss_document(problem, name, extrapolates)}
-            for name, weight in problem.estimated.items()
+            {
+                "name": term.name,
+                "weight": term.weight,
+                "loss": _loss_document(model, term, extrapolates),
+            }
+            for term in model.loss.terms
         ],
         "prior": {
-            "joint": prior._joint,
+            "joint": listed_jointly(prior) is not None,
             "parameters": [
                 {"name": name} | _marginal_document(m, span) for name, m, span in marginals
             ],
         },
-        "family": family_document(problem),
+        "family": family_document(model),
     }
 
 
@@ -50,7 +57,7 @@ def read_problem(document: Document) -> Problem:
     parameters, estimated = document["prior"]["parameters"], document["estimated"]
     names = tuple(str(entry["name"]) for entry in parameters)
     prior = Prior(names, tuple(map(_read_marginal, parameters)), bool(document["prior"]["joint"]))
-    listed = prior.points[0] if prior._joint and prior.points else None
+    listed = listed_jointly(prior)
     with held_warnings():  # they were given when the problem was first made
         return Problem(
             read_family(document["family"], names, listed),
@@ -100,23 +107,27 @@ def _read_marginal(document: Document) -> Marginal:
     return Points(finite(document["values"], "values"), finite(document["weights"], "weights"))
 
 
-def _loss_document(problem: Problem, name: str, extrapolates: bool) -> Document | str:
-    loss, column = problem.losses[name], problem.prior.names.index(name)
+def _loss_document(model: Model, term: Term, extrapolates: bool) -> Document | str:
+    loss = term.loss
     if NAMED.get(loss.name) == loss:
         return loss.name
-    span = problem._span[column]
-    reach = np.sort(targets(loss, span))
+    span = model.span[term.column]
+
+    def f(values: Array) -> Array:
+        return term.scoring.targets(values)[:, 0]
+
+    reach = np.sort(f(span))
     if extrapolates:
-        margin = 20 * (problem.prior_msl / problem.estimated[name]) ** 0.5
+        margin = 20 * (model.prior_msl / term.weight) ** 0.5
         reach += np.array([-margin, margin])
 
     def inverse(values: Array) -> Array:
         if not extrapolates:
             return elementwise(loss.inverse, values)
-        return problem._inverse(name, values)
+        return model.parameter(term, values[:, None])
 
     with np.errstate(all="ignore"):
-        tables = fit_curve(partial(targets, loss), span, 1e-13), fit_curve(inverse, reach, 1e-13)
+        tables = fit_curve(f, span, 1e-13), fit_curve(inverse, reach, 1e-13)
     if not all(np.isfinite(table.values).all() for table in tables):
         raise InputError(
             "The loss's inverse is not finite across the prior, so it cannot be saved."
@@ -124,7 +135,7 @@ def _loss_document(problem: Problem, name: str, extrapolates: bool) -> Document 
     return {"f": table_document(tables[0]), "inverse": table_document(tables[1])}
 
 
-def _read_loss(document: Document | str) -> Loss | str:
+def _read_loss(document: Document | str) -> Loss:
     if isinstance(document, str):
-        return document
+        return as_loss(document)
     return Loss(_Curve(read_table(document["f"])), _Curve(read_table(document["inverse"])))

@@ -4,27 +4,26 @@ import json
 
 import numpy as np
 
-from .._arrays import finite
+from .._arrays import Array, finite
 from .._files import PathLike, read_text, write_text
-from .._measurement.base import Measurement
-from .._problem.problem import Problem
-from .._strategy.estimators import Estimator, PolynomialEstimator, PosteriorMean, TableEstimator
-from .._strategy.strategy import Strategy
+from .._inference.estimators import Estimator, PolynomialEstimator, PosteriorMean, TableEstimator
+from .._inference.plan import Plan
+from .._measurement.apparatus import Apparatus
+from .._problem.model import Model
+from .._problem.problem import Problem, model_of
 from .document import Document, check_header, header, indented, reading, sealed, verified
 from .journal import is_journal, keep_aside
 from .measurement_document import measurement_document, read_measurement
 from .problem_document import problem_document, read_problem
 
 
-def save(strategy: Strategy, path: PathLike) -> None:
+def write_plan(model: Model, plan: Plan, path: PathLike) -> None:
     document = header("strategy") | {
-        "msl": strategy.msl,
-        "error": strategy.error,
-        "measurement": measurement_document(strategy.measurement),
-        "estimator": {"centre": strategy._centre.tolist()} | _estimator_document(strategy),
-        "problem": problem_document(
-            strategy.problem, extrapolates=strategy.estimator == "projected"
-        ),
+        "msl": plan.msl,
+        "error": plan.error,
+        "measurement": measurement_document(plan.apparatus),
+        "estimator": {"centre": plan.centre.tolist()} | _estimator_document(model, plan.rule),
+        "problem": problem_document(model, extrapolates=plan.estimator == "projected"),
     }
     _read(document)  # never write what would not open
     if is_journal(path):
@@ -32,8 +31,7 @@ def save(strategy: Strategy, path: PathLike) -> None:
     write_text(path, indented(sealed(document)) + "\n")
 
 
-def load(path: PathLike) -> Strategy:
-    """Read a strategy that `Strategy.save` wrote. It needs none of the code that made it."""
+def read_plan(path: PathLike) -> tuple[Problem, Plan]:
     text = read_text(path)
     with reading(path):
         document = json.loads(text)
@@ -41,20 +39,20 @@ def load(path: PathLike) -> Strategy:
         return _read(verified(document))
 
 
-def _read(document: Document) -> Strategy:
+def _read(document: Document) -> tuple[Problem, Plan]:
     problem = read_problem(document["problem"])
-    measurement = read_measurement(document["measurement"])._for(problem.modes)
-    problem._centre = finite(document["estimator"]["centre"], "centre")
-    rule = _read_estimator(document["estimator"], problem, measurement)
-    estimator = "posterior_mean" if isinstance(rule, PosteriorMean) else "projected"
-    msl, error = document["msl"], document["error"]
-    return Strategy(problem, measurement, rule, msl, error, estimator=estimator)
-
-
-def _estimator_document(strategy: Strategy) -> Document:
-    rule = strategy._rule
+    apparatus = read_measurement(document["measurement"]).placed(problem.modes)
+    centre = finite(document["estimator"]["centre"], "centre")
+    rule = _read_estimator(document["estimator"], model_of(problem), apparatus, centre)
+    plan = Plan(apparatus, rule, centre, float(document["msl"]), float(document["error"]))
     if isinstance(rule, PosteriorMean):
-        low, high = strategy.problem._span.T
+        plan = plan._replace(estimator="posterior_mean")
+    return problem, plan
+
+
+def _estimator_document(model: Model, rule: Estimator | None) -> Document:
+    if isinstance(rule, PosteriorMean):
+        low, high = model.span.T
         kept = np.all((rule.points >= low) & (rule.points <= high), axis=1)
         points, weights = rule.points[kept].tolist(), rule.weights[kept].tolist()
         return {"kind": "posterior_mean", "points": points, "weights": weights}
@@ -65,12 +63,14 @@ def _estimator_document(strategy: Strategy) -> Document:
     return {"kind": "table", "values": rule.values.tolist()}
 
 
-def _read_estimator(document: Document, problem: Problem, measurement: Measurement) -> Estimator:
+def _read_estimator(
+    document: Document, model: Model, apparatus: Apparatus, centre: Array
+) -> Estimator:
     if document["kind"] == "table":
         return TableEstimator(finite(document["values"], "values"))
     if document["kind"] == "polynomial":
         symbols = [{tuple(map(int, m)): float(c) for m, c in terms} for terms in document["terms"]]
         return PolynomialEstimator(symbols, finite(document["offsets"], "offsets"))
     points, weights = finite(document["points"], "points"), finite(document["weights"], "weights")
-    targets = problem._values(points) - problem._centre
-    return PosteriorMean(measurement, points, weights, targets, problem._states(points))
+    targets = model.loss.targets(points) - centre
+    return PosteriorMean(apparatus, points, weights, targets, model.states(points))

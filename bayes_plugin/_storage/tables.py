@@ -12,11 +12,11 @@ from .._arrays import Array, blocks, finite, number
 from .._errors import ConvergenceError, InputError
 from .._numerics.piecewise import Axis, Listed, Piecewise, fit_axis
 from .._numerics.rules import product_rule, sobol, split_at
-from .._optics.gaussian import GaussianStates
-from .._problem.family import DensityFamily, Family, GaussianFamily, States
+from .._problem.family import DensityFamily, Family, GaussianFamily
 from .._problem.marginals import Density, Points
-from .._problem.problem import Problem
-from .._problem.state_checks import Values
+from .._problem.model import Model
+from .._problem.prior import listed_jointly
+from .._states.checks import Values
 from .document import Document
 
 _CURE = "Narrow the priors, use fewer parameters or keep fewer modes."
@@ -42,14 +42,6 @@ def read_table(document: Document) -> Piecewise:
     shape = [len(axis.points) for axis in axes]
     values = finite(document["values"], "values")
     return Piecewise(axes, values.reshape(*shape, values.size // math.prod(shape)))
-
-
-def _packed(states: States) -> Array:
-    """Real numbers that fix each state: its means and the upper triangle of its matrix."""
-    if isinstance(states, GaussianStates):
-        return np.hstack([states.means, states.cov[:, *np.triu_indices(2 * states.modes)]])
-    upper = states.matrices[:, *np.triu_indices(states.matrices.shape[1])]
-    return np.hstack([upper.real, upper.imag])
 
 
 def _hermitian(upper: Array, size: int) -> Array:
@@ -85,11 +77,11 @@ class StateTable:
 
 class SavedGaussianFamily(GaussianFamily):
     def __init__(self, table: StateTable, modes: int, hbar: float) -> None:
-        super().__init__(table, hbar=hbar)
-        self._size = 2 * modes
+        super().__init__(self.batch, hbar=hbar)
+        self._table, self._size = table, 2 * modes
 
     def batch(self, values: Values) -> tuple[Array, Array]:
-        packed = self._function(_points(self.parameters, values))
+        packed = self._table(_points(self.parameters, values))
         cov = _hermitian(packed[:, self._size :], self._size)
         return packed[:, : self._size] * math.sqrt(self.hbar / 2), cov * (self.hbar / 2)
 
@@ -104,12 +96,12 @@ def _points(names: Sequence[str] | None, values: Values) -> Array:
     return np.column_stack([values[name] for name in names or values])
 
 
-def family_document(problem: Problem) -> Document:
-    family, states = problem.family, problem._ensemble(0).states
-    table = _tabulate(problem)
-    kind: Document = {"kind": "gaussian", "modes": problem.modes}
-    if not isinstance(states, GaussianStates):
-        kind = {"kind": "density", "dims": list(states.dims), "bosonic": problem._bosonic}
+def family_document(model: Model) -> Document:
+    family = model.family
+    table = _tabulate(model)
+    kind: Document = {"kind": "gaussian", "modes": model.modes}
+    if not model.is_gaussian:
+        kind = {"kind": "density", "dims": list(model.dims), "bosonic": model.bosonic}
     return kind | {
         "hbar": family.hbar,
         "wires": family.wires and list(family.wires),
@@ -139,22 +131,22 @@ def read_family(document: Document, names: tuple[str, ...], listed: Array | None
     return family
 
 
-def _tabulate(problem: Problem) -> StateTable:
-    prior = problem.prior
-    checks = prior.from_uniform(sobol(len(prior.names), 5, seed=1)).clip(*problem._span.T)
-    seen = _packed(problem._states(checks))
+def _tabulate(model: Model) -> StateTable:
+    prior = model.prior
+    checks = prior.from_uniform(sobol(len(prior.names), 5, seed=1)).clip(*model.span.T)
+    seen = model.states(checks).entries()
 
     def packed(points: Array) -> Array:
         parts = [
-            _packed(problem._states(points[rows])) for rows in blocks(len(points), seen.shape[1])
+            model.states(points[rows]).entries() for rows in blocks(len(points), seen.shape[1])
         ]
         return np.vstack(parts)
 
-    listed = prior.points[0] if prior._joint and prior.points else None
+    listed = listed_jointly(prior)
     if listed is not None:
         axes: list[Axis | Listed] = [Listed(np.arange(float(len(listed))))]
     else:
-        axes = [_axis(problem, packed, column, checks) for column in range(len(prior.names))]
+        axes = [_axis(model, packed, column, checks) for column in range(len(prior.names))]
     shape = [len(axis.points) for axis in axes]
     changing = max(1, int(np.sum(np.ptp(seen, axis=0) > 0)))
     _limits.require(math.prod(shape) * changing, _limits.TABLE_ENTRIES, "numbers to save", _CURE)
@@ -167,17 +159,17 @@ def _tabulate(problem: Problem) -> StateTable:
     table = StateTable(values[0], varying, inner, listed)
     if np.any(
         np.abs(table(checks) - seen)
-        > max(5e-5, 30 * problem._noise) * (1 + np.abs(seen).max(axis=1, keepdims=True))
+        > max(5e-5, 30 * model.noise) * (1 + np.abs(seen).max(axis=1, keepdims=True))
     ):
         raise ConvergenceError(f"The family is too rough to be saved as a table. {_CURE}")
     return table
 
 
 def _axis(
-    problem: Problem, packed: Callable[[Array], Array], column: int, checks: Array
+    model: Model, packed: Callable[[Array], Array], column: int, checks: Array
 ) -> Axis | Listed:
     """Fitted along a few lines through the other parameters, two of them at their extremes."""
-    marginal, span = problem.prior._marginals[column], problem._span
+    marginal, span = model.marginals[column], model.span
     if isinstance(marginal, Points):
         return Listed(np.unique(marginal.values))
     anchors = checks[:1] if len(span) == 1 else np.vstack([checks[:3], span.T])
@@ -191,6 +183,6 @@ def _axis(
     if isinstance(marginal, Density) and np.ptp(edges) > 30 * np.ptp(checks[:, column]):
         # Between heavy tails, a single panel's points would all miss the prior's bulk.
         edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
-    if not isinstance(problem._ensemble(0).states, GaussianStates):
-        return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * problem._noise))
+    if not model.is_gaussian:
+        return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * model.noise))
     return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)

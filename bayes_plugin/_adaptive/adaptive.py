@@ -1,0 +1,157 @@
+"""Adaptive estimation: design, measure, update, and design again."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from .._arrays import finite
+from .._errors import InputError
+from .._files import PathLike
+from .._inference.inference import Inference
+from .._measurement.apparatus import Apparatus
+from .._measurement.measurement import apparatus_of, face_of
+from .._measurement.shots import Batch
+from .._problem.problem import Problem, model_of
+from .._results.evaluate import evaluate
+from .._results.posterior import Posterior
+from .._results.solve import solve
+from .._results.strategy import Strategy
+from .._search.hardware import Hardware, as_hardware
+from .._storage.document import Document, header, reading
+from .._storage.journal import Journal, MovedOnError
+from .._storage.measurement_document import measurement_document, read_measurement
+from .._storage.problem_document import problem_document, read_problem
+from .._warnings import warn
+
+_KIND = "adaptive run"
+
+
+class Adaptive:
+    """`ask` for the best strategy under the current posterior, run it, and `tell` the samples.
+
+    With a `path`, every step reaches that file before the call returns, and `Adaptive.resume`
+    carries on from it.
+
+    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+    >>> bench = bp.Hardware(detectors="homodyne")
+    >>> run = bp.Adaptive(bp.Problem(shifted, stats.norm(0, 1)), hardware=bench)
+    >>> run.ask().measurement
+    homodyne at 0 rad on mode 0
+    >>> round(run.tell([[0.8]]).estimate, 6)
+    0.4
+    """
+
+    def __init__(
+        self, problem: Problem, *, hardware: Hardware | None = None, path: PathLike | None = None
+    ) -> None:
+        self.hardware = as_hardware(hardware)
+        self._first = self._current = problem
+        self._model = model_of(problem)
+        self._batches: list[Batch] = []
+        self._inference: Inference | None = None
+        self._asked: Strategy | None = None
+        self._journal: Journal | None = None
+        self._stale = False
+        if path is not None:
+            if Path(path).exists():
+                raise InputError(f"{path} exists. Use Adaptive.resume, or choose another path.")
+            self.save(path)
+
+    @classmethod
+    def resume(cls, path: PathLike) -> "Adaptive":
+        """Carry on from a file, and keep writing to it. A strategy already asked for stands."""
+        journal = Journal(path, _KIND)
+        first, *entries = journal.read()
+        with reading(path):
+            run = cls(read_problem(first["problem"]), hardware=Hardware(**first["hardware"]))
+            asked: Apparatus | None = None
+            for line, entry in enumerate(entries, start=2):
+                if ("ask" in entry) == bool(asked):
+                    warn(
+                        f"{path}, line {line}: two handles wrote here at once, so shots may be "
+                        "left out, or be read with the wrong measurement. Check the lines near it."
+                    )
+                if "ask" in entry:
+                    asked = read_measurement(entry["ask"])
+                elif asked:
+                    run._batches.append(Batch(asked, finite(entry["tell"], "outcomes")))
+                    asked = None
+        run._stale, run._journal = bool(run._batches), journal
+        if asked:
+            run._asked = evaluate(run._problem(), face_of(asked))
+        return run
+
+    @property
+    def posterior(self) -> Posterior:
+        """After all shots so far."""
+        return Posterior(self._inferred())
+
+    def ask(self) -> Strategy:
+        """The next strategy. It stays the same until `tell`."""
+        if self._asked is None:
+            strategy = solve(self._problem(), hardware=self.hardware)
+            self._record({"ask": measurement_document(apparatus_of(strategy.measurement))})
+            self._asked = strategy
+        return self._asked
+
+    def tell(self, samples: ArrayLike, *, hbar: float | None = None) -> Posterior:
+        """Add one shot, or a batch, of the strategy last asked for."""
+        if self._asked is None:
+            raise InputError("Call ask before each tell: samples belong to a measurement.")
+        apparatus = apparatus_of(self._asked.measurement)
+        batch = Batch(apparatus, apparatus.read(samples, self._model.units(hbar)))
+        if not len(batch.outcomes):
+            raise InputError("There are no samples to add.")
+        self._record({"tell": batch.outcomes.tolist()})
+        earlier = sum(batch.shots for batch in self._batches)
+        self._batches.append(batch)
+        self._asked, self._inference, self._stale = None, None, True
+        # A joint posterior is passed on only as points, so it starts again from all shots.
+        if len(self._first.prior.names) == 1:
+            self._inference = Inference(model_of(self._current), [batch], earlier)
+        self._inferred().warn(about_peaks=False)
+        return self.posterior
+
+    def save(self, path: PathLike) -> None:
+        """Write the run so far, and from now on add each step to that file.
+
+        If the file holds anything else, that is kept beside it, with a warning.
+        """
+        entries = [
+            header(_KIND)
+            | {"hardware": asdict(self.hardware), "problem": problem_document(self._model)}
+        ]
+        for measurement, outcomes, _ in self._batches:
+            entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
+        if self._asked:
+            entries.append({"ask": measurement_document(apparatus_of(self._asked.measurement))})
+        journal = self._journal
+        if journal is None or journal.path != Path(path).resolve():
+            journal = Journal(path, _KIND)
+        journal.write(entries)
+        self._journal = journal
+
+    def _inferred(self) -> Inference:
+        if self._inference is None:
+            self._inference = Inference(self._model, list(self._batches))
+        return self._inference
+
+    def _problem(self) -> Problem:
+        if self._stale:
+            first = self._first
+            self._current = Problem(
+                first.family, self.posterior, first.losses, estimate=first.estimated
+            )
+            self._stale = False
+        return self._current
+
+    def _record(self, entry: Document) -> None:
+        try:
+            if self._journal:
+                self._journal.append(entry, alone=True)
+        except MovedOnError as error:
+            raise InputError(
+                f"{error} Nothing was added. To go on with this handle, save it to another path "
+                "and repeat the call. To go on with the file, use Adaptive.resume."
+            ) from None

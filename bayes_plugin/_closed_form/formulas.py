@@ -1,0 +1,36 @@
+"""The result of a symbolic projection."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._text.summary import summary
+
+
+@dataclass(frozen=True, repr=False)
+class ClosedForm:
+    """SymPy expressions for a projection.
+
+    `operator` is in the symmetrically ordered quadratures q0, p0, ... `estimator` is in the
+    outcome of the `measurement`: x for homodyne, n for counting, and otherwise the operator's
+    eigenvalue s.
+    """
+
+    operator: Any
+    estimator: Any
+    measurement: str
+    msl: Any
+    prior_msl: Any
+
+    def __repr__(self) -> str:
+        from .symbolic_algebra import exceeds
+
+        def shown(formula: Any) -> str:
+            return "too long to print; see sympy.cse" if exceeds(formula, 1000) else str(formula)
+
+        rows = [
+            ("operator", shown(self.operator)),
+            ("measurement", self.measurement),
+            ("estimator", shown(self.estimator)),
+            ("msl", shown(self.msl)),
+        ]
+        return summary("Closed form", rows)

@@ -1,1 +1,0 @@
-"""Tools that sit on top of problems: closed forms, tuning and sweeps."""

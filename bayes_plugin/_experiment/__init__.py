@@ -1,1 +1,0 @@
-"""Records from the bench and adaptive runs."""

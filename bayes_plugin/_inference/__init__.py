@@ -1,0 +1,1 @@
+"""From outcomes to estimates: estimators, posteriors and forecasts."""

@@ -1,0 +1,106 @@
+"""What the algorithms need of a measurement, and the loss that follows from it."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from .._errors import NotRunnableError
+from .._optics.gates import Instruction
+from .._problem.ensemble import Ensemble
+from .._problem.settle import QUADRATURE, SAMPLED, Attempt
+from .._states.stack import States
+
+REPLICATES = 8
+_CURE = "Use bp.solve(problem) for the best strategy that can be run."
+
+
+class OutcomeSums(NamedTuple):
+    """sums[k, cell] is the sum over nodes of weights[k, node] * P(cell | node)."""
+
+    sums: Array
+    unresolved: Array | None = None  # cells that pool outcomes which the detector tells apart
+    sampled: bool = False  # the cells are REPLICATES independent quasi-random samples
+
+
+class Apparatus(ABC):
+    """The workings of a `Measurement`. An outcome is a row of real numbers at hbar = 2."""
+
+    why_not_runnable = ""
+    has_outcomes: ClassVar[bool] = True
+
+    @abstractmethod
+    def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
+        """Over cells that get finer with the level and cover the important nodes."""
+
+    def read(self, samples: ArrayLike, hbar: float) -> Array:
+        raise self.no_outcomes()
+
+    def log_likelihood(self, states: States, outcomes: Array) -> Array:
+        """Of shape (states, outcomes), up to a term that does not depend on the state."""
+        raise self.no_outcomes()
+
+    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
+        """A p-value for the outcomes having come from one state."""
+        raise self.no_outcomes()
+
+    def summarised(
+        self, outcomes: Array, repeats: Array | None, gaussian: bool
+    ) -> tuple[Array, Array]:
+        """Fewer outcomes, with multiplicities, that have the same total log likelihood."""
+        raise self.no_outcomes()
+
+    def povm(self, dims: tuple[int, ...], hbar: float) -> tuple[Array, Array]:
+        raise self.no_outcomes()
+
+    def instructions(self) -> list[Instruction]:
+        raise NotRunnableError(
+            f"No circuit makes this measurement: {self.why_not_runnable} {_CURE}"
+        )
+
+    def placed(self, modes: int) -> "Apparatus":
+        """This apparatus, checked against a family of so many modes."""
+        return self
+
+    def is_runnable(self, bosonic: bool) -> bool:
+        return not self.why_not_runnable
+
+    @property
+    def is_optical(self) -> bool:
+        return not self.why_not_runnable
+
+    @property
+    def widths(self) -> list[int]:
+        """For each column of the samples, the real numbers in it."""
+        return [1]
+
+    @property
+    def vacuum_spreads(self) -> list[float]:
+        """For each column of an outcome, its sd in the vacuum, or 0 if it is not analog."""
+        return []
+
+    @property
+    def suspects(self) -> str:
+        """What to check first when data do not fit."""
+        return "which outcome has which index"
+
+    def no_outcomes(self) -> Exception:
+        return NotRunnableError(
+            f"This measurement has no outcomes to read: {self.why_not_runnable} {_CURE}"
+        )
+
+
+def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) -> Attempt:
+    """The loss of a measurement with its best estimator: Eq. (41) of Gandar and Rubio."""
+    sums, unresolved, sampled = apparatus.sums(
+        ensemble.states, ensemble.moment_weights, ensemble.importance, level
+    )
+    losses = ensemble.cell_losses(sums)
+    if sampled:
+        parts = losses.reshape(REPLICATES, -1).sum(axis=1) / sums[0].reshape(REPLICATES, -1).sum(1)
+        return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, accuracy=SAMPLED)
+    error = abs(sums[0].sum() - 1) * losses.sum()
+    if unresolved is not None:
+        error += losses[unresolved].sum()
+    return Attempt(float(losses.sum()), float(error), accuracy=QUADRATURE)

@@ -1,0 +1,180 @@
+"""A Gaussian unitary, and then one detector on each measured mode."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _limits
+from .._arrays import Array, whole
+from .._errors import InputError
+from .._optics.decomposition import decompose
+from .._optics.gates import Instruction
+from .._optics.symplectic import quadratures
+from .._optics.unitary import GaussianUnitary, compose
+from .._states.finite import FiniteStates
+from .._states.gaussian import GaussianStates
+from .._states.stack import States
+from . import finite_outcomes, gaussian_likelihood, shots
+from .apparatus import Apparatus, OutcomeSums
+from .arrival import Arrival
+from .detector import Detector, Dyne
+from .finite_outcomes import FiniteArrival
+from .gaussian_arrival import GaussianArrival
+from .samples import sample_columns
+
+
+class Circuit(Apparatus):
+    """`detectors[k]` reads `modes[k]`, in ascending order. No modes means all of them."""
+
+    def __init__(
+        self,
+        detectors: Sequence[Detector],
+        modes: int | Sequence[int] | None,
+        after: GaussianUnitary | None,
+    ) -> None:
+        if not isinstance(after, GaussianUnitary | None):
+            raise InputError(f"after must be a bp.GaussianUnitary, not {type(after).__name__}.")
+        self.after = after
+        self.detectors = tuple(detectors)
+        self.modes: tuple[int, ...] = ()
+        if modes is None and len(detectors) == 1 and after is None:
+            return
+        if modes is None:
+            modes = range(after.modes if after and len(detectors) == 1 else len(detectors))
+        _limits.require(np.size(modes), _limits.MODES, "modes", "Measure fewer modes.")
+        chosen = [whole(mode, "A mode") for mode in np.atleast_1d(np.array(modes, object))]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise InputError(f"Each measured mode must be listed once, not as in {chosen}.")
+        if len(detectors) not in (1, len(chosen)):
+            raise InputError(f"There are {len(detectors)} angles for {len(chosen)} modes.")
+        by_mode = dict(zip(chosen, itertools.cycle(detectors), strict=False))
+        self.modes = tuple(sorted(chosen))
+        self.detectors = tuple(by_mode[mode] for mode in self.modes)
+
+    def __repr__(self) -> str:
+        parts = []
+        for detector, group in itertools.groupby(
+            zip(self.detectors, self.modes or (None,), strict=True), key=lambda pair: pair[0]
+        ):
+            modes = [str(mode) for _, mode in group]
+            place = (
+                f"mode{'s' * (len(modes) > 1)} {', '.join(modes)}" if self.modes else "every mode"
+            )
+            remarks = f" ({', '.join(detector.remarks())})" if detector.remarks() else ""
+            parts.append(f"{detector.label()}{remarks} on {place}")
+        gates = len(self.layout[0])
+        return ", ".join(parts) + (f", after {gates} gate{'s' * (gates > 1)}" if gates else "")
+
+    def instructions(self) -> list[Instruction]:
+        gates, detectors = self.layout
+        placed = list(zip(detectors, self.modes or (0,), strict=True))
+        losses = [
+            Instruction("LossChannel", (detector.efficiency,), (mode,))
+            for detector, mode in placed
+            if detector.efficiency < 1
+        ]
+        return gates + losses + [detector.instruction(mode) for detector, mode in placed]
+
+    def povm(self, dims: tuple[int, ...], hbar: float) -> tuple[Array, Array]:
+        placed = self.placed(len(dims))
+        outcomes, elements = finite_outcomes.povm(*placed.layout, placed.modes, dims)
+        return placed.write(outcomes, hbar), elements
+
+    @cached_property
+    def layout(self) -> tuple[list[Instruction], tuple[Detector, ...]]:
+        """The fewest gates, and detectors that have absorbed the last phases."""
+        if self.after is None:
+            return [], self.detectors
+        gates, phases = decompose(self.after.symplectic, self.after.shift, self.modes)
+        detectors = []
+        for detector, mode in zip(self.detectors, self.modes, strict=True):
+            turned = detector.absorbing(float(phases[mode]))
+            if turned is None:
+                gates.append(Instruction("Rgate", (float(phases[mode]),), (mode,)))
+            detectors.append(turned or detector)
+        return gates, tuple(detectors)
+
+    def simplified(self) -> "Circuit":
+        """The same outcomes, with a unitary that is exactly its circuit."""
+        gates, detectors = self.layout
+        after = compose(gates, self.after.modes) if gates and self.after else None
+        simple = Circuit(detectors, self.modes, after)
+        simple.layout = gates, detectors
+        return simple
+
+    def placed(self, modes: int) -> "Circuit":
+        if self.after and self.after.modes != modes:
+            raise InputError(f"The unitary has {self.after.modes} modes and the family {modes}.")
+        if max(self.modes, default=0) >= modes:
+            raise InputError(f"Mode {max(self.modes)} is measured, but the family has {modes}.")
+        return self if self.modes else Circuit(self.detectors, range(modes), None)
+
+    @property
+    def suspects(self) -> str:
+        causes = [*dict.fromkeys(detector.suspects for detector in self.detectors)]
+        return ", ".join(causes + ["the order of the columns"] * (len(self.detectors) > 1))
+
+    @property
+    def widths(self) -> list[int]:
+        return [detector.width for detector in self.detectors]
+
+    @property
+    def vacuum_spreads(self) -> list[float]:
+        return [
+            (1 + d.noise) ** 0.5 if isinstance(d, Dyne) else 0.0
+            for d in self.detectors
+            for _ in range(d.width)
+        ]
+
+    @property
+    def columns(self) -> list[slice]:
+        ends = list(itertools.accumulate(detector.width for detector in self.detectors))
+        return [slice(end - d.width, end) for end, d in zip(ends, self.detectors, strict=True)]
+
+    def read(self, samples: ArrayLike, hbar: float) -> Array:
+        table = sample_columns(samples, len(self.detectors))
+        return np.hstack([d.read(c, hbar) for d, c in zip(self.detectors, table.T, strict=True)])
+
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        pairs = zip(self.detectors, self.columns, strict=True)
+        return np.column_stack([d.write(outcomes[:, columns], hbar) for d, columns in pairs])
+
+    def gaussian_arriving(self, states: GaussianStates) -> GaussianStates:
+        """The measured modes as ideal detectors would meet them."""
+        efficiencies = np.array([detector.efficiency for detector in self.detectors])
+        if self.after is None:
+            return states.reduced(self.modes).attenuated(efficiencies)
+        rows = quadratures(self.modes, states.modes)
+        moved = states.transformed(self.after.symplectic[rows], self.after.shift[rows])
+        return moved.attenuated(efficiencies)
+
+    def arrival(self, states: States) -> Arrival:
+        """The one place where a circuit asks which kind of state it has."""
+        if isinstance(states, GaussianStates):
+            return GaussianArrival(self.gaussian_arriving(states), self.detectors)
+        assert isinstance(states, FiniteStates)
+        return FiniteArrival(states, *self.layout, self.modes)
+
+    def log_likelihood(self, states: States, outcomes: Array) -> Array:
+        return self.arrival(states).log_likelihood(outcomes)
+
+    def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
+        return self.arrival(states).sums(weights, importance, level)
+
+    def summarised(
+        self, outcomes: Array, repeats: Array | None, gaussian: bool
+    ) -> tuple[Array, Array]:
+        analog = gaussian_likelihood.analog_columns(self.detectors)
+        if gaussian and all(isinstance(detector, Dyne) for detector in self.detectors):
+            return shots.sigma_points(outcomes, repeats)
+        return shots.grouped(outcomes, repeats, analog)
+
+    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
+        arrival = self.arrival(state)
+        return len(self.detectors) * min(
+            arrival.misfit(k, outcomes[:, columns], repeats)
+            for k, columns in enumerate(self.columns)
+        )

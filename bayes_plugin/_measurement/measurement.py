@@ -1,0 +1,139 @@
+"""Measurements as users hold them. Each is a face on an `Apparatus`, which does the work."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
+
+from .._arrays import Array
+from .._errors import InputError
+from .._optics.gates import Instruction
+from .._optics.unitary import GaussianUnitary
+from .._problem.model import Model
+from .apparatus import Apparatus
+from .circuit import Circuit
+from .detector import Detector
+from .discrete import Projective
+from .picture import draw_circuit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Modes: TypeAlias = int | Sequence[int] | None
+
+
+class Measurement:
+    """The base of all measurements.
+
+    An optical one has `modes`, a unitary `after` (or None), and `detectors`, each with a `kind`,
+    an `efficiency` and its own options.
+    """
+
+    _apparatus: Apparatus
+    _model: Model | None = None  # of the problem that it was chosen for
+
+    def instructions(self) -> list[Instruction]:
+        """The gates, losses and detectors that make this measurement, in order."""
+        return self._apparatus.instructions()
+
+    def povm(self, dims: tuple[int, ...], *, hbar: float = 2) -> tuple[Array, Array]:
+        """Outcomes as `estimate` takes them, and their operators on the number states `dims`.
+
+        Continuous outcomes are the points of a quadrature rule.
+        """
+        return self._apparatus.povm(dims, hbar)
+
+    def __repr__(self) -> str:
+        return repr(self._apparatus)
+
+    @classmethod
+    def _shows(cls, apparatus: Apparatus) -> bool:
+        """Whether this class is a face for an apparatus."""
+        return False
+
+
+class ProjectiveMeasurement(Measurement):
+    """Outcome k is the projector on column k of `vectors`."""
+
+    _apparatus: Projective
+
+    @property
+    def vectors(self) -> Array:
+        """The orthonormal vectors, as columns."""
+        return self._apparatus.vectors
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The sizes of the subsystems on which the vectors are given."""
+        return self._apparatus.dims
+
+    @classmethod
+    def _shows(cls, apparatus: Apparatus) -> bool:
+        return isinstance(apparatus, Projective)
+
+
+class OpticalMeasurement(Measurement):
+    """A Gaussian unitary, and then one detector on each measured mode."""
+
+    _apparatus: Circuit
+    _detector: ClassVar[type[Detector] | None] = None
+
+    def __init__(
+        self, detectors: Sequence[Detector], modes: Modes, after: GaussianUnitary | None
+    ) -> None:
+        self._apparatus = Circuit(detectors, modes, after)
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The measured modes in ascending order, or none for all of them."""
+        return self._apparatus.modes
+
+    @property
+    def after(self) -> GaussianUnitary | None:
+        """The unitary before the detectors."""
+        return self._apparatus.after
+
+    @property
+    def detectors(self) -> tuple[Detector, ...]:
+        """One for each of `modes`."""
+        return self._apparatus.detectors
+
+    def __and__(self, other: "OpticalMeasurement") -> "OpticalMeasurement":
+        if not (isinstance(other, OpticalMeasurement) and self.modes and other.modes):
+            raise InputError("To combine measurements, give each of them its modes.")
+        if self.after and other.after and self.after is not other.after:
+            raise InputError("Combined measurements share one unitary: give it to one of them.")
+        detectors, modes = self.detectors + other.detectors, self.modes + other.modes
+        both = face_of(Circuit(detectors, modes, self.after or other.after))
+        assert isinstance(both, OpticalMeasurement)
+        return both
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw what the first detector measures, in the phase space of the mode nearest to it."""
+        modes = self.after.modes if self.after else max(self.modes, default=0) + 1
+        return draw_circuit(self._apparatus.placed(modes), ax)
+
+    @classmethod
+    def _shows(cls, apparatus: Apparatus) -> bool:
+        return isinstance(apparatus, Circuit) and all(
+            cls._detector in (None, type(detector)) for detector in apparatus.detectors
+        )
+
+
+def apparatus_of(measurement: Measurement) -> Apparatus:
+    """The one way from a user's measurement to its workings."""
+    if not isinstance(measurement, Measurement):
+        raise InputError(f"Expected a measurement such as bp.Homodyne(0), not {measurement!r:.80}.")
+    return measurement._apparatus
+
+
+def face_of(apparatus: Apparatus, model: Model | None = None) -> Measurement:
+    """A measurement of the narrowest class that fits."""
+    kind = Measurement
+    while narrower := [k for k in kind.__subclasses__() if _is_ours(k) and k._shows(apparatus)]:
+        kind = narrower[0]
+    measurement = object.__new__(kind)
+    measurement._apparatus, measurement._model = apparatus, model
+    return measurement
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith(__package__)

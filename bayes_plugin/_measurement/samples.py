@@ -1,0 +1,43 @@
+"""Checking the samples that users give."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+
+
+def sample_columns(samples: Any, columns: int) -> Array:
+    """Samples as (shots, columns). A flat list is shots of one column, or one shot of several."""
+    try:
+        table = np.asarray(samples)
+        table = table.astype(complex if np.iscomplexobj(table) else float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The samples must be numbers, such as result.samples: {error}") from None
+    if table.ndim < 2:
+        table = table.reshape((-1, 1) if columns == 1 else (1, -1))
+    if table.ndim != 2 or table.shape[1] != columns:
+        raise InputError(
+            f"The samples must have one row a shot and {columns} column(s), one for each "
+            f"measured mode, not the shape {table.shape}."
+        )
+    reject(~np.isfinite(table).all(axis=1), table, "is not finite")
+    return table
+
+
+def reject(bad: Array, values: Array, reason: str) -> None:
+    if bad.any():
+        shot = int(bad.argmax())
+        raise SampleError(shot, f"{np.squeeze(values[shot])} {reason}")
+
+
+class SampleError(InputError):
+    """One shot is not valid. A reader of files turns `shot` into a line number."""
+
+    def __init__(self, shot: int, reason: str) -> None:
+        super().__init__(shot, reason)
+        self.shot, self.reason = shot, reason
+
+    def __str__(self) -> str:
+        return f"Shot {self.shot}: {self.reason}."

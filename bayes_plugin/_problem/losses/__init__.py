@@ -1,0 +1,1 @@
+"""Each kind of loss, and their weighted sum over parameters."""

@@ -1,0 +1,63 @@
+"""The weighted sum of the losses of the estimated parameters."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..prior import Prior, marginals_of
+from .loss import LeastLoss, Loss, Scoring
+from .named import scoring_of
+
+
+class Term(NamedTuple):
+    """One estimated parameter: its `column` among the prior's, and its `rows` among the targets."""
+
+    name: str
+    loss: Loss
+    scoring: Scoring
+    weight: float
+    column: int
+    rows: slice
+
+
+class JointLoss:
+    """Targets are multiplied by the root of their weight, so that the loss is a plain distance."""
+
+    def __init__(
+        self, prior: Prior, losses: Mapping[str, Loss], weights: Mapping[str, float]
+    ) -> None:
+        self.terms: list[Term] = []
+        start = 0
+        for name, loss in losses.items():
+            column = prior.names.index(name)
+            scoring = scoring_of(loss, marginals_of(prior)[column])
+            rows, start = slice(start, start + scoring.width), start + scoring.width
+            self.terms.append(Term(name, loss, scoring, weights[name], column, rows))
+        self.names = [term.name for term in self.terms]
+        self.columns = [term.column for term in self.terms]
+        self.scales = np.sqrt([t.weight for t in self.terms for _ in range(t.scoring.width)])
+        self.is_square = all(term.scoring.period is None for term in self.terms)
+
+    def targets(self, points: Array) -> Array:
+        parts = [term.scoring.targets(points[:, term.column]) for term in self.terms]
+        return np.asarray(np.hstack(parts) * self.scales)
+
+    def nearest(self, means: Array) -> Array:
+        """For means of shape (targets, ...)."""
+        if self.is_square:
+            return means
+        return np.concatenate(
+            [t.weight**0.5 * t.scoring.nearest(means[t.rows] / t.weight**0.5) for t in self.terms]
+        )
+
+    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+        """The sum of each parameter's own optimum."""
+        gain, operators = 0.0, []
+        for term in self.terms:
+            scale = term.weight**0.5
+            own = term.scoring.least(levels, pulls[term.rows] / scale, centre[term.rows] / scale)
+            gain += term.weight * own.gain
+            operators.append(scale * own.operators)
+        return LeastLoss(gain, np.concatenate(operators))

@@ -1,0 +1,72 @@
+"""A loss as the user gives it, and the protocol through which the algorithms see it.
+
+Every loss is a squared distance |target(estimate) - target(theta)|^2, as in Eq. (10) of Gandar and
+Rubio. Kinds differ in the targets, and in which points of the targets' space an estimate can reach.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from ..._arrays import Array
+from ..._errors import InputError
+
+Elementwise: TypeAlias = Callable[[Any], ArrayLike]  # of an array, or of one number at a time
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The loss (f(estimate) - f(theta))^2, for a monotonic f and its inverse.
+
+    >>> bp.Loss(np.sqrt, np.square).name
+    'custom'
+    """
+
+    f: Elementwise
+    inverse: Elementwise
+    name: str = field(default="custom", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not (callable(self.f) and callable(self.inverse)):
+            raise InputError("A Loss takes two functions: f and its inverse.")
+
+
+class LeastLoss(NamedTuple):
+    """How far the best measurement lowers the loss below the targets' variance, and how."""
+
+    gain: float
+    operators: Array  # one for each target, less the target's mean
+
+
+class Scoring(ABC):
+    """One parameter's loss, with `width` real targets."""
+
+    width: ClassVar[int] = 1
+    period: ClassVar[float | None] = None
+    form: str  # the target as text, with {} for the parameter's name
+
+    @abstractmethod
+    def targets(self, theta: Array) -> Array:
+        """Of shape (n, width)."""
+
+    @abstractmethod
+    def nearest(self, means: Array) -> Array:
+        """The closest target that an estimate can have, for means of shape (width, ...)."""
+
+    @abstractmethod
+    def parameter(self, targets: Array) -> Array:
+        """The estimate of theta, for targets or their means (n, width)."""
+
+    @abstractmethod
+    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+        """The optimum over all measurements, in the eigenbasis of rho0.
+
+        `levels` is its spectrum. `pulls` has rho_bar for each target less its mean, `centre`.
+        """
+
+    @abstractmethod
+    def check(self, theta: Array) -> None:
+        """Refuse a loss that is not valid at these likely values."""

@@ -1,0 +1,43 @@
+"""The losses that have names, and the kind that each belongs to."""
+
+from collections.abc import Mapping
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from ..._arrays import Array
+from ..._errors import InputError
+from ..marginals import Marginal
+from .loss import Loss, Scoring
+from .square import SquareLoss
+
+LossName: TypeAlias = Literal["location", "scale", "weight"]
+LossLike: TypeAlias = LossName | Loss | Mapping[str, LossName | Loss]
+
+
+def _unchanged(x: Array) -> Array:
+    return x
+
+
+def _finite_exp(x: Array) -> Array:
+    return np.asarray(np.exp(np.clip(x, -700, 700)))
+
+
+NAMED = {
+    "location": Loss(_unchanged, _unchanged, name="location"),
+    "scale": Loss(np.log, _finite_exp, name="scale"),
+    "weight": Loss(special.logit, special.expit, name="weight"),
+}
+
+
+def as_loss(loss: object) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if isinstance(loss, str) and loss in NAMED:
+        return NAMED[loss]
+    raise InputError(f"The loss must be one of {', '.join(NAMED)} or a bp.Loss, not {loss!r}.")
+
+
+def scoring_of(loss: Loss, marginal: Marginal) -> Scoring:
+    return SquareLoss(loss)

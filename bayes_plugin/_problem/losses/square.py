@@ -1,0 +1,70 @@
+"""The loss (f(estimate) - f(theta))^2, for a monotonic f."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import TINY, Array
+from ..._errors import InputError
+from .loss import Elementwise, LeastLoss, Loss, Scoring
+
+_FORMS = {"location": "{}", "scale": "log {}", "weight": "logit {}"}
+_DOMAINS = {"scale": "theta > 0", "weight": "0 < theta < 1"}
+
+
+class SquareLoss(Scoring):
+    def __init__(self, loss: Loss) -> None:
+        self._loss, self.form = loss, _FORMS.get(loss.name, "f({})")
+
+    def targets(self, theta: Array) -> Array:
+        result, name = elementwise(self._loss.f, theta), self._loss.name
+        if not np.isfinite(result).all():
+            outside = theta[~np.isfinite(result)]
+            raise InputError(
+                f"The prior reaches {outside[np.abs(outside).argmin()]:.6g}, outside the domain of "
+                f"the {name} loss ({_DOMAINS.get(name, 'where f is finite')}). "
+                "Use a prior that stays inside it, or another loss."
+            )
+        return result[:, None]
+
+    def nearest(self, means: Array) -> Array:
+        return means
+
+    def parameter(self, targets: Array) -> Array:
+        """The inverse of f, as in Eq. (19)."""
+        return elementwise(self._loss.inverse, targets[:, 0])
+
+    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+        """Solves Eq. (16), S rho0 + rho0 S = 2 rho_bar, for the gain Tr(rho0 S^2) of Eq. (15).
+
+        S is zero where rho0 has no weight.
+        """
+        # Negative eigenvalues show how much of the spectrum is rounding.
+        floor = max(1e-15 * levels[-1], -4 * levels[0], TINY)
+        sums = np.add.outer(levels.clip(min=0), levels.clip(min=0))
+        operators = 2 * pulls * (sums > floor) / np.maximum(sums, floor)
+        return LeastLoss(float(np.vdot(pulls, operators).real), operators)
+
+    def check(self, theta: Array) -> None:
+        back = self.parameter(self.targets(theta))
+        if not np.allclose(back, theta, rtol=1e-7, atol=1e-7 * np.ptp(theta)):
+            raise InputError(
+                "inverse(f(theta)) is not theta across the prior. A Loss needs an f that is "
+                "monotonic there, and its inverse."
+            )
+
+
+def elementwise(function: Elementwise, values: Array) -> Array:
+    """A user's function on an array, with NaN where it is undefined."""
+    with np.errstate(all="ignore"):
+        try:
+            return np.asarray(function(values), float).reshape(values.shape)
+        except (TypeError, ValueError):  # written for one number at a time
+            return np.array([_or_nan(function, float(value)) for value in values])
+
+
+def _or_nan(function: Any, value: float) -> float:
+    try:
+        return float(function(value))
+    except (ValueError, ArithmeticError):
+        return np.nan

@@ -1,0 +1,220 @@
+"""A problem as the algorithms see it: ensembles that stand for it, and their refinement."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays import TINY, Array, number
+from .._errors import BayesError, InputError
+from .._states.stack import States
+from . import prior as priors
+from .ensemble import Ensemble
+from .family import Family
+from .losses.joint import JointLoss, Term
+from .losses.named import NAMED
+from .losses.square import elementwise
+from .marginals import Density, Points
+from .noise import solver_noise
+from .prior import Prior
+from .settle import PRODUCT, QUADRATURE, SAMPLED, Accuracy, Attempt, Settled, settle
+from .tabulated import Tabulated
+from .tails import Reach, check_listed_tail, find_reach
+
+_NO_VARIANCE = (
+    "The prior's own loss diverges: f(theta) has no finite variance under it. Use a prior with "
+    "lighter tails, or truncate it."
+)
+_NO_MOMENTS = (
+    "The moments that this basis needs diverge, or overflow, under the prior. Use a prior with "
+    "lighter tails (normal or bounded), truncate it, or lower the degree."
+)
+_MOST_CACHED_NODES = 3000
+
+# From a stack of states to the log of the size of an integrand that grows with them.
+Growth: TypeAlias = Callable[[Any], Array]
+
+
+class Model:
+    """`prior_msl` is the loss with no measurement, and `centre` the prior's mean of the targets."""
+
+    def __init__(self, family: Family, prior: Prior, loss: JointLoss) -> None:
+        self.family, self.prior, self.loss = family, prior, loss
+        self.names, self.marginals = prior.names, priors.marginals_of(prior)
+        self.accuracy = QUADRATURE if priors.continuous_axes(prior) < 2 else PRODUCT
+        self.accuracy = SAMPLED if priors.is_sampled(prior) else self.accuracy
+        self._ensembles: dict[Any, Ensemble] = {}
+        self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
+        first = self.ensemble(0)
+        self._check_targets(first)
+        self.modes, self.bosonic = first.states.modes, family._bosonic
+        self.dims = first.states.dims
+        self.is_gaussian = not self.dims
+        family._warn_at_cutoff(first.states, first.weights)
+        self._blur, self.noise = 0.0, 0.0
+        settled = self.settle(self._prior_loss, "The prior's loss", exact=True)
+        self.prior_msl, self.prior_error = settled.msl, settled.error
+        self.centre = settled.ensemble.centre
+        self._blur = self._prior_loss(settled.ensemble, 0).error / self.prior_msl**0.5
+        self.noise = self._state_noise(first)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ensembles": {}}
+
+    def states(self, points: Array) -> States:
+        return self.family._states(dict(zip(self.names, points.T, strict=True)))
+
+    def units(self, hbar: float | None) -> float:
+        """The hbar of some samples, which is the family's unless the user gives another."""
+        return self.family.hbar if hbar is None else number(hbar, "hbar", low=1e-300)
+
+    def warn_of_optics(self, modes: Iterable[int], *, unasked: bool) -> None:
+        self.family._warn_of_optics(modes, unasked)
+
+    def parameters(self, values: Array) -> Array:
+        """Estimates (n, estimated), from values (n, targets)."""
+        plain = values / self.loss.scales
+        return np.column_stack([self.parameter(t, plain[:, t.rows]) for t in self.loss.terms])
+
+    def parameter(self, term: Term, targets: Array) -> Array:
+        """Where a user's inverse is undefined or folds back, the nearest end of the prior."""
+        theta = term.scoring.parameter(targets)
+        if term.loss in NAMED.values():
+            return theta
+        ends, values = self.span[term.column], targets[:, 0]
+        f_ends = term.scoring.targets(ends)[:, 0]
+        sound = np.isclose(
+            elementwise(term.loss.f, theta), values, 1e-6, 1e-6 * self.prior_msl**0.5
+        )
+        sound |= (values >= f_ends.min()) & (values <= f_ends.max())
+        return np.where(sound, theta, ends[np.abs(values[:, None] - f_ends).argmin(axis=1)])
+
+    def ensemble_at(self, points: Array, weights: Array) -> Ensemble:
+        return Ensemble(points, weights, self.loss, self.states)
+
+    def ensemble(self, level: int, reaches: Sequence[Reach] | None = None) -> Ensemble:
+        scores = tuple(reach.at(level) for reach in reaches or self._reaches)
+        listed = priors.is_discrete(self.prior)
+        key = None if listed else (level, scores)
+        if key in self._ensembles:
+            return self._ensembles[key]
+        ensemble = self.ensemble_at(*priors.rule(self.prior, level, scores))
+        if listed or len(ensemble.weights) <= _MOST_CACHED_NODES:
+            self._ensembles[key] = ensemble
+        return ensemble
+
+    def _reaches_for(self, growth: Growth | None) -> list[Reach]:
+        if growth is None:
+            return self._reaches
+        needs = self._find_reaches(lambda x: growth(self.states(x)), _NO_MOMENTS)
+        return [
+            Reach(
+                (min(a.needed[0], b.needed[0]), max(a.needed[1], b.needed[1])),
+                (max(a.possible[0], b.possible[0]), min(a.possible[1], b.possible[1])),
+            )
+            for a, b in zip(self._reaches, needs, strict=True)
+        ]
+
+    def settle(
+        self,
+        compute: Callable[[Ensemble, int], Attempt],
+        what: str,
+        *,
+        growth: Growth | None = None,
+        exact: bool = False,
+        accuracy: Accuracy | None = None,
+        cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
+    ) -> Settled:
+        """`exact` says that `compute` has no grid of its own to refine."""
+        settled = settle(
+            partial(self.ensemble, reaches=self._reaches_for(growth)),
+            compute,
+            what=what,
+            exact=exact,
+            listed=priors.is_discrete(self.prior),
+            accuracy=accuracy or self.accuracy,
+            cure=cure,
+            noise=self.noise,
+        )
+        # Rounding theta blurs every loss, as it does the prior's.
+        return settled._replace(error=settled.error + self._blur * settled.msl**0.5)
+
+    @cached_property
+    def middle(self) -> Array:
+        return self.prior.from_uniform(np.full((1, len(self.prior.names)), 0.5))
+
+    def along(self, column: int, values: Array) -> Array:
+        """Points that move one parameter and leave the others in the middle."""
+        points = np.repeat(self.middle, len(values), axis=0)
+        points[:, column] = values
+        return points
+
+    @cached_property
+    def span(self) -> Array:
+        """For each parameter, the range in which posteriors are sought and tables made."""
+        span = self.prior.support
+        for column, marginal in enumerate(self.marginals):
+            if not isinstance(marginal, Density) or isinstance(marginal, Tabulated):
+                continue
+            low, high, below, above = marginal.at_scores(np.array([-7, 7, -0.7, 0.7]))
+            ends = np.array([low, high])
+            further = marginal.at_scores(np.array([-20.0, 20.0]))
+            for side in (0, 1) if len(span) == 1 else ():
+                if abs(further[side] - below) < 30 * (above - below):
+                    ends[side] = self._furthest(column, ends[side], further[side])
+            span[column] = ends
+        return span
+
+    def _furthest(self, column: int, safe: float, bold: float) -> float:
+        point = self.along(column, np.array([bold]))
+        try:
+            self.loss.targets(point)
+            self.states(point)
+        except (BayesError, ValueError, ArithmeticError):
+            return safe
+        return bold
+
+    def _find_reaches(self, log_size: Callable[[Array], Array], diverges: str) -> list[Reach]:
+        reaches = []
+        for column, marginal in enumerate(self.marginals):
+
+            def along(values: Array, column: int = column) -> Array:
+                return log_size(self.along(column, values))
+
+            if isinstance(marginal, Density):
+                reaches.append(find_reach(marginal, along, diverges))
+                continue
+            if isinstance(marginal, Points) and marginal.cut_short:
+                check_listed_tail(marginal, along, diverges)
+            reaches.append(Reach((0, 0), (0, 0)))
+        return reaches
+
+    def _log_loss_size(self, points: Array) -> Array:
+        distance = np.abs(self.loss.targets(points) - self.loss.targets(self.middle)).max(axis=1)
+        typical = distance[: min(3, len(distance))].max()
+        return np.asarray(2 * np.log(distance + typical + TINY))
+
+    def _prior_loss(self, ensemble: Ensemble, level: int) -> Attempt:
+        # Near a pole of f, neighbouring floats differ enough in f to limit the accuracy.
+        nudged = self.loss.targets(np.nextafter(ensemble.points, self.middle))
+        blur = np.abs((nudged - ensemble.values) * ensemble.targets).sum(axis=1)
+        return Attempt(ensemble.prior_msl, float(ensemble.weights @ blur))
+
+    def _state_noise(self, ensemble: Ensemble) -> float:
+        found = [ensemble.states.noise_level(ensemble.importance)]
+        for column, marginal in enumerate(self.marginals):
+
+            def entries(values: Array, column: int = column) -> Array:
+                return self.states(self.along(column, values)).entries()
+
+            if isinstance(marginal, Density) and not self.is_gaussian:
+                found.append(solver_noise(entries, marginal))
+        return max(found)
+
+    def _check_targets(self, ensemble: Ensemble) -> None:
+        if not ensemble.variance > (1e-15 * np.abs(ensemble.centre).max()) ** 2:
+            raise InputError("The prior allows only one value, so there is nothing to estimate.")
+        bulk = ensemble.points[ensemble.weights > 1e-6 * ensemble.weights.max()]
+        for term in self.loss.terms:
+            term.scoring.check(bulk[:, term.column])

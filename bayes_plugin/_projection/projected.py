@@ -1,0 +1,73 @@
+"""A subspace's best operator, and the measurement and estimator that go with it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, MatrixLike
+from .._errors import ConvergenceError, InputError, LimitError
+from .._inference.estimators import PolynomialEstimator
+from .._inference.plan import EstimatorName, Plan, assess
+from .._measurement.circuit import Circuit
+from .._measurement.homodyne import HomodyneDetector
+from .._optics.polynomial import Polynomial
+from .._problem.model import Model
+from .._warnings import warn
+from .matrix_basis import MatrixBasis, eigenbasis
+from .polynomial_basis import ListedBasis
+from .subspace import Basis, Realisation
+
+BasisLike: TypeAlias = Basis | Sequence[Polynomial | float] | Sequence[MatrixLike] | Array
+
+
+class Projected:
+    """S_V of Eq. (27), with its loss, Eq. (28)."""
+
+    def __init__(self, model: Model, basis: Basis) -> None:
+        self.model, self.basis, self.solution = model, basis, basis.solve(model)
+        gain = model.prior_msl - model.prior_error - self.solution.msl
+        self.error = self.solution.error
+        self.informative = bool(gain > self.error + 1e-12 * model.prior_msl)
+        self.msl = self.solution.msl if self.informative else model.prior_msl
+
+    @cached_property
+    def realisation(self) -> Realisation:
+        """The spectral measurement of Eqs. (30) to (32)."""
+        if self.informative:
+            return self.solution.realise()
+        count = len(self.model.loss.names)
+        if not self.model.bosonic:
+            size = math.prod(self.model.dims)
+            nothing = np.zeros((count, size, size))
+            return eigenbasis(nothing, np.zeros(count), self.model.dims, self.msl)
+        constant = PolynomialEstimator([{} for _ in range(count)], np.zeros(1))
+        return Realisation(Circuit([HomodyneDetector()], [0], None), constant, self.msl)
+
+    def plan(self, estimator: EstimatorName) -> Plan:
+        apparatus, rule, msl = self.realisation
+        if estimator == "posterior_mean" and self.informative:
+            try:
+                return assess(self.model, apparatus)
+            except (LimitError, ConvergenceError) as limit:
+                warn(f"This strategy has the projected estimator, not the posterior mean. {limit}")
+        return Plan(apparatus, rule, self.model.centre, msl, self.error)
+
+
+def as_basis(basis: BasisLike) -> Basis:
+    if isinstance(basis, Basis):
+        return basis
+    if not isinstance(basis, list | tuple | np.ndarray):
+        raise InputError("A basis comes from bp.basis, or is a list of polynomials or of matrices.")
+    _limits.require(len(basis), _limits.BASIS_SIZE, "operators", "Use fewer.")
+    items: list[Any] = [
+        Polynomial({}) + item if isinstance(item, int | float) else item for item in basis
+    ]
+    if all(isinstance(item, Polynomial) for item in items):
+        return ListedBasis(tuple(items))
+    if any(isinstance(item, Polynomial) for item in items):
+        raise InputError("A basis holds polynomials or matrices. Convert with Polynomial.matrix.")
+    return MatrixBasis(items)

@@ -1,1 +1,0 @@
-"""Text, tables, progress bars and plots."""

@@ -1,0 +1,71 @@
+"""The least loss that any measurement allows."""
+
+from functools import cached_property
+from typing import Any
+
+from .._optimum.minimum import Minimum
+from .._problem.problem import Problem
+from .._text.summary import loss_rows, summary
+from .memory import minimum_of
+from .strategy import Strategy
+
+_METHODS = {
+    "exact": "exact: the SPM operator is linear (Theorem 1)",
+    "overlaps": "overlaps of pure states, with no cutoff",
+    "counting": "the states commute, so photon counting is optimal",
+    "fock": "number basis in an adapted frame",
+    "grid": "position grid",
+    "lyapunov": "Lyapunov equation",
+}
+
+
+class Optimum:
+    """The loss `msl`, within `error`, of the operator S with S rho0 + rho0 S = 2 rho_bar.
+
+    `method` is "exact" (Theorem 1), "overlaps", "counting", "fock", "grid" or "lyapunov". With
+    several estimated parameters `msl` is a lower bound, which is reached if their operators
+    `commute` and generally not otherwise.
+    """
+
+    def __init__(self, problem: Problem, minimum: Minimum) -> None:
+        self.problem, self.method, self._minimum = problem, minimum.method, minimum
+        self.msl, self.error = minimum.msl, minimum.error
+
+    @property
+    def commute(self) -> bool:
+        """Whether the SPM operators of the estimated parameters commute."""
+        return self._minimum.commute
+
+    @cached_property
+    def operator(self) -> Any:
+        """S: a matrix for a density family, a `Polynomial` in the exact case; a dict if several."""
+        operators = dict(zip(self.problem.estimated, self._minimum.operators(), strict=True))
+        return operators if len(operators) > 1 else operators.popitem()[1]
+
+    def strategy(self) -> Strategy:
+        """The projective measurement of S, with its eigenvalues as the estimates."""
+        return Strategy(self.problem, self._minimum.plan())
+
+    def __repr__(self) -> str:
+        rows = [
+            *loss_rows(self.msl, self.error, self.problem.prior_msl),
+            ("method", _METHODS[self.method]),
+        ]
+        if len(self.problem.estimated) == 1:
+            return summary("Optimum over all measurements", rows)
+        note = "The operators commute, so this bound is attainable."
+        if not self.commute:
+            note = "The operators do not commute, so this bound is generally not attainable."
+        return summary("SPM lower bound", [*rows, ("note", note)])
+
+
+def optimum(problem: Problem) -> Optimum:
+    """The minimum of the loss over all measurements and estimators.
+
+    If a mixed Gaussian family is too large, the `LimitError` carries `bounds` on it.
+
+    >>> squeezed = bp.GaussianFamily(lambda r: ([0, 0], np.diag(np.exp([-2 * r, 2 * r]))))
+    >>> round(bp.optimum(bp.Problem(squeezed, stats.norm(0, 1))).msl, 7)
+    0.384356
+    """
+    return Optimum(problem, minimum_of(problem))

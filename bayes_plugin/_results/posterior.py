@@ -1,0 +1,85 @@
+"""What many shots say about the parameter."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import TINY, Array, finite, number
+from .._errors import InputError
+from .._inference.inference import Inference
+from .._plots.posterior import plot_posterior
+from .._problem.prior import Prior
+from .._text.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Posterior:
+    """The posterior after `shots` shots. A `Problem` accepts it as its prior.
+
+    `estimate` is the inverse of f at the posterior mean of f(theta), and `sd` the standard
+    deviation of theta. With several estimated parameters both are arrays, and methods take the
+    `parameter` by name. `peaks` lists the modes that hold 1% or more. `fits` is false when the
+    data are implausible even at the best parameter value.
+    """
+
+    def __init__(self, inference: Inference) -> None:
+        self._inference, self.shots = inference, inference.shots
+        self.estimate: Any = _plain(np.array(list(inference.estimates.values())))
+        self.sd: Any = _plain(np.array(list(inference.spreads.values())))
+
+    def interval(self, level: float = 0.95, *, parameter: str | None = None) -> tuple[float, float]:
+        """The credible interval that leaves (1 - level)/2 on each side."""
+        checked = number(level, "level", 1e-9, 1 - 1e-12)
+        return self._inference.interval(self._name(parameter), checked)
+
+    def density(self, values: ArrayLike, *, parameter: str | None = None) -> Array:
+        """The posterior density at `values`. For a discrete prior it is the probability."""
+        return self._inference.density(self._name(parameter), finite(values, "values"))
+
+    def plot(self, *, ax: "Axes | None" = None, parameter: str | None = None) -> "Axes":
+        """Draw the density, the estimate and the 95% interval."""
+        name, inference = self._name(parameter), self._inference
+        estimate, interval = inference.estimates[name], inference.interval(name, 0.95)
+        return plot_posterior(inference.marginals[name], name, estimate, interval, self.shots, ax)
+
+    @property
+    def peaks(self) -> tuple[float, ...]:
+        """The modes of the (first) estimated parameter, separated by dips to half their height."""
+        return self._inference.peaks
+
+    @property
+    def fits(self) -> bool:
+        """False if a test of each detector's outcomes rejects the best parameter value at 1e-5."""
+        return self._inference.fits
+
+    @property
+    def as_prior(self) -> Prior:
+        """This posterior as a prior. For several parameters it is a list of weighted points."""
+        return self._inference.as_prior
+
+    def _name(self, parameter: str | None) -> str:
+        names = self._inference.model.loss.names
+        if parameter is not None and parameter not in names:
+            raise InputError(f"The estimated parameters are {', '.join(names)}.")
+        return parameter or names[0]
+
+    def __repr__(self) -> str:
+        return "\n  warning: ".join([self.summary(), *self._inference.notes(about_peaks=True)])
+
+    def summary(self, level: float = 0.95) -> str:
+        """The estimate, its standard deviation and a credible interval, as text."""
+        rows = []
+        for name, estimate in self._inference.estimates.items():
+            sd = self._inference.spreads[name]
+            digits = int(np.clip(3 + np.log10(abs(estimate) / (sd + TINY) + 1), 4, 15))
+            low, high = self.interval(level, parameter=name)
+            rows.append((name, f"{estimate:.{digits}g} ± {sd:.3g}"))
+            rows.append((f"{100 * level:g}% interval", f"[{low:.{digits}g}, {high:.{digits}g}]"))
+        return summary(f"Posterior after {self.shots:,} shot(s)", rows)
+
+
+def _plain(values: Array) -> Any:
+    return values if len(values) > 1 else float(values[0])

@@ -1,0 +1,30 @@
+"""A loss, and its distance from the optimum."""
+
+from .._problem.problem import Problem
+from .._text.summary import loss_rows
+from .memory import minimum_of, recalled
+
+
+class Result:
+    """`msl` is the mean square loss, and `error` an estimate of its numerical error."""
+
+    def __init__(self, problem: Problem, msl: float, error: float) -> None:
+        self.problem, self.msl, self.error = problem, float(msl), float(error)
+
+    @property
+    def excess(self) -> float:
+        """The loss less the optimum, Eq. (36), which is computed on first use."""
+        return max(self.msl - minimum_of(self.problem).msl, 0.0)
+
+    @property
+    def relative_loss(self) -> float:
+        """The excess as a share of the optimum: Eq. (43) of Gandar and Rubio."""
+        if self.excess <= self.error:
+            return 0.0
+        return self.excess / (self.msl - self.excess) if self.excess < self.msl else float("inf")
+
+    def _loss_rows(self) -> list[tuple[str, str]]:
+        rows = loss_rows(self.msl, self.error, self.problem.prior_msl)
+        if recalled(self.problem, "optimum"):
+            rows.append(("above the optimum", f"{self.relative_loss:.3%}"))
+        return rows

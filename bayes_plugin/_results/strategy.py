@@ -1,0 +1,167 @@
+"""What to measure, how to read it, and how good it is."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from .._errors import InputError
+from .._files import PathLike
+from .._inference import forecast
+from .._inference.estimators import PolynomialEstimator
+from .._inference.inference import Inference
+from .._inference.laboratory import read_record, warn_of_systematics
+from .._inference.plan import Plan
+from .._measurement.circuit import Circuit
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.measurement import face_of
+from .._optics.symbols import substituted, written
+from .._plots.estimator import plot_estimator
+from .._problem.problem import Problem, model_of
+from .._storage.strategy_file import read_plan, write_plan
+from .._text.summary import summary
+from .posterior import Posterior
+from .result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LINES = 14
+
+
+class Strategy(Result):
+    """A `measurement`, an `estimator` ("posterior_mean" or "projected") and their loss `msl`.
+
+    `error` estimates the loss's numerical error, and `problem` is the one that it solves.
+    Samples are as Strawberry Fields returns them: one row a shot, one column a measured mode in
+    ascending order, heterodyne as complex alpha. Homodyne samples are in the family's hbar
+    unless `hbar` says otherwise.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan, *, unasked: bool = False) -> None:
+        super().__init__(problem, plan.msl, plan.error)
+        self._model, self._plan, self._apparatus = model_of(problem), plan, plan.apparatus
+        self.measurement, self.estimator = face_of(plan.apparatus, self._model), plan.estimator
+        if self._apparatus.is_optical and not self._model.is_gaussian:
+            modes = {mode for step in self._apparatus.instructions() for mode in step.modes}
+            for doubt in {False, unasked}:
+                self._model.warn_of_optics(modes, unasked=doubt)
+
+    @property
+    def runnable(self) -> bool:
+        """Whether optics can make the measurement or, for qubits and spins, it is projective."""
+        return self._apparatus.is_runnable(self._model.bosonic)
+
+    @property
+    def polynomial(self) -> dict[tuple[int, ...], float] | None:
+        """A projected estimate of f(theta) in closed form, if it has one.
+
+        Each key lists the columns of the samples that are multiplied in one term.
+        """
+        rule, measurement = self._plan.rule, self._apparatus
+        if not isinstance(rule, PolynomialEstimator) or len(rule.symbols) > 1:
+            return None
+        assert isinstance(measurement, Circuit)
+        unit = math.sqrt(2 / self.problem.family.hbar)
+        units = [unit if isinstance(d, HomodyneDetector) else 1 for d in measurement.detectors]
+        symbol = substituted(rule.symbols[0], np.diag(units), -rule.offsets)
+        symbol[()] = symbol.get((), 0.0) + self._plan.centre[0]
+        if abs(symbol[()]) < 1e-14 * self.problem.prior_msl**0.5:
+            del symbol[()]
+        ordered = sorted(symbol, key=lambda monomial: (len(monomial), monomial))
+        return {
+            monomial: float(symbol[monomial] / self._model.loss.scales[0]) for monomial in ordered
+        }
+
+    def estimate(
+        self, samples: ArrayLike, *, hbar: float | None = None, clip: bool = False
+    ) -> Array:
+        """One estimate of theta for each shot; with several parameters, one column for each.
+
+        A posterior mean stays within the prior's range. A projected estimate can leave it, and
+        is returned as it is because that is what `msl` describes; `clip=True` moves it to the
+        nearest end, which can only lower the loss.
+        """
+        outcomes = self._apparatus.read(samples, self._model.units(hbar))
+        assert self._plan.rule is not None
+        estimates = self._model.parameters(self._plan.rule(outcomes) + self._plan.centre)
+        if clip or self.estimator == "posterior_mean":
+            estimates = estimates.clip(*self.problem.prior.support[self._model.loss.columns].T)
+        return estimates if estimates.shape[1] > 1 else estimates[:, 0]
+
+    def posterior(
+        self,
+        samples: ArrayLike,
+        *,
+        hbar: float | None = None,
+        angles: ArrayLike | None = None,
+        repeats: ArrayLike | None = None,
+        vacuum: ArrayLike | None = None,
+    ) -> Posterior:
+        """Combine any number of shots. It warns of several peaks and of data that do not fit.
+
+        `angles` gives each shot's local-oscillator angle in radians, in place of the strategy's,
+        with a column for each homodyne detector. `repeats` says how often each row occurred.
+        With `vacuum`, a record taken with the signal blocked, the samples may be raw signals: it
+        sets each detector's gain and offset.
+        """
+        if hbar is not None and vacuum is not None:
+            raise InputError("A vacuum record sets the units, so leave out hbar.")
+        record = read_record(
+            self._apparatus, samples, self._model.units(hbar), angles, repeats, vacuum
+        )
+        inference = Inference(self._model, [record.batch])
+        inference.warn(about_peaks=True)
+        warn_of_systematics(inference, record)
+        return Posterior(inference)
+
+    def expected_loss(self, shots: int, *, seed: int = 0) -> forecast.Forecast:
+        """The mean square loss of the posterior's estimate after so many shots, by simulation."""
+        return forecast.expected_loss(self._model, self._apparatus, shots, seed)
+
+    def shots_needed(self, msl: float, *, seed: int = 0) -> int:
+        """The fewest shots whose `expected_loss` is at most `msl`."""
+        return forecast.shots_needed(self._model, self._apparatus, msl, seed)
+
+    def save(self, path: PathLike) -> None:
+        """Write one self-contained JSON file, atomically. `bp.load` reads it."""
+        write_plan(self._model, self._plan, path)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimator over the distribution of a single detector's outcomes."""
+        return plot_estimator(self._model, self._apparatus, self.estimate, ax)
+
+    def __repr__(self) -> str:
+        rows = [("measure", repr(self.measurement))]
+        if self._apparatus.is_optical:
+            wires = self.problem.family.wires or range(self.problem.modes)
+            steps = [
+                str(step._replace(modes=tuple(wires[mode] for mode in step.modes)))
+                for step in self.measurement.instructions()
+            ]
+            if len(steps) > _MOST_LINES:
+                steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
+            rows.append(("circuit", "\n".join(steps)))
+        elif not self.runnable:
+            rows.append(("not runnable", self._apparatus.why_not_runnable))
+        rows += [("estimator", self._estimator_text()), *self._loss_rows()]
+        if self.msl >= self.problem.prior_msl * (1 - 1e-10):
+            rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
+        return summary(f"Strategy for {', '.join(self.problem.estimated)}", rows)
+
+    def _estimator_text(self) -> str:
+        target = ", ".join(term.scoring.form.format(term.name) for term in self._model.loss.terms)
+        if self.estimator == "posterior_mean":
+            return f"posterior mean of {target}"
+        terms = self.polynomial
+        if terms is None:
+            return f"{target} is the projected operator's eigenvalue"
+        formula = written((c, [f"x{k}" for k in monomial]) for monomial, c in terms.items())
+        return f"{target} = {formula}, for sample columns x at hbar = {self.problem.family.hbar:g}"
+
+
+def load(path: PathLike) -> Strategy:
+    """Read a strategy that `Strategy.save` wrote. It needs none of the code that made it."""
+    return Strategy(*read_plan(path))

@@ -1,0 +1,124 @@
+"""What the kinds of state with a finite dimension share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .. import _limits
+from .._arrays import Array
+from .._optics.gates import Instruction
+from .._optics.ladders import quadrature_matrices
+from .._optics.symplectic import Frame
+from .stack import States
+
+
+class Spanned(NamedTuple):
+    """Weighted sums of states as matrices on their span.
+
+    `basis` has orthonormal columns, or is None if the span is the whole space.
+    """
+
+    matrices: Array
+    basis: Array | None = None
+
+
+class FiniteStates(States):
+    """States on subsystems of sizes `dims`. A kind overrides what it can do without matrices."""
+
+    noise: Array | float  # how far each, as it was given, was from being a state
+    is_diagonal: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def populations(self) -> Array:
+        """Of shape (states, *dims)."""
+
+    @abstractmethod
+    def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array: ...
+
+    @abstractmethod
+    def reduced_matrices(self, modes: Sequence[int]) -> Array:
+        """Every state's density matrix on some subsystems, in ascending order."""
+
+    @abstractmethod
+    def through(self, gates: Sequence[Instruction]) -> "FiniteStates":
+        """After Gaussian gates, in a space that is large enough to hold the result."""
+
+    @abstractmethod
+    def probabilities(self, vectors: Array) -> Array:
+        """<v|rho|v> for each state and each column v."""
+
+    @abstractmethod
+    def expectations(self, operators: Array) -> Array:
+        """Tr(rho A) for each state and each Hermitian matrix A."""
+
+    @abstractmethod
+    def mixed(self, weights: Array) -> tuple["FiniteStates", Array]:
+        """States and weights with the same weighted sums, in the form that is quickest to use."""
+
+    @property
+    def amplitudes(self) -> Array | None:
+        """Of shape (states, *dims), if the states are known to be pure."""
+        return None
+
+    @property
+    def modes(self) -> int:
+        return len(self.dims)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.dims)
+
+    def spanned(self, weights: Array) -> Spanned:
+        return Spanned(self.summed_matrices(weights))
+
+    def noise_level(self, weights: Array) -> float:
+        return float(np.sum(weights * self.noise))
+
+    def require_matrices(self, count: int) -> None:
+        cure = "Lower the cutoff. Kets and diagonal states go further, but not in this calculation."
+        _limits.require(self.size, _limits.DIMENSION, "dimensions", cure)
+        _limits.require(count * self.size**2, _limits.STATE_ENTRIES, "numbers", cure)
+
+    def average(self, weights: Array) -> tuple[Array, Array]:
+        """The mean and covariance of the quadratures in the mixture."""
+        unit = np.eye(2 * self.modes, dtype=int)
+        mean = self.weyl_moments(Frame(unit, np.zeros(len(unit))), unit, weights[None])[0]
+        pairs = (unit[:, None] + unit[None]).reshape(-1, len(unit))
+        cov = self.weyl_moments(Frame(unit, mean), pairs, weights[None])[0]
+        return mean, cov.reshape(unit.shape)
+
+    def weyl_moments(self, frame: Frame, exponents: Array, weights: Array) -> Array:
+        """Sums over states, one for each row of `weights`, of symmetrically ordered monomials.
+
+        The space is padded so that no product of quadratures meets its edge.
+        """
+        extra = (int(exponents.sum(axis=1).max()) + 1) // 2
+        matrices, dims = padded(self.summed_matrices(weights), self.dims, extra)
+        unit = sparse.identity(matrices.shape[1], format="csr")
+        lab = [r - c * unit for r, c in zip(quadrature_matrices(dims), frame.centre, strict=True)]
+        axes = [sum(c * r for c, r in zip(row, lab, strict=True) if c) for row in frame.matrix]
+        known = {(0,) * exponents.shape[1]: unit}
+
+        def monomial(powers: tuple[int, ...]) -> Any:
+            if powers not in known:
+                first = next(k for k, power in enumerate(powers) if power)
+                rest = monomial((*powers[:first], powers[first] - 1, *powers[first + 1 :]))
+                known[powers] = (axes[first] @ rest + rest @ axes[first]) / 2
+            return known[powers]
+
+        operators = (monomial(tuple(powers)).tocoo() for powers in exponents.tolist())
+        return np.array([matrices[:, b.col, b.row] @ b.data for b in operators]).real.T
+
+
+def padded(matrices: Array, dims: Sequence[int], extra: int) -> tuple[Array, tuple[int, ...]]:
+    """Matrices with `extra` empty levels on each subsystem, and their dims."""
+    larger = tuple(size + extra for size in dims)
+    size = math.prod(larger)
+    _limits.require(size, 2 * _limits.DIMENSION, "Fock states", "Lower the degree or cutoff.")
+    tensors = np.pad(matrices.reshape(-1, *dims, *dims), [(0, 0)] + [(0, extra)] * 2 * len(dims))
+    return tensors.reshape(-1, size, size), larger

@@ -1,0 +1,94 @@
+"""Stacks of Gaussian states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, apply, blocks, transposed
+from .._optics.fock_states import fock_mixtures
+from .._optics.moments import gaussian_moments
+from .._optics.symplectic import Frame, omega, quadratures
+from .stack import States
+
+
+@dataclass(frozen=True)
+class GaussianStates(States):
+    """Means (..., 2N) and covariances (..., 2N, 2N). The vacuum's covariance is the identity."""
+
+    means: Array
+    cov: Array
+    dims = ()
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, index: Any) -> "GaussianStates":
+        return GaussianStates(self.means[index], self.cov[index])
+
+    @property
+    def modes(self) -> int:
+        return int(self.means.shape[-1] // 2)
+
+    @property
+    def variances(self) -> Array:
+        return np.diagonal(self.cov, axis1=-2, axis2=-1)
+
+    @property
+    def footprint(self) -> int:
+        return 4 * self.modes**2
+
+    def entries(self) -> Array:
+        return np.hstack([self.means, self.cov[:, *np.triu_indices(2 * self.modes)]])
+
+    def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
+        return fock_mixtures(self.means, self.cov, weights, dims)
+
+    def flat(self) -> "GaussianStates":
+        size = self.means.shape[-1]
+        cov = np.broadcast_to(self.cov, (*self.means.shape, size))
+        return GaussianStates(self.means.reshape(-1, size), cov.reshape(-1, size, size))
+
+    def transformed(self, matrix: Array, shift: Array | float = 0.0) -> "GaussianStates":
+        means = apply(matrix, self.means) + shift
+        if matrix.ndim == 2 and self.cov.ndim == 3 and self.cov.strides[0] == 0:
+            shared = matrix @ self.cov[0] @ matrix.T
+            return GaussianStates(means, np.broadcast_to(shared, (len(means), *shared.shape)))
+        return GaussianStates(means, matrix @ self.cov @ transposed(matrix))
+
+    def in_frame(self, frame: Frame) -> "GaussianStates":
+        return GaussianStates(self.means - frame.centre, self.cov).transformed(frame.matrix)
+
+    def reduced(self, modes: Sequence[int] | Array) -> "GaussianStates":
+        kept = quadratures(modes, self.modes)
+        return GaussianStates(self.means[..., kept], self.cov[..., kept[:, None], kept])
+
+    def attenuated(self, transmissions: Array) -> "GaussianStates":
+        if np.all(transmissions == 1):
+            return self
+        scale = np.sqrt(np.tile(transmissions, 2))
+        cov = self.cov * np.outer(scale, scale) + np.diag(1 - scale**2)
+        return GaussianStates(self.means * scale, cov)
+
+    def average(self, weights: Array) -> tuple[Array, Array]:
+        """The mean and covariance of the mixture."""
+        mean = weights @ self.means
+        offsets = self.means - mean
+        return mean, np.einsum("n,nij->ij", weights, self.cov) + (offsets.T * weights) @ offsets
+
+    def weyl_moments(self, frame: Frame, exponents: Array, weights: Array) -> Array:
+        """Sums over states, one for each row of `weights`, of symmetrically ordered monomials."""
+        used = exponents.any(axis=0)
+        local = self.in_frame(Frame(frame.matrix[used], frame.centre))
+        return gaussian_moments(local.means, local.cov, exponents[:, used], weights)
+
+    def are_pure(self) -> bool:
+        form = omega(self.modes)
+        cov = self.cov[:1] if self.cov.strides[0] == 0 else self.cov
+        for rows in blocks(len(cov), form.size):
+            defect = np.abs(cov[rows] @ form @ cov[rows] - form).max(axis=(1, 2))
+            rounding = 1e-14 * self.modes * np.abs(cov[rows]).max(axis=(1, 2)) ** 2
+            if np.any(defect > 1e-11 + rounding):
+                return False
+        return True

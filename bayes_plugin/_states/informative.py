@@ -1,0 +1,68 @@
+"""Which directions and modes of a Gaussian family carry information."""
+
+import numpy as np
+
+from .._arrays import Array, blocks
+from .._optics.symplectic import Frame, passive, thermal_frame
+from .gaussian import GaussianStates
+
+
+def variation(states: GaussianStates, weights: Array) -> Array:
+    """A positive matrix whose range holds every direction in which the states differ."""
+    centre = states[int(np.argmax(weights))]
+    total = np.zeros_like(centre.cov)
+    for rows in blocks(len(states), total.size):
+        shifts = states.means[rows] - centre.means
+        # Saturating each node's part keeps far tails from hiding weak directions.
+        total += (shifts.T * weights[rows] / (1 + (shifts**2).sum(axis=1))) @ shifts
+        if states.cov.strides[0]:
+            changes = states.cov[rows] - centre.cov
+            share = weights[rows] / (1 + (changes**2).sum(axis=(1, 2)))
+            stacked = (changes * np.sqrt(share)[:, None, None]).reshape(-1, len(total))
+            total += stacked.T @ stacked
+    return total
+
+
+def varying_directions(states: GaussianStates, weights: Array) -> Array:
+    """Orthonormal rows, the most variable first. There is always at least one."""
+    values, vectors = np.linalg.eigh(variation(states, weights))
+    count = max(1, int(np.sum(values > 1e-13 * values[-1] + 1e-26)))
+    return vectors.T[::-1][:count]
+
+
+def informative_rows(states: GaussianStates, weights: Array) -> Array:
+    """Orthonormal complex rows: the modes outside them are constant and uncorrelated."""
+    modes = states.modes
+    cov = states.cov[int(np.argmax(weights))]
+    found = np.zeros((0, modes), complex)
+    new = varying_directions(states, weights)
+    while len(new) and len(found) < modes:
+        rows = new[:, :modes] - 1j * new[:, modes:]
+        for _ in range(2):
+            rows = rows - rows @ found.conj().T @ found
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        fresh = directions[sizes > 1e-7][: modes - len(found)]
+        found = np.vstack([found, fresh])
+        new = passive(fresh) @ cov
+    return found
+
+
+def typical_weights(states: GaussianStates, weights: Array) -> Array:
+    """Weights under which a few enormous states do not decide the mixture's covariance."""
+    offsets = states.means - states.means[int(np.argmax(weights))]
+    size = (states.variances + offsets**2).sum(axis=1)
+    damped = weights / (1 + size / (100 * np.exp(weights @ np.log(size))))
+    return np.asarray(damped / damped.sum())
+
+
+def adapted_frame(states: GaussianStates, weights: Array) -> Frame:
+    """Coordinates on the informative modes alone, in which the mixture looks thermal."""
+    weights = typical_weights(states, weights)
+    mean, cov = states.average(weights)
+    matrix = thermal_frame(cov)
+    if states.modes > 1:
+        rows = informative_rows(states.in_frame(Frame(matrix, mean)), weights)
+        if len(rows) < states.modes:
+            matrix = passive(rows) @ matrix
+            matrix = thermal_frame(matrix @ cov @ matrix.T) @ matrix
+    return Frame(matrix, mean)

@@ -1,1 +1,0 @@
-"""A measurement with its estimator, and what its outcomes say about the parameter."""

@@ -1,0 +1,1 @@
+"""One calculation over a grid of problems."""

@@ -1,0 +1,108 @@
+"""One calculation over a grid of problems."""
+
+import contextlib
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import InputError
+from .._files import PathLike
+from .._plots.tables import plot_curves
+from .._problem.problem import Problem
+from .._results.solve import solve
+from .._text.progress import progress
+from .._text.table import Table
+from .._warnings import warn
+from .finished import Row, SweepJournal
+from .jobs import Job, results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESERVED = {"msl", "error", "prior_msl", "failure", "warning"}
+
+
+class Sweep(Table):
+    """A row for each point: its settings, its results, and any `warning` or `failure`."""
+
+    def __init__(self, rows: list[Row], settings: list[str]) -> None:
+        super().__init__(rows, {"error": ".1g"})
+        self.columns.sort(
+            key=lambda name: (
+                ("warning", "failure").index(name) + 1 if name in ("warning", "failure") else 0
+            )
+        )
+        self._settings = settings
+
+    def plot(self, x: str | None = None, y: str = "msl", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw `y` against the setting `x`, with a curve for each value of the other settings."""
+        x = x or self._settings[0]
+        if not {x, y} <= set(self.columns):
+            raise InputError(f"The columns are {', '.join(self.columns)}, without {x!r} or {y!r}.")
+        others = [
+            name for name in (*self._settings, "strategy") if name != x and name in self.columns
+        ]
+        return plot_curves(self.rows, x, y, others, ax)
+
+
+def sweep(
+    build: Callable[..., Problem],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    compute: Callable[[Problem], Any] = solve,
+    executor: Executor | None = None,
+    path: PathLike | None = None,
+) -> Sweep:
+    """Run `compute(build(**point))` at every combination of the grid's values.
+
+    `compute` returns a result with `.msl`, a number, a dict of columns or a comparison.
+    `executor` is any `concurrent.futures` executor, or a Dask client. A point that fails is
+    recorded while the others go on. With a `path`, finished points are kept in that file, and
+    running the sweep again computes only the rest.
+
+    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+    >>> def build(width):
+    ...     return bp.Problem(shifted, stats.norm(0, width))
+    >>> [round(row["msl"], 6) for row in bp.sweep(build, {"width": [1, 2]}, compute=bp.optimum)]
+    [0.5, 0.8]
+    """
+    points = _points(grid)
+    journal = SweepJournal(path, build, compute) if path else None
+    keys = [journal and journal.key(point) for point in points]
+    finished = journal.finished if journal else {}
+    done = {k: finished[key] for k, key in enumerate(keys) if key in finished}
+    pending = {k: point for k, point in enumerate(points) if k not in done}
+    # Other libraries swap the warning filters as well, and in threads can leave the wrong ones.
+    with warnings.catch_warnings() if executor else contextlib.nullcontext():
+        finishing = results(Job(build, compute), pending, executor)
+        for k, rows in progress(finishing, "Sweeping", len(pending)):
+            done[k], key = rows, keys[k]
+            if journal and key and not any(row["failure"] for row in rows):
+                journal.add(key, rows)
+    table = [point | row for k, point in enumerate(points) for row in done[k]]
+    for column in ("failure", "warning"):
+        noted = [row[column] for row in table if row.get(column)]
+        if noted:
+            warn(f"{len(noted)} of {len(table)} rows have a {column}. The first: {noted[0]}")
+    return Sweep(table, list(grid))
+
+
+def _points(grid: Mapping[str, Iterable[Any]]) -> list[Row]:
+    if not isinstance(grid, Mapping) or not grid or _RESERVED & set(grid):
+        raise InputError(f"The grid is a dict of lists, with no key among {sorted(_RESERVED)}.")
+    axes = []
+    for name, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"The grid needs a list of values for {name}, not {values!r}.")
+        listed = itertools.islice(values, _limits.SWEEP_POINTS + 1)
+        axes.append([value.item() if isinstance(value, np.generic) else value for value in listed])
+    _limits.require(math.prod(map(len, axes)), _limits.SWEEP_POINTS, "points", "Coarsen the grid.")
+    if not all(axes):
+        raise InputError("Each list of the grid needs at least one value.")
+    return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]

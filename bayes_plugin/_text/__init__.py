@@ -1,0 +1,1 @@
+"""Summaries, tables, progress bars and empty axes."""

@@ -1,0 +1,224 @@
+"""Choosing a problem's own settings, such as its probe, for the least loss."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy import optimize
+
+from .. import _limits
+from .._arrays import Array, finite
+from .._errors import BayesError, InputError
+from .._measurement.apparatus import posterior_mean_loss
+from .._measurement.circuit import Circuit
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.measurement import apparatus_of
+from .._numerics.rules import sobol
+from .._optics.unitary import compose
+from .._problem.problem import Problem, model_of
+from .._problem.settle import Accuracy
+from .._projection.polynomial_basis import FullBasis
+from .._projection.projected import BasisLike, as_basis
+from .._projection.subspace import Basis
+from .._results.optimum import optimum
+from .._results.projection import project
+from .._results.solve import solve
+from .._results.strategy import Strategy
+from .._search.hardware import Hardware
+from .._text.progress import progress
+from .._text.summary import summary
+from .._warnings import held_warnings
+
+_MOST_SETTINGS = 40
+_ROUGH = Accuracy(1e-3, 1)  # two levels agree this well; the finer is then far better
+
+Objective: TypeAlias = BasisLike | Hardware | Literal["optimum"] | None
+Box: TypeAlias = list[tuple[float, float]]
+
+
+class Tuned:
+    """The best `settings` found, their `problem`, and the objective's value `msl`."""
+
+    def __init__(self, settings: dict[str, float], problem: Problem, goal: Any) -> None:
+        self.settings, self.problem, self._goal = settings, problem, goal
+        self.msl = self.strategy.msl if isinstance(goal, Hardware) else _loss(problem, goal)
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        """A strategy that can be run, with its own loss: the basis's if there is one."""
+        if isinstance(self._goal, Basis):
+            projection = project(self.problem, self._goal)
+            if projection.strategy("projected").runnable:
+                return projection.strategy()
+        bench = self._goal if isinstance(self._goal, Hardware) else None
+        return solve(self.problem, hardware=bench)
+
+    def __repr__(self) -> str:
+        rows = [(name, f"{value:.6g}") for name, value in self.settings.items()]
+        return summary("Best settings", [*rows, ("objective", f"{self.msl:.8g}")])
+
+
+def tune(
+    build: Callable[..., Problem],
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    objective: Objective = None,
+) -> Tuned:
+    """Minimise a loss of `build(**settings)` over settings within their bounds.
+
+    `objective` is a basis (its projection's loss), a `Hardware` (the loss of `solve` on it;
+    the default is the ideal one) or "optimum". The search follows gradients from many starts.
+
+    >>> def build(gain):
+    ...     family = bp.GaussianFamily(lambda theta: ([gain * theta, 0], np.eye(2)))
+    ...     return bp.Problem(family, stats.norm(0, 1))
+    >>> bp.tune(build, {"gain": (0.5, 2)}, objective="optimum").settings
+    {'gain': 2.0}
+    """
+    ends = (
+        finite(list(bounds.values()), "The bounds") if isinstance(bounds, Mapping) else np.zeros(0)
+    )
+    if ends.ndim != 2 or ends.shape[1] != 2 or np.any(ends[:, 0] > ends[:, 1]):
+        raise InputError("bounds must map each setting's name to (low, high).")
+    _limits.require(len(ends), _MOST_SETTINGS, "settings", "Fix some of them.")
+    goal = Hardware() if objective is None else objective
+    if not isinstance(goal, Hardware) and not (isinstance(goal, str) and goal == "optimum"):
+        if isinstance(goal, str):
+            raise InputError(f'The objective is a basis, a Hardware or "optimum", not {goal!r}.')
+        goal = as_basis(goal)
+
+    def settings(x: Array) -> dict[str, float]:
+        values = (ends[:, 0] + x * np.ptp(ends, axis=1)).clip(*ends.T)
+        return dict(zip(bounds, values.tolist(), strict=True))
+
+    def problem_at(x: Array) -> Problem:
+        return build(**settings(x))
+
+    def rough_at(x: Array) -> Problem:
+        problem = problem_at(x)
+        model = model_of(problem)
+        model.accuracy = max(model.accuracy, _ROUGH)
+        return problem
+
+    with held_warnings():  # only those about the final choice matter
+        if isinstance(goal, Hardware):
+            best = _for_hardware(rough_at, len(ends), goal)
+        else:
+            best = _minimum(lambda x: _loss(rough_at(x), goal), len(ends), 3)[0]
+    return Tuned(settings(best), problem_at(best), goal)
+
+
+def _loss(problem: Problem, goal: Any) -> float:
+    return optimum(problem).msl if isinstance(goal, str) else project(problem, goal).msl
+
+
+def _descend(
+    loss: Callable[[Array], float], start: Array, box: Box, iterations: int
+) -> tuple[float, Array]:
+    first = loss(start)
+
+    def objective(x: Array) -> float:
+        try:
+            return 100 * float(np.log(loss(x) / first))
+        except BayesError:  # a setting with no answer is no candidate
+            return 100.0
+
+    options = {"maxiter": iterations, "eps": 1e-6, "ftol": 1e-7, "gtol": 1e-3, "maxls": 8}
+    found = optimize.minimize(objective, start, method="L-BFGS-B", bounds=box, options=options)
+    return first * float(np.exp(found.fun / 100)), found.x
+
+
+def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[Array]:
+    """Local minima in the unit cube, the best first."""
+    tried, failure = [], None
+    for start in progress(sobol(size, min(4 + size // 2, 7), seed=2), "Screening settings"):
+        try:
+            tried.append((loss(start), start))
+        except BayesError as error:
+            failure = error
+    if failure and not tried:
+        raise failure
+    box = [(0.0, 1.0)] * size
+    starts = [start for _, start in sorted(tried, key=lambda pair: pair[0])[:followed]]
+    found = sorted(
+        (_descend(loss, x, box, 12) for x in progress(starts, "Tuning")), key=lambda f: f[0]
+    )
+    best, x = _descend(loss, found[0][1], box, 60)
+    for k, round_value in enumerate(np.round(2 * x) / 2):  # ends and middles make simple probes
+        trial = np.where(np.arange(size) == k, round_value, x)
+        if abs(x[k] - round_value) < 0.02 and _descend(loss, trial, box, 0)[0] <= best * (1 + 1e-8):
+            x = trial
+    return [x, *(other for _, other in found[1:])]
+
+
+def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: Hardware) -> Array:
+    """Start where cheap stand-ins are best, then move settings and measurement together."""
+    starts = []
+    for goal in (FullBasis(1), FullBasis(2)):
+        try:
+            starts += _minimum(lambda x, goal=goal: _loss(problem_at(x), goal), size, 2)[:1]  # type: ignore[misc]
+        except BayesError:
+            continue
+    starts += list(sobol(size, 2, seed=3))
+    solved, failure = [], None
+    for x in progress(starts, "Solving"):
+        try:
+            solved.append((solve(problem_at(x), hardware=hardware), x))
+        except BayesError as error:
+            failure = error
+    if failure and not solved:
+        raise failure
+    results = []
+    for strategy, x in sorted(solved, key=lambda pair: pair[0].msl)[:3]:
+        results.append((strategy.msl, x))
+        for _ in range(3):
+            x = _jointly(problem_at, x, strategy, hardware)
+            strategy = solve(problem_at(x), hardware=hardware)
+            results.append((strategy.msl, x))
+            if strategy.msl > 0.999 * results[-2][0]:
+                break
+    return min(results, key=lambda pair: pair[0])[1]
+
+
+def _jointly(
+    problem_at: Callable[[Array], Problem], x: Array, strategy: Strategy, hardware: Hardware
+) -> Array:
+    measurement, size = apparatus_of(strategy.measurement), len(x)
+    if not isinstance(measurement, Circuit):
+        return _descend(lambda y: solve(problem_at(y)).msl, x, [(0, 1)] * size, 40)[1]
+    gates, detectors = measurement.layout
+    angles = [d.angle for d in detectors if isinstance(d, HomodyneDetector)]
+    start = np.concatenate([x, [value for gate in gates for value in gate.parameters], angles])
+    most = np.inf if hardware.max_squeezing is None else hardware.max_squeezing
+    reach = [
+        most if k == 0 and gate.name in ("Sgate", "S2gate") else np.inf
+        for gate in gates
+        for k in range(len(gate.parameters))
+    ]
+    level = (
+        model_of(strategy.problem)
+        .settle(lambda e, k: posterior_mean_loss(measurement, e, k), "The loss", accuracy=_ROUGH)
+        .level
+    )
+    problems: dict[bytes, Problem] = {}
+
+    def loss(y: Array) -> float:
+        values = iter(y[size:].tolist())
+        moved = [
+            gate._replace(parameters=tuple(next(values) for _ in gate.parameters)) for gate in gates
+        ]
+        turned = [
+            replace(d, angle=next(values)) if isinstance(d, HomodyneDetector) else d
+            for d in detectors
+        ]
+        if y[:size].tobytes() not in problems:
+            problems.clear()
+            problems[y[:size].tobytes()] = problem_at(y[:size])
+        (problem,) = problems.values()
+        made = Circuit(turned, measurement.modes, compose(moved, problem.modes))
+        return posterior_mean_loss(made, model_of(problem).ensemble(level), 0).msl
+
+    box = [(0.0, 1.0)] * size + [(-r, r) for r in reach] + [(-np.inf, np.inf)] * len(angles)
+    return _descend(loss, start, box, 40)[1][:size]
