@@ -1,7 +1,30 @@
 """What the adapters that ship with the core share with it, beyond its public names."""
 
 from . import _limits as limits
+from ._arrays import Array
+from ._closed_form.formulas import ClosedForm
+from ._files import PathLike
+from ._problem.losses.named import LossLike
+from ._problem.prior import PriorLike, Seed
+from ._problem.problem import Estimated
+from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
+from ._tuning.tune import Objective, Tuned
 from ._warnings import warn
 
-__all__ = ["Records", "limits", "read_columns", "warn"]
+__all__ = [
+    "Array",
+    "BasisLike",
+    "ClosedForm",
+    "Estimated",
+    "LossLike",
+    "Objective",
+    "PathLike",
+    "PriorLike",
+    "Records",
+    "Seed",
+    "Tuned",
+    "limits",
+    "read_columns",
+    "warn",
+]

@@ -8,9 +8,12 @@ import numpy as np
 import qutip
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import Array
 
 
-def to_operator(result: Any, *, dims: int | Sequence[int] | None = None) -> Any:
+def to_operator(
+    result: bp.Projection | bp.Optimum, *, dims: int | Sequence[int] | None = None
+) -> qutip.Qobj | dict[str, qutip.Qobj]:
     """The operator of a projection or an optimum; with several parameters, a dict of them.
 
     A Gaussian family needs `dims`, the cutoff of each mode. A polynomial's matrix elements are
@@ -37,7 +40,7 @@ def to_operator(result: Any, *, dims: int | Sequence[int] | None = None) -> Any:
 
 def to_measurement(
     strategy: bp.Strategy, *, dims: int | Sequence[int] | None = None
-) -> tuple[list[Any], Any]:
+) -> tuple[list[qutip.Qobj], Array]:
     """Operators for `qutip.measurement.measure`, and the sample that each stands for.
 
     If `measure` gives the index k, then `strategy.estimate(samples[[k]])` is the estimate. The

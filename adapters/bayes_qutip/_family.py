@@ -1,15 +1,18 @@
 """QuTiP states as families."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
 import bayes_plugin as bp
 from bayes_plugin._adapters import limits
 
 from ._fock import gaussian_state, moments
+
+States: TypeAlias = Callable[..., qutip.Qobj] | Sequence[qutip.Qobj]
 
 
 class _OnGrid:
@@ -58,7 +61,9 @@ class _AsArrays:
         return state.full()
 
 
-def family(states: Any, grid: Any = None, *, bosonic: bool | None = None) -> bp.DensityFamily:
+def family(
+    states: States, grid: ArrayLike | None = None, *, bosonic: bool | None = None
+) -> bp.DensityFamily:
     """A family from a function `theta -> Qobj`, or from a list of states and their `grid`.
 
     It has QuTiP's hbar = 1. `bosonic` is as in `bp.DensityFamily`.
@@ -100,7 +105,9 @@ class _AsMoments:
         return means, cov
 
 
-def gaussian_family(states: Any, grid: Any = None, *, tolerance: float = 1e-3) -> bp.GaussianFamily:
+def gaussian_family(
+    states: States, grid: ArrayLike | None = None, *, tolerance: float = 1e-3
+) -> bp.GaussianFamily:
     """A `GaussianFamily` at hbar = 1 from the moments of QuTiP states.
 
     Each state must be within `tolerance` (Frobenius norm) of the Gaussian state with its moments.

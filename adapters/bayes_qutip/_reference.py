@@ -29,7 +29,7 @@ class Reference:
 
     msl: float
     error: float
-    operator: Any
+    operator: qutip.Qobj | dict[str, qutip.Qobj]
     cutoff: int
     lost: float
 

@@ -7,11 +7,12 @@ import numpy as np
 import sympy
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import BasisLike, ClosedForm
 
 import strawberryfields as sf
 
 from ._channels import CHANNELS, Algebra
-from ._family import as_program, kept_modes, name_of, probe_steps
+from ._family import ProgramLike, as_program, kept_modes, name_of, probe_steps
 from ._steps import map_entries, register_size
 
 _MOST_MODES = 6
@@ -41,13 +42,13 @@ class _Symbolic(Algebra):
 
 
 def closed_form(
-    program: Any,
-    prior: Any,
-    basis: Any,
+    program: ProgramLike,
+    prior: sympy.Expr,
+    basis: BasisLike,
     *,
-    args: Mapping[str, Any] | None = None,
+    args: Mapping[str, sympy.Expr | float] | None = None,
     modes: Sequence[int] | None = None,
-) -> Any:
+) -> ClosedForm:
     """`bp.closed_form` for a program. The prior's name says which parameter is unknown.
 
     Other free parameters stay as `sympy.Symbol(name)`, unless `args` gives them a number or an

@@ -13,9 +13,10 @@ import bayes_plugin as bp
 
 import strawberryfields as sf
 from strawberryfields import program_utils
+from strawberryfields.program_utils import RegRef
 
 from ._build import build, from_instructions, operation, outcome_of
-from ._family import as_program, probe_steps
+from ._family import ProgramLike, as_program, probe_steps
 from ._steps import MEASUREMENTS, Step
 
 _INVERSES = {
@@ -25,7 +26,7 @@ _INVERSES = {
 }
 
 
-def to_program(strategy: bp.Strategy, probe: Any = None) -> Any:
+def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Program:
     """An `sf.Program` of stock operations: the measurement alone, or after the probe.
 
     `strategy.estimate` reads its samples as they are. If the family's hbar is not `sf.hbar`, a
@@ -42,17 +43,19 @@ def to_program(strategy: bp.Strategy, probe: Any = None) -> Any:
     measuring = _measuring(strategy, wires)
     if probe is None:
         return build(measuring, max(wires) + 1, {}, "measurement")
-    probe = as_program(probe)
-    steps = probe_steps(probe, family.hbar if family.wires else sf.hbar)
-    if len(probe.reg_refs) <= max(wires):
+    program = as_program(probe)
+    steps = probe_steps(program, family.hbar if family.wires else sf.hbar)
+    if len(program.reg_refs) <= max(wires):
         raise bp.InputError(
-            f"The strategy needs {max(wires) + 1} modes, and the probe has {len(probe.reg_refs)}."
+            f"The strategy needs {max(wires) + 1} modes, and the probe has {len(program.reg_refs)}."
         )
-    defaults = {name: value for name, value in family.fixed.items() if name in probe.free_params}
-    return build(steps + measuring, len(probe.reg_refs), defaults, "circuit")
+    defaults = {name: value for name, value in family.fixed.items() if name in program.free_params}
+    return build(steps + measuring, len(program.reg_refs), defaults, "circuit")
 
 
-def measure(strategy: bp.Strategy, q: Any) -> Any:
+def measure(
+    strategy: bp.Strategy, q: RegRef | Sequence[RegRef]
+) -> sympy.Expr | tuple[sympy.Expr, ...]:
     """Inside `with program.context`, append the measurement and return the estimate of theta.
 
     `q` is the program's register, or just the family's modes. The estimate is an expression in

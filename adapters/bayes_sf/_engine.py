@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import warn
+from bayes_plugin._adapters import Seed, warn
 
 import strawberryfields as sf
 from strawberryfields.backends import BaseBackend
@@ -24,7 +24,7 @@ class Backend(BaseBackend):  # type: ignore[misc]
     short_name = "bayes_gaussian"
     compiler = None  # several of the stock decompositions are wrong
 
-    def __init__(self, seed: Any) -> None:
+    def __init__(self, seed: Seed) -> None:
         super().__init__()
         self._rng = np.random.default_rng(seed)
         self.begin_circuit(0)
@@ -47,17 +47,17 @@ class Backend(BaseBackend):  # type: ignore[misc]
 class Engine(sf.Engine):  # type: ignore[misc]
     def run(
         self,
-        program: Any,
+        program: sf.Program | Sequence[sf.Program],
         *,
         args: Mapping[str, float] | None = None,
-        compile_options: Any = None,
+        compile_options: Mapping[str, object] | None = None,
         shots: int | None = None,
         modes: int | Sequence[int] | None = None,
     ) -> sf.Result:
         """As `sf.Engine.run`. Parameters take their values from `args`, by name."""
         if compile_options:
             raise bp.InputError("This engine runs programs as written. Call program.compile first.")
-        programs = list(program) if isinstance(program, list | tuple) else [program]
+        programs: list[Any] = list(program) if isinstance(program, list | tuple) else [program]
         if not programs:
             raise bp.InputError("The list holds no program to run.")
         readings = [read_steps(one, sf.hbar) for one in programs]
@@ -116,7 +116,7 @@ def checked_count(count: Any, name: str) -> int:
     return int(count)
 
 
-def engine(*, seed: Any = None) -> Any:
+def engine(*, seed: Seed = None) -> Engine:
     """An `sf.Engine` for Gaussian circuits that takes many shots a run, from a seed.
 
     It counts any number of photons, samples all detectors jointly, feeds outcomes forward

@@ -3,19 +3,24 @@
 import numbers
 import os
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import PathLike
 
 import strawberryfields as sf
+from strawberryfields.parameters import FreeParameter
 
 from ._arguments import channel
 from ._blackbird_in import load
 from ._feed_forward import averaged
 from ._state import State
 from ._steps import Step, read_steps, register_size
+
+ProgramLike: TypeAlias = sf.Program | PathLike
+Parameter: TypeAlias = str | FreeParameter
 
 
 class ProgramFamily(bp.GaussianFamily):
@@ -54,8 +59,8 @@ class ProgramFamily(bp.GaussianFamily):
 
 
 def family(
-    program: Any,
-    parameter: Any = None,
+    program: ProgramLike,
+    parameter: Parameter | Sequence[Parameter] | None = None,
     *,
     args: Mapping[str, float] | None = None,
     modes: Sequence[int] | None = None,
@@ -80,7 +85,7 @@ def family(
     )
 
 
-def as_program(program: Any) -> Any:
+def as_program(program: ProgramLike) -> sf.Program:
     return load(program) if isinstance(program, str | os.PathLike) else program
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import Estimated, LossLike, Objective, PriorLike, Tuned
 
 import strawberryfields as sf
 
@@ -18,6 +19,7 @@ from ._build import build, from_instructions
 from ._channels import PREPARATIONS
 from ._family import (
     ProgramFamily,
+    ProgramLike,
     as_program,
     family,
     fixed_values,
@@ -37,14 +39,14 @@ class BestProbe:
     `msl` is the objective's value.
     """
 
-    probe: Any
-    program: Any
+    probe: sf.Program
+    program: sf.Program
     photons: float
     msl: float
-    _tuned: Any
+    _tuned: Tuned
 
     @property
-    def strategy(self) -> Any:
+    def strategy(self) -> bp.Strategy:
         """A strategy for `program` that can be run, with its own loss."""
         return self._tuned.strategy
 
@@ -54,16 +56,16 @@ class BestProbe:
 
 
 def tune(
-    program: Any,
-    prior: Any,
+    program: ProgramLike,
+    prior: PriorLike,
     bounds: Mapping[str, tuple[float, float]],
     *,
-    objective: Any = None,
-    loss: Any = "location",
-    estimate: Any = None,
+    objective: Objective = None,
+    loss: LossLike = "location",
+    estimate: Estimated = None,
     args: Mapping[str, float] | None = None,
     modes: Sequence[int] | None = None,
-) -> Any:
+) -> Tuned:
     """`bp.tune` over some of a program's free parameters, each within its (low, high)."""
     program = as_program(program)
 
@@ -75,14 +77,14 @@ def tune(
 
 
 def best_probe(
-    encoding: Any,
-    prior: Any,
+    encoding: ProgramLike,
+    prior: PriorLike,
     photons: float,
     *,
-    objective: Any = None,
+    objective: Objective = None,
     idler: bool = False,
-    loss: Any = "location",
-    estimate: Any = None,
+    loss: LossLike = "location",
+    estimate: Estimated = None,
     args: Mapping[str, float] | None = None,
 ) -> BestProbe:
     """The pure Gaussian state to send through `encoding`, with at most `photons` on average.

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import Array
 
 import strawberryfields as sf
 
 from ._emit import to_program
 from ._engine import checked_count
-from ._family import free_names
+from ._family import ProgramLike, free_names
 from ._run import Run, as_samples
 from ._steps import Step, outcome_name, read_steps
 
@@ -28,8 +29,8 @@ class Simulation:
 
     msl: float
     standard_error: float
-    true_values: Any
-    estimates: Any
+    true_values: Array
+    estimates: Array
 
     def __repr__(self) -> str:
         loss = f"{self.msl:.6g} ± {self.standard_error:.2g}"
@@ -38,11 +39,11 @@ class Simulation:
 
 def simulate(
     strategy: bp.Strategy,
-    probe: Any,
+    probe: ProgramLike,
     *,
     trials: int,
     seed: int | None = None,
-    circuit: Any = None,
+    circuit: sf.Program | None = None,
     executor: Executor | None = None,
 ) -> Simulation:
     """Draw theta from the prior, run the emitted circuit's own commands, and score the estimates.

@@ -1,12 +1,26 @@
 """Projections as formulas."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
+from .._arrays import Array
 from .._projection.projected import BasisLike
 from .formulas import ClosedForm
 
+if TYPE_CHECKING:
+    import sympy
 
-def closed_form(means: Any, cov: Any, prior: Any, basis: BasisLike, *, hbar: Any = 2) -> ClosedForm:
+    Formula: TypeAlias = sympy.Expr | float
+
+
+def closed_form(
+    means: "Sequence[Formula] | sympy.Matrix",
+    cov: "Sequence[Sequence[Formula]] | sympy.Matrix | Array",
+    prior: "sympy.Expr",
+    basis: BasisLike,
+    *,
+    hbar: "Formula" = 2,
+) -> ClosedForm:
     """Project symbolically, for the location loss.
 
     `means` and `cov` (xxpp) are SymPy expressions in the parameter, through its powers and

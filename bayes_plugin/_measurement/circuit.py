@@ -99,11 +99,7 @@ class Circuit(Apparatus):
 
     def simplified(self) -> "Circuit":
         """The same outcomes, with a unitary that is exactly its circuit."""
-        gates, detectors = self.layout
-        after = compose(gates, self.after.modes) if gates and self.after else None
-        simple = Circuit(detectors, self.modes, after)
-        simple.layout = gates, detectors
-        return simple
+        return circuit_of(*self.layout, self.modes, self.after.modes) if self.after else self
 
     def placed(self, modes: int) -> "Circuit":
         if self.after and self.after.modes != modes:
@@ -178,3 +174,12 @@ class Circuit(Apparatus):
             arrival.misfit(k, outcomes[:, columns], repeats)
             for k, columns in enumerate(self.columns)
         )
+
+
+def circuit_of(
+    gates: Sequence[Instruction], detectors: Sequence[Detector], modes: Sequence[int], total: int
+) -> Circuit:
+    """A circuit on `total` modes that keeps these very gates. `modes` must ascend."""
+    circuit = Circuit(detectors, modes, compose(gates, total) if gates else None)
+    circuit.layout = list(gates), tuple(detectors)
+    return circuit

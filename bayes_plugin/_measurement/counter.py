@@ -1,7 +1,7 @@
 """The photon counter, which is also the model of a threshold detector."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -33,6 +33,9 @@ class Counter(Detector):
     @property
     def top(self) -> int:
         return _limits.PHOTONS if self.max_photons is None else self.max_photons
+
+    def resolving(self, most: int) -> "Counter":
+        return self if self.top <= most else replace(self, max_photons=most)
 
     def read(self, column: Array, hbar: float) -> Array:
         counts = column.real

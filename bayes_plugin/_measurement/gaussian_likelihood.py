@@ -12,7 +12,7 @@ from .._arrays import EPSILON, TINY, Array, blocks, transposed
 from .._optics.moments import distinct_rows
 from .._optics.symplectic import quadratures
 from .._states.gaussian import GaussianStates
-from .._states.joint_counts import Stencil, joint_count_table, stencil
+from .._states.joint_counts import Stencil, joint_count_table, pooled_count_table, stencil
 from .._states.one_mode_counts import count_bounds, count_table, log_count_probabilities
 from .counter import Counter
 from .detector import Detector, Dyne
@@ -152,11 +152,11 @@ def counts_table(
     states: GaussianStates,
     counters: Sequence[Counter],
     tops: Sequence[int],
-    accuracy: float = 1e-13,
 ) -> Array:
     """Probabilities (states, cells), where each counter's last cell pools counts above its top."""
     if not _independent(states):
-        return joint_count_table(states, _stencils(states, counters, tops, accuracy))
+        stencils = _stencils(states, counters, tops, 1e-13)
+        return pooled_count_table(states, stencils[:-1], tops[-1], counters[-1].dark_counts)
     table = np.ones((len(states), 1))
     for mode, (counter, top) in enumerate(zip(counters, tops, strict=True)):
         one = count_table(states.reduced([mode]), top, counter.dark_counts)

@@ -1,6 +1,6 @@
 """Quadrature rules on the line, and quasi-random points."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import special
@@ -8,6 +8,8 @@ from scipy.stats import qmc
 
 from .. import _limits
 from .._arrays import Array
+
+_MOST_KEPT = 2**15  # numbers; for sets this small, scrambling is the whole cost
 
 # Gauss-Lobatto's rule of nine points on [0, 1].
 LOBATTO_POINTS = np.concatenate([[0], (special.roots_jacobi(7, 1, 1)[0] + 1) / 2, [1]])
@@ -62,8 +64,16 @@ def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 def sobol(dimension: int, log2_count: int, seed: int) -> Array:
     """Scrambled Sobol points strictly inside the unit cube."""
+    make = _kept_sobol if dimension << log2_count <= _MOST_KEPT else _sobol
+    return make(dimension, log2_count, seed).copy()
+
+
+def _sobol(dimension: int, log2_count: int, seed: int) -> Array:
     points = qmc.Sobol(dimension, seed=seed).random_base2(log2_count)
     return np.asarray(points + 2.0**-31)
+
+
+_kept_sobol = lru_cache(maxsize=128)(_sobol)
 
 
 def pick(weights: Array, uniforms: Array) -> Array:

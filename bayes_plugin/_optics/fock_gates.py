@@ -16,7 +16,12 @@ _CURE = "Use weaker gates before the detector, a lower cutoff or a GaussianFamil
 
 
 def through_gates(
-    kets: Array, dims: Sequence[int], gates: Sequence[Instruction], weights: Array, most: int
+    kets: Array,
+    dims: Sequence[int],
+    gates: Sequence[Instruction],
+    weights: Array,
+    most: int,
+    spill: float = _SPILL,
 ) -> tuple[Array, tuple[int, ...]]:
     """The images of kets (amplitudes, count), and the dims of the space that holds them.
 
@@ -37,7 +42,7 @@ def through_gates(
             for mode in () if conserving else gate.modes:
                 edge = np.abs(columns.take(range(size - 4, size), axis=mode)) ** 2
                 spilled += edge.reshape(-1, len(weights)).sum(axis=0) @ weights
-        if spilled < _SPILL * weights.sum():
+        if spilled < spill * weights.sum():
             return columns.reshape(-1, len(weights)), columns.shape[:-1]
         size = 8 * math.ceil(size * 1.4 / 8)
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 from thewalrus.decompositions import williamson
-from thewalrus.symplectic import interferometer, sympmat
 
 from .._arrays import TINY, Array, transposed
 
@@ -19,7 +18,7 @@ class Frame(NamedTuple):
 
 
 def omega(modes: int) -> Array:
-    return np.asarray(sympmat(modes))
+    return np.eye(2 * modes, k=modes) - np.eye(2 * modes, k=-modes)
 
 
 def quadratures(modes: Sequence[int] | Array, total: int) -> Array:
@@ -30,7 +29,7 @@ def quadratures(modes: Sequence[int] | Array, total: int) -> Array:
 
 def passive(unitary: Array) -> Array:
     """The symplectic matrix of a -> unitary @ a, over any leading axes."""
-    return np.asarray(interferometer(unitary))
+    return _in_blocks(unitary.real, -unitary.imag, unitary.imag, unitary.real)
 
 
 def amplitudes(matrix: Array) -> Array:
@@ -50,10 +49,18 @@ def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Arra
     return np.asarray((vectors * function(values)[..., None, :]) @ transposed(vectors.conj()))
 
 
-def squeezer(z: Array, most: float = np.inf) -> Array:
+def squeezing_generator(z: Array) -> Array:
+    return -_in_blocks(z.real, z.imag, z.imag, -z.real)
+
+
+def _in_blocks(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """np.block, without its overhead."""
+    return np.concatenate([np.concatenate([a, b], -1), np.concatenate([c, d], -1)], -2)
+
+
+def squeezer(z: Array) -> Array:
     """The symplectic matrix for a symmetric z, with Sgate(r, phi) at z = r exp(i phi)."""
-    generator = -np.block([[z.real, z.imag], [z.imag, -z.real]])
-    return matrix_function(generator, lambda r: np.exp(r.clip(-most, most)))
+    return matrix_function(squeezing_generator(z), np.exp)
 
 
 def polar(matrix: Array) -> tuple[Array, Array]:

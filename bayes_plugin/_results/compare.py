@@ -5,17 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._errors import BayesError, LimitError
-from .._inference.plan import Plan, assess
+from .._errors import BayesError
+from .._inference.plan import Plan
 from .._measurement.circuit import Circuit
 from .._measurement.measurement import apparatus_of
 from .._plots.tables import plot_comparison
 from .._problem.problem import Problem
-from .._projection.projected import Projected
 from .._search.hardware import Hardware, allows, as_hardware, fitted
 from .._search.search import Search
 from .._text.table import Table
-from .._warnings import held_warnings, warn
+from .._warnings import held_warnings
 from .memory import search_of
 from .optimum import optimum
 from .solve import solve
@@ -56,9 +55,9 @@ def compare(problem: Problem, *, hardware: Hardware | None = None) -> Comparison
             jobs[f"{name} projection"] = partial(_projected, search, degree)
             jobs[f"{name}, posterior mean"] = partial(_posterior_mean, search, degree)
         for kind in bench.detectors:
-            jobs[f"best {kind}"] = partial(_best, search, {kind})
+            jobs[f"best {kind}"] = partial(search.best, {kind}.__eq__)
         if problem.modes > 1 and len(bench.detectors) > 1:
-            jobs["best mixed detectors"] = partial(_best, search, None)
+            jobs["best mixed detectors"] = partial(search.best, lambda kinds: len(kinds) > 1)
     else:
         jobs["best projective"] = partial(solve, problem, hardware=hardware)
     joint = len(problem.estimated) > 1
@@ -110,30 +109,12 @@ def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
     return True, ", ".join(names)
 
 
-def _projection(search: Search, degree: int) -> Projected:
-    projection, notes = search.projection(degree)
-    if projection is None:
-        raise LimitError(notes[0])
-    for note in notes:
-        warn(note)
-    return projection
-
-
 def _projected(search: Search, degree: int) -> Plan:
-    return _projection(search, degree).plan("projected")
+    return search.projection(degree).released().plan("projected")
 
 
 def _posterior_mean(search: Search, degree: int) -> Plan:
-    projection = _projection(search, degree)
+    projection = search.projection(degree).released()
     if not projection.informative:
         return projection.plan("projected")
-    return assess(search.model, projection.realisation.apparatus)
-
-
-def _best(search: Search, kinds: set[str] | None) -> Plan:
-    pool = [c for c in search.candidates if (c.kinds == kinds if kinds else len(c.kinds) > 1)]
-    if not pool:
-        raise LimitError(
-            "Not searched: one mode carries all the information, or the grid is too large."
-        )
-    return search.best(pool)
+    return search.assessed(projection.realisation.apparatus).released()

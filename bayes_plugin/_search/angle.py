@@ -11,21 +11,23 @@ from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._optics.symplectic import passive
-from .landscape import Designs, Landscape
+from . import settings
+from .designs import Designs
+from .landscape import Landscape
 
 
 def best_angle(
     landscape: Landscape, detector: HomodyneDetector, anchors: Sequence[Designs]
 ) -> tuple[float, Designs]:
     """Scan the half circle on the landscape, then refine the best valleys on the true loss."""
-    covariances = landscape.cov, landscape.landmarks(np.array([0.5]))[1]
+    covariances = landscape.cov, landscape.typical_cov
     # A squeezed quadrature makes a valley that an even scan can step over.
     axes = [axis for cov in covariances for axis in np.linalg.eigh(cov)[1].T]
     axes += [anchor.matrices[0, 0] for anchor in anchors]
     special = [np.arctan2(y, x) for x, y in axes]
-    angles = np.append(np.arange(16) * np.pi / 16, special) % np.pi
+    angles = np.append(np.arange(settings.ANGLES) * np.pi / settings.ANGLES, special) % np.pi
     angles = angles[np.unique(np.round(angles, 6), return_index=True)[1]]
-    losses = landscape.losses([detector], _designs(angles))
+    losses = landscape.losses([detector], _designs(angles), settings.FINE_SAMPLES)
     valleys = np.flatnonzero((losses <= np.roll(losses, 1)) & (losses <= np.roll(losses, -1)))
     around = np.concatenate([angles[-1:] - np.pi, angles, angles[:1] + np.pi])
 
@@ -34,11 +36,16 @@ def best_angle(
         return posterior_mean_loss(measurement, landscape.local, 0).msl
 
     found = []
-    for k in valleys[np.argsort(losses[valleys])][:2]:
-        if losses[k] > 1.1 * losses.min():
+    for k in valleys[np.argsort(losses[valleys])][: settings.ANGLE_VALLEYS]:
+        if losses[k] > settings.ANGLE_LAG * losses.min():
             continue
-        bounds = min(around[k], angles[k] - 0.03), max(around[k + 2], angles[k] + 0.03)
-        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 2e-5})
+        bounds = (
+            min(around[k], angles[k] - settings.ANGLE_BRACKET),
+            max(around[k + 2], angles[k] + settings.ANGLE_BRACKET),
+        )
+        best = optimize.minimize_scalar(
+            loss, bounds=bounds, options={"xatol": settings.ANGLE_TOLERANCE}
+        )
         # A round angle that is as good wins, and of two equal valleys the first.
         found += [(best.fun, best.x, 1), (loss(angles[k]), angles[k], 0)]
     least = min(value for value, _, _ in found)

@@ -7,12 +7,7 @@ from .._arrays import TINY, Array
 from .._measurement.discrete import Projective
 from .._numerics.rules import sobol
 from .._optimum.minimum import MatrixMinimum
-
-_ROUGH_STEPS = 40  # for each start, before only the leaders go on
-_STEPS = 1000
-_RANDOM_STARTS = 8
-_FOLLOWED = 3
-_NUDGE = 0.05  # off the symmetric bases, which are saddles in a symmetric problem
+from . import settings
 
 
 def best_basis(bound: MatrixMinimum) -> Projective:
@@ -22,11 +17,19 @@ def best_basis(bound: MatrixMinimum) -> Projective:
     mixtures = ensemble.states.summed_matrices(ensemble.moment_weights[:-1], dims)
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
     symmetric = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
-    random = stats.unitary_group.rvs(len(mixtures[0]), _RANDOM_STARTS, random_state=0)
-    nudged = [linalg.polar(a + _NUDGE * b)[0] for a, b in zip(symmetric, random, strict=False)]
-    found = [_climb(mixtures, start, _ROUGH_STEPS) for start in (*symmetric, *nudged, *random)]
+    random = stats.unitary_group.rvs(len(mixtures[0]), settings.RANDOM_BASES, random_state=0)
+    nudged = [
+        linalg.polar(a + settings.NUDGE * b)[0] for a, b in zip(symmetric, random, strict=False)
+    ]
+    found = [
+        _climb(mixtures, start, settings.BASIS_ROUGH_STEPS)
+        for start in (*symmetric, *nudged, *random)
+    ]
     found.sort(key=lambda pair: -pair[0])
-    finals = [_climb(mixtures, vectors, _STEPS) for _, vectors in found[:_FOLLOWED]]
+    finals = [
+        _climb(mixtures, vectors, settings.BASIS_STEPS)
+        for _, vectors in found[: settings.FOLLOWED_BASES]
+    ]
     return Projective(max(finals, key=lambda pair: pair[0])[1], dims)
 
 

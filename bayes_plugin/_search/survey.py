@@ -17,19 +17,20 @@ from .._states.informative import (
     typical_weights,
     varying_directions,
 )
+from . import settings
+from .gaussian_landscape import GaussianLandscape
 from .hardware import Hardware
-from .landscape import DensityLandscape, GaussianLandscape, Landscape
-
-MOST_MODES = 3
-_MOST_NODES = 1200
-_STRIDE = 0.9  # between neighbouring nodes, in standard deviations of the Wigner function
+from .landscape import Landscape
+from .matrix_landscape import MatrixLandscape
 
 
 def survey(model: Model, hardware: Hardware) -> Landscape:
-    if not isinstance(model.ensemble(0).states, GaussianStates):
-        if model.modes > MOST_MODES:
-            raise LimitError(f"The search on density matrices takes {MOST_MODES} modes at most.")
-        return DensityLandscape(model.ensemble(2))
+    if not model.is_gaussian:
+        if model.modes > settings.MOST_MODES:
+            raise LimitError(
+                f"The search on density matrices takes {settings.MOST_MODES} modes at most."
+            )
+        return MatrixLandscape(model.ensemble(2))
     ensemble = _coarse(model)
     states = ensemble.states
     assert isinstance(states, GaussianStates)
@@ -37,7 +38,7 @@ def survey(model: Model, hardware: Hardware) -> Landscape:
     mean, cov = states.average(weights)
     frame = Frame(_searched_rows(states, weights, cov, hardware), mean)
     landscape = GaussianLandscape(ensemble, frame, cov)
-    if len(model.names) == 1 and len(weights) > _MOST_NODES / 2:
+    if len(model.names) == 1 and len(weights) > settings.MOST_NODES / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
         landscape.blur = float(np.median(gaps**2))
     return landscape
@@ -50,7 +51,7 @@ def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware:
     rows = passive(informative_rows(states, weights))
     if len(rows) > 2 and hardware.max_squeezing is None:
         rows = min(rows, adapted_frame(states, weights).matrix, key=len)
-    if len(rows) > 2 * MOST_MODES:  # keep the two modes along which the states differ most
+    if len(rows) > 2 * settings.MOST_MODES:  # keep the two modes along which the states differ most
         whitener = np.linalg.inv(np.linalg.cholesky(cov))
         axes = varying_directions(states.transformed(whitener), weights)[:2] @ whitener
         return passive(np.linalg.qr((axes[:, :modes] - 1j * axes[:, modes:]).T)[0].T)
@@ -60,10 +61,10 @@ def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware:
 def _coarse(model: Model) -> Ensemble:
     """Nodes close enough that no measurement seems to tell neighbours apart."""
     several, listed = len(model.names) > 1, is_discrete(model.prior)
-    wanted = _cells(model) if several and not listed else 160
+    wanted = _cells(model) if several and not listed else settings.LISTED_NODES
     for level in range(1, 12):
         full = model.ensemble(level)
-        kept = np.flatnonzero(full.importance * len(full.weights) > 1e-5)
+        kept = np.flatnonzero(full.importance * len(full.weights) > settings.FAINT_NODE)
         kept = kept[np.argsort(full.points[kept, 0])]
         points, weights = full.points[kept], full.weights[kept] / full.weights[kept].sum()
         if several:
@@ -72,8 +73,18 @@ def _coarse(model: Model) -> Ensemble:
         assert isinstance(states, GaussianStates)
         strides = _strides(states)
         bulk = np.abs(np.cumsum(weights)[:-1] - 0.5) < 0.4999
-        wanted = int(np.clip(3 * strides[bulk].sum() / _STRIDE, 32, _MOST_NODES))
-        if listed or len(kept) > _MOST_NODES / 1.6 or weights[1:] @ (strides > _STRIDE) < 2e-3:
+        wanted = int(
+            np.clip(
+                3 * strides[bulk].sum() / settings.STRIDE,
+                settings.FEWEST_NODES,
+                settings.MOST_NODES,
+            )
+        )
+        if (
+            listed
+            or len(kept) > settings.MOST_NODES / 1.6
+            or weights[1:] @ (strides > settings.STRIDE) < 2e-3
+        ):
             break
     if len(weights) > 1.5 * wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
@@ -86,8 +97,8 @@ def _cells(model: Model) -> int:
     for column, marginal in enumerate(model.marginals):
         states = model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
         assert isinstance(states, GaussianStates)
-        count *= max(4, _strides(states).sum() / _STRIDE)
-    return int(np.clip(count, 64, _MOST_NODES / 3))
+        count *= max(4, _strides(states).sum() / settings.STRIDE)
+    return int(np.clip(count, 2 * settings.FEWEST_NODES, settings.MOST_NODES / 3))
 
 
 def _strides(states: GaussianStates) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array, blocks
+from .count_series import CountSeries
+from .elimination import Elimination
 from .gaussian import GaussianStates
 
 _CURE = "Count fewer modes, or pool counts with max_photons."
@@ -57,35 +59,38 @@ def joint_count_table(states: GaussianStates, stencils: Sequence[Stencil]) -> Ar
     _limits.require(size, _limits.OUTCOME_CELLS, "points for joint counts", _CURE)
     tables = []
     for rows in blocks(len(states), 32 * size):
-        table = _generating_function(states[rows], [s.points for s in stencils])
+        table = np.exp(_integrated(states[rows], [s.points for s in stencils])[2])
         for mode in stencils:
             table = np.tensordot(table, mode.matrix, axes=(1, 1))
         tables.append(table.real.reshape(len(table), -1))
     return np.concatenate(tables).clip(min=0)
 
 
-def _generating_function(states: GaussianStates, points: Sequence[Array]) -> Array:
-    """G on the product grid, integrating out one mode at a time."""
+def pooled_count_table(
+    states: GaussianStates, stencils: Sequence[Stencil], top: int, dark_counts: float
+) -> Array:
+    """The same, with the last mode's counts up to `top` from its series, which is much faster."""
+    stencils = [stencils[0].halved(), *stencils[1:]]
+    size = math.prod(len(s.points) for s in stencils) * (top + 2)
+    _limits.require(size, _limits.OUTCOME_CELLS, "points for joint counts", _CURE)
+    tables = []
+    for rows in blocks(len(states), 8 * size):
+        mean, excess, log = _integrated(states[rows], [s.points for s in stencils])
+        table = np.moveaxis(CountSeries(mean, excess, log, top, dark_counts).table, -1, 1)
+        for mode in stencils:
+            table = np.tensordot(table, mode.matrix, axes=(2, 1))
+        tables.append(np.moveaxis(table.real, 1, -1).reshape(len(table), -1))
+    return np.concatenate(tables).clip(min=0)
+
+
+def _integrated(states: GaussianStates, points: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The later modes' mean and excess, and log G, on the product grid of the first modes' z."""
     order = np.arange(2 * states.modes).reshape(2, -1).T.ravel()
-    # Matrix indices come first, so that every entry is one contiguous array over the grid.
-    mean = states.means[:, order].T
+    mean, log = states.means[:, order].T, np.zeros(len(states))
     excess = (states.cov[:, order[:, None], order] - np.eye(len(order))).transpose(1, 2, 0)
-    exponent, root = np.zeros(len(states)), np.ones(len(states))
     for z in points:
-        s = (1 - z) / 2
-        mean, excess = mean[..., None], excess[..., None]
-        (x, p), (a, b), d = mean[:2], excess[0, :2], excess[1, 1]
-        determinant = 1 + s * (a + d + s * (a * d - b * b))
-        # Without this turn the determinant's phase can pass pi, and the root's sign would jump.
-        turn = np.exp(1j * np.angle(s))
-        root = root[..., None] * turn * np.sqrt(determinant / turn**2)
-        gain = s / determinant
-        quadratic = x * x + p * p + s * (d * x * x - 2 * b * x * p + a * p * p)
-        exponent = exponent[..., None] - gain * quadratic / 2
-        if len(mean) > 2:
-            with_x, with_p = excess[2:, 0], excess[2:, 1]
-            pull_x = gain * (with_x * (1 + s * d) - with_p * s * b)
-            pull_p = gain * (with_p * (1 + s * a) - with_x * s * b)
-            mean = mean[2:] - pull_x * x - pull_p * p
-            excess = excess[2:, 2:] - pull_x[:, None] * with_x - pull_p[:, None] * with_p
-    return np.asarray(np.exp(exponent) / root)
+        mean, excess, log = mean[..., None], excess[..., None], log[..., None]
+        for _ in "qp":
+            step = Elimination(mean, excess, 1, (1 - z) / 2)
+            mean, excess, log = step.mean, step.cov, log + step.log
+    return mean, excess, log

@@ -18,12 +18,13 @@ def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
     """t and c, each of shape (n, 2), and log G(0)."""
     (x, p), v = states.means.T, states.cov
     half_sum, half_difference = (v[:, 0, 0] + v[:, 1, 1]) / 2, (v[:, 0, 0] - v[:, 1, 1]) / 2
-    wide = half_sum + np.hypot(half_difference, v[:, 0, 1])
+    gap = np.abs(half_difference + 1j * v[:, 0, 1])
+    wide = half_sum + gap
     narrow = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1) / wide
-    angle = np.arctan2(v[:, 0, 1], half_difference) / 2
-    cos, sin = np.cos(angle), np.sin(angle)
+    slope = v[:, 0, 1] / (gap + np.abs(half_difference) + TINY)
+    x, p = np.where(half_difference < 0, [p, x], [x, p])  # so that the wide axis is nearer x
     spread = np.array([wide, narrow]) + 1
-    pulls = np.array([x * cos + p * sin, p * cos - x * sin]) ** 2 / spread
+    pulls = np.array([x + p * slope, p - x * slope]) ** 2 / (spread * (1 + slope * slope))
     log_vacuum = -(np.log(spread[0] / 4) + np.log(spread[1]) + pulls[0] + pulls[1]) / 2
     return (1 - 2 / spread).T.copy(), (pulls / spread).T.copy(), log_vacuum
 

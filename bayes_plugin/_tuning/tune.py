@@ -1,7 +1,6 @@
 """Choosing a problem's own settings, such as its probe, for the least loss."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
@@ -13,10 +12,8 @@ from .._arrays import Array, finite
 from .._errors import BayesError, InputError
 from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
-from .._measurement.homodyne import HomodyneDetector
 from .._measurement.measurement import apparatus_of
 from .._numerics.rules import sobol
-from .._optics.unitary import compose
 from .._problem.problem import Problem, model_of
 from .._problem.settle import Accuracy
 from .._projection.polynomial_basis import FullBasis
@@ -27,6 +24,7 @@ from .._results.projection import project
 from .._results.solve import solve
 from .._results.strategy import Strategy
 from .._search.hardware import Hardware
+from .._search.tidying import settings_of, with_settings
 from .._text.progress import progress
 from .._text.summary import summary
 from .._warnings import held_warnings
@@ -188,9 +186,7 @@ def _jointly(
     measurement, size = apparatus_of(strategy.measurement), len(x)
     if not isinstance(measurement, Circuit):
         return _descend(lambda y: solve(problem_at(y)).msl, x, [(0, 1)] * size, 40)[1]
-    gates, detectors = measurement.layout
-    angles = [d.angle for d in detectors if isinstance(d, HomodyneDetector)]
-    start = np.concatenate([x, [value for gate in gates for value in gate.parameters], angles])
+    gates, start = measurement.layout[0], np.append(x, settings_of(measurement)[0])
     most = np.inf if hardware.max_squeezing is None else hardware.max_squeezing
     reach = [
         most if k == 0 and gate.name in ("Sgate", "S2gate") else np.inf
@@ -205,20 +201,13 @@ def _jointly(
     problems: dict[bytes, Problem] = {}
 
     def loss(y: Array) -> float:
-        values = iter(y[size:].tolist())
-        moved = [
-            gate._replace(parameters=tuple(next(values) for _ in gate.parameters)) for gate in gates
-        ]
-        turned = [
-            replace(d, angle=next(values)) if isinstance(d, HomodyneDetector) else d
-            for d in detectors
-        ]
         if y[:size].tobytes() not in problems:
             problems.clear()
             problems[y[:size].tobytes()] = problem_at(y[:size])
         (problem,) = problems.values()
-        made = Circuit(turned, measurement.modes, compose(moved, problem.modes))
+        made = with_settings(measurement, y[size:])
         return posterior_mean_loss(made, model_of(problem).ensemble(level), 0).msl
 
-    box = [(0.0, 1.0)] * size + [(-r, r) for r in reach] + [(-np.inf, np.inf)] * len(angles)
+    box = [(0.0, 1.0)] * size + [(-r, r) for r in reach]
+    box += [(-np.inf, np.inf)] * (len(start) - len(box))
     return _descend(loss, start, box, 40)[1][:size]

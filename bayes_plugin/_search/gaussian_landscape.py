@@ -1,0 +1,114 @@
+"""The landscape of a Gaussian family."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from .._arrays import Array, blocks
+from .._measurement.circuit import Circuit
+from .._measurement.counter import Counter
+from .._measurement.detector import Detector
+from .._numerics.rules import pick
+from .._optics.symplectic import Frame, quadratures
+from .._optics.unitary import compose
+from .._problem.ensemble import Ensemble
+from .._states.gaussian import GaussianStates
+from .._states.one_mode_counts import count_table, mixture_count_bound
+from . import settings
+from .designs import Designs, joined
+from .landscape import Landscape, cell_slopes
+from .outcome_table import OutcomeTable
+
+
+class GaussianLandscape(Landscape):
+    def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
+        super().__init__(ensemble, frame, cov)
+        assert isinstance(ensemble.states, GaussianStates)
+        self._whole, self._states = ensemble.states, ensemble.states.in_frame(frame)
+        self.local = ensemble.with_states(self._states)
+        self.typical_cov = self._states.cov[pick(ensemble.weights, np.array(0.5))]
+
+    def losses(self, detectors: Sequence[Detector], designs: Designs, log2_draws: int) -> Array:
+        tables = self._tables(self._states, detectors, designs, log2_draws)
+        return np.concatenate([self.score(table.chances)[0] for table in tables])
+
+    def slopes(
+        self, detectors: Sequence[Detector], designs: Designs, log2_draws: int
+    ) -> tuple[Array, Designs]:
+        losses, slopes = [], []
+        for table in self._tables(self._states, detectors, designs, log2_draws):
+            loss, by_chances = self.score(table.chances)
+            losses.append(loss)
+            slopes.append(table.pull_back(by_chances()))
+        return np.concatenate(losses), joined(slopes)
+
+    def score(self, chances: Array) -> tuple[Array, Callable[[], Array]]:
+        """The losses of tables (designs, states, cells), and a way to their derivatives."""
+        ensemble = self.ensemble
+        sums = (ensemble.moment_weights @ chances).swapaxes(0, 1)
+        return (
+            ensemble.cell_losses(sums).sum(axis=1),
+            lambda: ensemble.moment_weights.T @ cell_slopes(ensemble, sums).swapaxes(0, 1),
+        )
+
+    def photons(self, designs: Designs, tail: float) -> list[int]:
+        moved = self._states.transformed(
+            designs.matrices[:, None], designs.positions[:, None]
+        ).flat()
+        weights = np.tile(self.ensemble.importance, len(designs.matrices)) / len(designs.matrices)
+        most, tops = 10 * settings.PHOTONS_TIMES_NODES // len(weights), []
+        for mode in range(self.modes):
+            one = moved.reduced([mode])
+            bound = int(min(mixture_count_bound(one, weights, tail), most))
+            above = np.cumsum((weights @ count_table(one, bound))[::-1])
+            tops.append(min(bound, int(np.sum(above > tail))))
+        return tops
+
+    def means_at(self, uniforms: Array) -> Array:
+        return np.asarray(self._states.means[pick(self.ensemble.weights**0.5, uniforms)])
+
+    def effort(self, name: str) -> settings.Effort:
+        screened, followed, finished = settings.EFFORT[name]
+        doublings = int(math.log2(max(1, len(self._states) / settings.FULL_EFFORT_NODES)))
+        return settings.Effort(
+            max(screened - doublings, settings.FEWEST_SCREENED),
+            max(followed - 2 * doublings, 2),
+            max(finished - doublings, 1),
+        )
+
+    def judge(self, circuit: Circuit) -> tuple[Callable[[Circuit], float], bool]:
+        counters = sum(isinstance(detector, Counter) for detector in circuit.detectors)
+        if len(circuit.detectors) == 1 or (not counters and sum(circuit.widths) <= 2):
+            return super().judge(circuit)
+        return self._tabulated_loss, counters < len(circuit.detectors)
+
+    def _tabulated_loss(self, circuit: Circuit) -> float:
+        modes = self._whole.modes
+        after, read = circuit.after or compose([], modes), quadratures(circuit.modes, modes)
+        counters = sum(isinstance(detector, Counter) for detector in circuit.detectors)
+        most = most_resolved(counters, len(circuit.detectors), settings.SEARCHED_PHOTONS)
+        detectors = [d.resolving(most) if isinstance(d, Counter) else d for d in circuit.detectors]
+        design = Designs(after.symplectic[None, read], after.shift[None, read])
+        (table,) = self._tables(self._whole, detectors, design, settings.TIDY_SAMPLES)
+        return float(self.score(table.chances)[0][0])
+
+    def _tables(
+        self,
+        states: GaussianStates,
+        detectors: Sequence[Detector],
+        designs: Designs,
+        log2_draws: int,
+    ) -> Iterator[OutcomeTable]:
+        tops = [detector.top for detector in detectors if isinstance(detector, Counter)]
+        log2_draws = 0 if len(tops) == len(detectors) else log2_draws - bool(tops)
+        cells = (math.prod(top + 2 for top in tops) + 8 * len(detectors)) << log2_draws
+        for rows in blocks(len(designs.matrices), 2 * len(states) * cells):
+            yield OutcomeTable(
+                states, self.ensemble.weights, detectors, designs.at(rows), log2_draws
+            )
+
+
+def most_resolved(counters: int, detectors: int, by_counters: Mapping[int, int]) -> int:
+    most = by_counters[min(max(counters, 1), max(by_counters))]
+    return most if counters == detectors else min(most, settings.PHOTONS_BESIDE_DYNE)

@@ -1,0 +1,177 @@
+"""The chances of outcomes on Gaussian states, for many designs at once, and their derivatives.
+
+Dyne outcomes are quasi-random draws that follow the states. Counts in all modes but the last come
+from Cauchy's formula. Working arrays have an axis for each such mode, then (design, draw, state).
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import special
+
+from .._arrays import EPSILON, TINY, Array
+from .._measurement.counter import Counter
+from .._measurement.detector import Detector, Dyne
+from .._numerics.rules import pick, sobol
+from .._states.count_series import CountSeries
+from .._states.elimination import Elimination, folded
+from .._states.gaussian import GaussianStates
+from .._states.joint_counts import stencil
+from . import settings
+from .designs import Designs
+
+
+class OutcomeTable:
+    """`chances` has the shape (designs, states, cells). Under `weights` its cells add up to one."""
+
+    def __init__(
+        self,
+        states: GaussianStates,
+        weights: Array,
+        detectors: Sequence[Detector],
+        designs: Designs,
+        log2_draws: int,
+    ) -> None:
+        counters = [detector for detector in detectors if isinstance(detector, Counter)]
+        self._selector, noise = _selector(tuple(detectors))
+        self._means, self._cov = states.means, states.cov.reshape(len(states), -1)
+        self._rows = rows = self._selector @ designs.matrices
+        count, size = rows.shape[:2]
+        shape = *[1] * len(counters[1:]), count, 1, len(states)
+        mean = rows @ self._means.T + (designs.positions @ self._selector.T)[..., None]
+        pairs = rows[:, :, None, :, None] * rows[:, None, :, None, :]
+        cov = (pairs.reshape(count * size**2, -1) @ self._cov.T).reshape(count, size, size, -1)
+        cov = (cov + np.diag(noise)[..., None]).transpose(1, 2, 0, 3).reshape(size, size, *shape)
+        mean = mean.swapaxes(0, 1).reshape(size, *shape)
+
+        self._draws = None
+        log = np.zeros(shape)
+        if width := size - 2 * len(counters):
+            self._draws = _Draws(mean, cov, weights, width, log2_draws)
+            mean, cov, log = self._draws.mean, self._draws.cov, self._draws.log
+        self._counts = _Counts(mean, cov, log, counters) if counters else None
+        self._table = self._counts.table if self._counts else np.exp(log)[..., None]
+        self.chances = self._table.swapaxes(1, 2).reshape(count, len(states), -1)
+
+    def pull_back(self, slopes: Array) -> Designs:
+        count, draws, nodes, cells = self._table.shape
+        slopes = slopes.reshape(count, nodes, draws, cells).swapaxes(1, 2)
+        if self._counts:
+            by_mean, by_cov, by_log = self._counts.pull_back(slopes)
+        else:
+            by_log = (slopes * self._table)[..., 0]
+            by_mean, by_cov = np.zeros((0, *by_log.shape)), np.zeros((0, 0, count, 1, nodes))
+        if self._draws:
+            by_mean, by_cov = self._draws.pull_back(by_mean, by_cov, by_log)
+        size, variables = self._rows.shape[1:]
+        by_mean = by_mean.reshape(size, count, nodes).swapaxes(0, 1)
+        by_pairs = (by_cov.reshape(-1, nodes) @ self._cov).reshape(size, size, count, variables, -1)
+        by_rows = by_mean @ self._means + 2 * np.einsum("abdij,dbj->dai", by_pairs, self._rows)
+        return Designs(self._selector.T @ by_rows, by_mean.sum(axis=2) @ self._selector)
+
+
+@lru_cache(maxsize=64)
+def _selector(detectors: tuple[Detector, ...]) -> tuple[Array, Array]:
+    """Rows for the dyne outcomes, then for the counted modes; and what each variance gains.
+
+    A counted mode's variance is kept as its excess over the vacuum's.
+    """
+    rows, noise, unit = [], [], np.eye(len(detectors))
+    for mode, detector in sorted(enumerate(detectors), key=lambda p: isinstance(p[1], Counter)):
+        own, gain = (
+            (detector.rows, 1 + detector.noise) if isinstance(detector, Dyne) else (np.eye(2), 0)
+        )
+        rows.append(np.kron(own, unit[mode]) * math.sqrt(detector.efficiency))
+        noise += [gain - detector.efficiency] * len(own)
+    return np.vstack(rows), np.array(noise)
+
+
+class _Draws:
+    """Condition on outcomes drawn from the mixture. `log` is each state's share in each draw."""
+
+    def __init__(
+        self, mean: Array, cov: Array, weights: Array, width: int, log2_count: int
+    ) -> None:
+        uniforms, self._noise = _uniforms_and_normals(width, log2_count)
+        self._sources, self._steps, self._shape = pick(weights, uniforms), [], mean.shape
+        self._own = ..., np.arange(len(uniforms)), self._sources
+        mean, log = np.repeat(mean, len(uniforms), axis=-2), np.zeros(1)
+        for noise in self._noise:
+            cov[0, 0] = np.maximum(cov[0, 0], EPSILON)
+            spread = np.sqrt(cov[0, 0][..., 0, self._sources])
+            mean[0] -= (mean[0][self._own] + spread * noise)[..., None]
+            step = Elimination(mean, cov, 0, 1)
+            self._steps.append((step, noise / (2 * spread)))
+            mean, cov, log = step.mean, step.cov, log + step.log
+        log -= log[self._own][..., None]
+        densities = np.exp(np.minimum(log, -math.log(TINY) / 2))
+        mixture = (densities @ weights)[..., None]
+        self._responsibilities = densities * weights / mixture
+        self.mean, self.cov, self.log = mean, cov, log - np.log(mixture * len(uniforms))
+
+    def pull_back(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
+        by_log = by_log - self._responsibilities * by_log.sum(axis=-1, keepdims=True)
+        from_sources = self._sources[:, None] == np.arange(by_log.shape[-1])
+        for step, widening in reversed(self._steps):
+            by_mean, by_cov = step.pull_back(by_mean, by_cov, by_log)
+            by_outcome = -by_mean[0].sum(axis=-1)
+            by_mean[0][self._own] += by_outcome
+            by_cov[0, 0] += ((by_outcome * widening) @ from_sources)[..., None, :]
+        return folded(by_mean, self._shape), by_cov
+
+
+@cache
+def _uniforms_and_normals(width: int, log2_count: int) -> tuple[Array, Array]:
+    """Each draw comes with its mirror image, so that a symmetric problem stays symmetric."""
+    points = sobol(width + 1, log2_count - 1, seed=0)
+    points = np.vstack([points, 1 - points])
+    return points[:, 0], special.ndtri(points[:, 1:].T)
+
+
+class _Counts:
+    """`table` has the shape (designs, draws, states, counts)."""
+
+    def __init__(self, mean: Array, cov: Array, log: Array, counters: Sequence[Counter]) -> None:
+        *earlier, last = counters
+        self._shape, self._steps = log.shape, []
+        points, self._matrix = _cauchy_rule(tuple(earlier))
+        for axis, z in enumerate(points):
+            for _ in "qp":
+                step = Elimination(
+                    mean, cov, 1, (1 - z).reshape(-1, *[1] * (log.ndim - axis - 1)) / 2
+                )
+                self._steps.append(step)
+                mean, cov, log = step.mean, step.cov, log + step.log
+        self._series = CountSeries(mean, cov, log, last.top, last.dark_counts)
+        self._last_shapes, self.table = (mean.shape, cov.shape), self._series.table
+        if earlier:
+            cells = (self._matrix @ self.table.reshape(self._matrix.shape[1], -1)).real
+            cells = np.moveaxis(cells.reshape(-1, *self.table.shape[-4:]), 0, 3)
+            self.table = cells.reshape(*cells.shape[:3], -1)
+
+    def pull_back(self, slopes: Array) -> tuple[Array, Array, Array]:
+        if self._steps:
+            cells = np.moveaxis(slopes.reshape(*slopes.shape[:3], len(self._matrix), -1), 3, 0)
+            slopes = (self._matrix.T @ cells.reshape(len(cells), -1)).reshape(
+                self._series.table.shape
+            )
+        by_mean, by_cov, by_log = self._series.pull_back(slopes)
+        by_cov = folded(by_cov, self._last_shapes[1])
+        for step in reversed(self._steps):
+            by_mean, by_cov = step.pull_back(by_mean, by_cov, by_log)
+        return by_mean.real, by_cov.real, folded(by_log, self._shape).real
+
+
+@lru_cache(maxsize=64)
+def _cauchy_rule(counters: tuple[Counter, ...]) -> tuple[list[Array], Array]:
+    """Points z for each counter, and the matrix from G on their product to the chances."""
+    rules = [stencil(c.top, np.inf, c.dark_counts, settings.FOLDED_COUNTS) for c in counters]
+    rules[:1] = [rule.halved() for rule in rules[:1]]
+    matrix: Array = np.ones((1, 1))
+    for rule in rules:
+        matrix = np.kron(matrix, rule.matrix)
+    if any(counter.top for counter in counters):
+        return [rule.points for rule in rules], matrix
+    return [rule.points.real for rule in rules], matrix.real

@@ -1,0 +1,86 @@
+"""Templates race each other, and only those that keep up go on to the next stage."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+from .._measurement.circuit import Circuit
+from .._text.progress import progress
+from . import settings
+from .designs import Designs
+from .hardware import Hardware
+from .landscape import Landscape
+from .template import Found, Template, resolves_more, templates
+from .tidying import pruned, rounded
+
+
+class Finalist(NamedTuple):
+    circuit: Circuit
+    rough: float  # the landscape's loss
+    trusted: bool  # whether the rough loss is close to the true one
+
+
+class Race:
+    def __init__(
+        self, landscape: Landscape, hardware: Hardware, anchors: Sequence[Designs]
+    ) -> None:
+        self._landscape, self._hardware = landscape, hardware
+        self._templates = templates(landscape, hardware, anchors)
+        self._plainer = cache(Template.plainer)
+        self._finalist = cache(self._finalist_of)
+
+    def finalists(self, admits: Callable[[set[str]], bool]) -> list[Finalist]:
+        """The circuits that could win, among those whose kinds of detector are admitted."""
+        field = [t for t in self._templates if admits(set(t.gates.kinds))]
+        if any(set(t.gates.kinds) == {"counting"} for t in field):
+            # Clicks tell no more than counts, so they return only as a plainer template.
+            field = [t for t in field if set(t.gates.kinds) != {"threshold"}]
+        if not field:
+            return []
+        best = min(t.screened.loss for t in progress(field, "Screening measurements"))
+        field = [
+            t
+            for t in field
+            if t.gates.counted.any() or self._keeps_up(t.screened, best, settings.SCREEN_LAG)
+        ]
+        best = min(t.rough.loss for t in progress(field, "Searching measurements"))
+        field = [t for t in field if self._keeps_up(t.rough, best, settings.ROUGH_LAG)]
+        best = min(t.fine.loss for t in field)
+        field = [
+            t
+            for t in field
+            if self._keeps_up(t.fine, best, settings.FINE_LAG) or not self._is_trusted(t)
+        ]
+        field += [
+            plainer
+            for parent in field
+            for plainer in self._plainer(parent)
+            if admits(set(plainer.gates.kinds))
+            and self._keeps_up(plainer.screened, best, settings.PLAINER_LAG)
+            and self._keeps_up(plainer.rough, best, settings.FINE_LAG)
+        ]
+        return [self._finalist(template) for template in field]
+
+    def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
+        best = max(best, self._landscape.blur)
+        margin = lag * self._landscape.scale(best) + settings.ALLOWANCE * best
+        return found.loss <= best + margin
+
+    def _is_trusted(self, template: Template) -> bool:
+        found = template.fine
+        if "counting" in template.gates.kinds:
+            needed = self._landscape.photons(found.designs, settings.TRUSTED_TAIL)
+            if resolves_more(template.detectors(needed), found.detectors):
+                return False
+        return found.loss > self._landscape.blur
+
+    def _finalist_of(self, template: Template) -> Finalist:
+        found, tops = template.fine, [0] * self._landscape.modes
+        if "counting" in template.gates.kinds:
+            most = settings.EMITTED_PHOTONS[int(template.gates.counted.sum())]
+            dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
+            needed = self._landscape.photons(found.designs, settings.EMITTED_TAIL)
+            tops = [min(top + 2 + dark, most) for top in needed]
+        whole = self._landscape.circuit(template.detectors(tops), found.designs)
+        tidy = rounded(pruned(whole, self._landscape), self._landscape)
+        return Finalist(tidy, found.loss, self._is_trusted(template))

@@ -1,0 +1,87 @@
+"""Every tuning constant of the search, with its reason. The other files hold only its method."""
+
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    screened: int  # quasi-random starts, as a power of two
+    followed: int  # the best of them, which get the first steps of descent
+    finished: int  # the best of those, which descend to the bottom
+
+
+# Counters make many valleys, and dyne detectors few. A plainer circuit starts from its parent.
+EFFORT = {
+    "one dyne": Effort(4, 2, 1),
+    "one counter": Effort(9, 10, 3),
+    "dynes": Effort(6, 4, 2),
+    "counters": Effort(8, 8, 3),
+    "mixed": Effort(6, 4, 2),
+    "plainer": Effort(5, 3, 1),
+    "matrices": Effort(5, 3, 1),  # each design costs a pass through a large number basis
+}
+FULL_EFFORT_NODES = 100  # with each doubling of the nodes beyond this, half the starts are screened
+FEWEST_SCREENED = 4  # as a power of two
+
+# Survey
+MOST_MODES = 3  # joint counts cost a power of the modes
+MOST_QUADRATIC_MODES = 24  # above this the quadratic projection alone takes many seconds
+STRIDE = 0.9  # between nodes, in sds of the Wigner function: nearer ones cannot be told apart
+FEWEST_NODES, MOST_NODES = 32, 1200  # below, counters resolve nodes; above, a step is too slow
+LISTED_NODES = 160  # for a list of points in several parameters, which has no path to measure
+FAINT_NODE = 1e-5  # of the mean importance: such a node moves no design
+SPARE_SQUEEZING = 4.0  # beyond the states' own, if the hardware has no limit: e^-8 is left to gain
+SPARE_SQUEEZING_ON_MATRICES = 0.8  # more would outgrow the number basis
+
+# Landscape
+ROUGH_SAMPLES, FINE_SAMPLES, TIDY_SAMPLES = 7, 9, 11  # of dyne outcomes, as powers of two
+CHECK_SAMPLES = 2  # more powers of two, with which the end of a descent is scored
+FOLDED_COUNTS = 1e-5  # the weight with which high counts may fold back on low ones
+EMPTY_CELL = 1e-12  # a cell less likely than this holds only rounding, and gets no slope
+SPILL = 1e-6  # of the probability, at the edge of a number basis
+ROOM = 130  # number states beyond twice the cutoff; designs that need more are rarely useful
+# Photons resolved by each counter, by the number of counters. Cells are a power of these.
+SCREENED_PHOTONS = {1: 120, 2: 11, 3: 4}
+SEARCHED_PHOTONS = {1: 2000, 2: 15, 3: 5}
+EMITTED_PHOTONS = {1: 20_000, 2: 127, 3: 11}
+PHOTONS_BESIDE_DYNE = 16  # there each count is a cell for every sampled outcome
+PHOTONS_TIMES_NODES = 100_000  # keeps one design's table in cache
+FEWEST_PHOTONS = 8
+COUNT_MARGIN = 1.5  # over the counts that a design needs, since descent makes it brighter
+SEARCH_TAIL = 1e-3  # the probability that is pooled while searching
+EMITTED_TAIL = 1e-8  # and in the circuit that is returned
+TRUSTED_TAIL = 1e-2  # with more than this pooled, a rough loss says little about the true one
+
+# Start
+SCATTERED, NULLING, UNMOVED = 0.55, 0.85, 0.93  # running shares of the kinds of displacement
+AMPLIFIED = 2.5  # the r of starts that amplify one quadrature, as a lossy detector wants
+DISTINCT = 0.45  # starts nearer than this are in one valley
+ANGLES = 16  # scanned for one homodyne detector
+ANGLE_VALLEYS, ANGLE_LAG = 2, 1.1  # valleys that are refined, if within this factor of the best
+ANGLE_BRACKET, ANGLE_TOLERANCE = 0.03, 2e-5  # the latter changes a loss by about 1e-9
+
+# Descend. Tolerances and lags are shares of the loss or of the gain, whichever is smaller.
+FIRST_STEP, LONGEST_STEP = 0.3, 1.0  # valleys are about a radian, or a unit of r, wide
+SUFFICIENT_DECREASE, STEEP = 1e-4, 0.9  # the usual constants of Armijo's and Wolfe's conditions
+ROUGH_STEPS, FINE_STEPS = 14, 70
+SAMPLED_STEPS = 30  # in place of the fine ones, where further steps would only follow noise
+ROUGH_TOLERANCE, FINE_TOLERANCE = 1e-4, 2e-6
+ROUNDS = 3  # of fine descent: a valley can lead to brighter designs, which need more counts
+ROUND_GAIN = 1e-4  # below which another round is not worth it
+SCREEN_LAG = 0.35  # a dyne circuit that starts this far behind never catches up
+PLAINER_LAG = 0.06  # a plainer circuit starts from its parent, so it must start nearer still
+ROUGH_LAG = 0.025  # nor does any circuit that is this far behind after the first steps
+FINE_LAG = 0.01  # rough losses are good to about half of this
+
+# Choose
+ALLOWANCE = 1e-3  # of the loss, for a simpler circuit
+ALLOWED_GAIN = 0.1  # but not more than this share of a small gain
+PRUNING_SHARE = 0.7  # of the allowance, leaving the rest for the landscape's error
+MOST_PRUNED = 14  # components: the trials grow as their square
+ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there
+ROUNDING_COST = 1e-6  # of the loss, which counts as nothing
+SAMPLED_ROUNDING_COST = 5e-5  # the same where outcomes are sampled, and noise is larger than that
+
+# Orthonormal bases, for families that are not bosonic
+BASIS_ROUGH_STEPS, BASIS_STEPS = 40, 1000
+RANDOM_BASES, FOLLOWED_BASES = 8, 3
+NUDGE = 0.05  # off the symmetric bases, which are saddles in a symmetric problem

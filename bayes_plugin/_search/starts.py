@@ -1,0 +1,64 @@
+"""Start: quasi-random designs around the anchors, and the distinct best among them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array, apply, transposed
+from .._numerics.rules import sobol
+from .._optics.symplectic import passive, polar, squeezer
+from . import settings
+from .designs import Chart, Designs, Gates, joined
+from .landscape import Landscape
+
+
+def scattered(
+    landscape: Landscape, gates: Gates, anchors: Sequence[Designs], log2_count: int
+) -> Designs:
+    """The anchors, the frames of the average and of a typical state, and designs around those."""
+    modes = landscape.modes
+    uniforms = sobol(4 * modes**2 + 2 * modes + 4, log2_count, seed=1)
+    (strength, reach, node, style), normals = uniforms[:, :4].T, special.ndtri(uniforms[:, 4:])
+    means = landscape.means_at(node)
+    fixed = joined(
+        [Designs(landscape.frames, np.zeros((len(landscape.frames), 2 * modes))), *anchors]
+    )
+    draws = normals[:, : 4 * modes**2].copy().view(complex).reshape(-1, 2, modes, modes)
+    z = (draws[:, 0] + transposed(draws[:, 0])) / (2 * modes**0.5) * strength[:, None, None]
+    left, _, right = np.linalg.svd(draws[:, 1])
+    around = fixed.matrices[np.arange(len(z)) % len(fixed.matrices)]
+    matrices = passive(left @ right) @ squeezer(z) @ around
+    if modes == 1 and not gates.counted.any():
+        phases = np.exp(2j * np.pi * np.arange(len(z) // 2)[:, None, None] / len(z))
+        matrices[::2] = squeezer(np.array([[-settings.AMPLIFIED]])) @ passive(phases.conj())
+    matrices = allowed(gates, Designs(matrices, means)).matrices
+    spread = np.sqrt(((matrices @ landscape.cov) * matrices).sum(axis=2))
+    scatter = normals[:, -2 * modes :] * reach[:, None]
+    positions = np.select(
+        [style[:, None] < settings.SCATTERED, style[:, None] < settings.NULLING],
+        [2 * spread * scatter, scatter - apply(matrices, means)],
+        matrices @ gates.mean * (style[:, None] < settings.UNMOVED),
+    )
+    drawn = Designs(matrices, positions if gates.displaces else matrices @ gates.mean)
+    return joined([allowed(gates, fixed), drawn])
+
+
+def allowed(gates: Gates, designs: Designs) -> Designs:
+    chart = Chart(gates, designs)
+    return chart.designs(chart.origin)
+
+
+def distinct_best(gates: Gates, designs: Designs, losses: Array, count: int) -> list[int]:
+    """The best designs that are not near a better one."""
+    features = np.hstack([designs.matrices.reshape(len(losses), -1), designs.positions])
+    if len(gates.kinds) == 1 and not len(gates.turns):  # a last phase makes no other design
+        unitaries, z = polar(designs.matrices)
+        centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
+        features = np.column_stack([2 * z[:, 0, 0], centre / 2 * gates.displaces])
+    chosen: list[int] = []
+    left = np.argsort(losses, kind="stable")
+    while len(left) and len(chosen) < count:
+        chosen.append(int(left[0]))
+        left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > settings.DISTINCT]
+    return chosen

@@ -1,0 +1,199 @@
+"""The best design for one choice of detectors and gates: screen starts, then follow gradients."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._measurement.counter import Counter
+from .._measurement.detector import Detector
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.kinds import counts_photons
+from . import settings
+from .angle import best_angle
+from .descent import descend
+from .designs import Chart, Designs, Gates
+from .gaussian_landscape import most_resolved
+from .hardware import Hardware, detector_on
+from .landscape import Landscape
+from .starts import distinct_best, scattered
+
+
+class Found(NamedTuple):
+    """Designs with their losses, the best first, and the detectors that those were found with."""
+
+    losses: Array
+    designs: Designs
+    detectors: list[Detector]
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Each stage is computed when it is first asked for, so a hopeless template costs little."""
+
+    landscape: Landscape
+    hardware: Hardware
+    gates: Gates
+    anchors: Sequence[Designs]
+    is_plainer: bool = False
+
+    @cached_property
+    def screened(self) -> Found:
+        gates, landscape = self.gates, self.landscape
+        first = detector_on(self.hardware, gates.kinds[0])
+        if self._is_an_angle and isinstance(first, HomodyneDetector):
+            loss, design = best_angle(landscape, first, self.anchors)
+            return Found(np.array([loss]), design, [first])
+        starts = Designs(np.eye(2 * landscape.modes)[None], landscape.mean[None])
+        if gates.freedom:
+            starts = scattered(landscape, gates, self.anchors, self._effort.screened)
+        detectors = self.detectors([self._most(settings.SCREENED_PHOTONS)] * landscape.modes)
+        losses = landscape.losses(detectors, starts, settings.ROUGH_SAMPLES)
+        chosen = distinct_best(gates, starts, losses, self._effort.followed)
+        return Found(losses[chosen], starts.at(chosen), detectors)
+
+    @cached_property
+    def rough(self) -> Found:
+        return self._descended(
+            self.screened, settings.ROUGH_SAMPLES, settings.ROUGH_STEPS, settings.ROUGH_TOLERANCE
+        )
+
+    @cached_property
+    def fine(self) -> Found:
+        losses, designs, detectors = self.rough
+        leaders = distinct_best(self.gates, designs, losses, self._effort.finished)
+        best = Found(losses[leaders], designs.at(leaders), detectors)
+        is_exact = self.gates.counted.all() or self.landscape.modes == 1
+        steps = settings.FINE_STEPS if is_exact else settings.SAMPLED_STEPS
+        tolerance = settings.FINE_TOLERANCE if is_exact else settings.ROUGH_TOLERANCE
+        for count in range(settings.ROUNDS):
+            before, best = (
+                best,
+                self._descended(best, settings.FINE_SAMPLES, steps, tolerance),
+            )
+            best = Found(best.losses[:1], best.designs.at([0]), best.detectors)
+            stalled = count and best.loss > before.loss * (1 - settings.ROUND_GAIN)
+            if stalled or not self._outgrown(best):
+                break
+        return best
+
+    def plainer(self) -> list["Template"]:
+        """The same detectors with fewer gates, and clicks for counts, started from this design."""
+        gates, options = self.gates, []
+        if gates.most_squeezing and len(gates.kinds) == 1:
+            options.append(replace(gates, most_squeezing=0))
+        if gates.displaces and gates.counted.all():
+            options += [replace(option, displaces=False) for option in [gates, *options]]
+        if gates.most_squeezing and len(gates.kinds) == 2 and gates.counted.all():
+            options.append(replace(gates, displaces=False, only_pairs=True))
+        if set(gates.kinds) == {"counting"} and "threshold" in self.hardware.detectors:
+            clicks = ("threshold",) * len(gates.kinds)
+            options += [replace(option, kinds=clicks) for option in [gates, *options]]
+        anchors = [*self.anchors, self.fine.designs]
+        return [replace(self, gates=option, anchors=anchors, is_plainer=True) for option in options]
+
+    def detectors(self, tops: Sequence[int]) -> list[Detector]:
+        pairs = zip(self.gates.kinds, tops, strict=True)
+        return [detector_on(self.hardware, kind, top) for kind, top in pairs]
+
+    @property
+    def _is_an_angle(self) -> bool:
+        return self.gates.kinds == ("homodyne",) and not self.gates.most_squeezing
+
+    @cached_property
+    def _effort(self) -> settings.Effort:
+        counted = self.gates.counted
+        name = "counter" if counted.all() else "dyne"
+        name = f"one {name}" if len(counted) == 1 else f"{name}s"
+        name = "mixed" if counted.any() != counted.all() else name
+        return self.landscape.effort("plainer" if self.is_plainer else name)
+
+    def _most(self, by_counters: Mapping[int, int]) -> int:
+        most = most_resolved(int(self.gates.counted.sum()), self.landscape.modes, by_counters)
+        return min(most, settings.PHOTONS_TIMES_NODES // len(self.landscape.ensemble.weights))
+
+    def _resolving(self, designs: Designs) -> list[Detector]:
+        """Detectors whose counters resolve enough photons for designs near these."""
+        if "counting" not in self.gates.kinds:
+            return self.detectors([0] * self.landscape.modes)
+        tops = (
+            np.array(self.landscape.photons(designs, settings.SEARCH_TAIL)) * settings.COUNT_MARGIN
+        )
+        most = self._most(settings.SEARCHED_PHOTONS)
+        return self.detectors(
+            np.minimum(tops.clip(min=settings.FEWEST_PHOTONS), most).astype(int).tolist()
+        )
+
+    def _outgrown(self, found: Found) -> bool:
+        return "counting" in self.gates.kinds and resolves_more(
+            self._resolving(found.designs), found.detectors
+        )
+
+    def _descended(self, start: Found, log2_draws: int, steps: int, tolerance: float) -> Found:
+        if self._is_an_angle:
+            return start
+        chart, detectors = Chart(self.gates, start.designs), self._resolving(start.designs)
+
+        def objective(x: Array, rows: Array) -> tuple[Array, Array]:
+            designs, pull_back = chart.at(x, rows)
+            losses, slopes = self.landscape.slopes(detectors, designs, log2_draws)
+            return losses, pull_back(slopes)
+
+        with np.errstate(all="ignore"):  # a trial step that overflows is only a miss
+            losses, x = descend(
+                objective, chart.origin, steps, lambda loss: tolerance * self.landscape.scale(loss)
+            )
+        designs = chart.designs(x)
+        if not self.gates.counted.all():  # descent has fitted the noise of its own draws
+            losses = self.landscape.losses(detectors, designs, log2_draws + settings.CHECK_SAMPLES)
+        order = np.argsort(losses, kind="stable")
+        return Found(losses[order], designs.at(order), detectors)
+
+
+def resolves_more(these: Sequence[Detector], those: Sequence[Detector]) -> bool:
+    pairs = zip(these, those, strict=True)
+    return any(
+        isinstance(a, Counter) and isinstance(b, Counter) and a.top > b.top for a, b in pairs
+    )
+
+
+def templates(
+    landscape: Landscape, hardware: Hardware, anchors: Sequence[Designs]
+) -> list[Template]:
+    """One for each kind of detector, and for homodyne detectors with one of another kind."""
+    kinds, modes = list(hardware.detectors), landscape.modes
+    mixable = [kind for kind in kinds if kind != "threshold" or "counting" not in kinds]
+    choices = [(kind,) * modes for kind in kinds]
+    for first, second in itertools.combinations(mixable, 2) if modes > 1 else ():
+        if first == "homodyne" or "homodyne" not in kinds:
+            choices.append((first,) * (modes - 1) + (second,))
+    if not landscape.may_squeeze:  # its outcome grid would dwarf the rest of the search
+        choices = [choice for choice in choices if "heterodyne" not in choice] or choices
+    most = hardware.max_squeezing
+    if most is None:
+        most = landscape.spare_squeezing + float(np.log(np.linalg.cond(landscape.cov))) / 4
+    found = []
+    for choice in choices:
+        # Any set of commuting quadratures can be reached without squeezing.
+        needless = set(choice) == {"homodyne"} and hardware.efficiency == 1
+        # General-dyne is slow on matrices, and for one target it tends to homodyne.
+        needless |= (
+            choice == ("heterodyne",)
+            and "homodyne" in kinds
+            and bool(landscape.ensemble.states.dims)
+            and landscape.ensemble.values.shape[1] == 1
+        )
+        displaces = landscape.may_squeeze and any(map(counts_photons, choice))
+        gates = Gates(
+            choice, landscape.mean, most * (landscape.may_squeeze and not needless), displaces
+        )
+        found.append(Template(landscape, hardware, gates, anchors))
+    return found

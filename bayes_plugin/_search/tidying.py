@@ -1,0 +1,100 @@
+"""Dropping the gates and detectors that a circuit does not need, and rounding its settings."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import LimitError
+from .._measurement.circuit import Circuit, circuit_of
+from .._measurement.homodyne import HomodyneDetector
+from .._measurement.kinds import DETECTORS
+from .._optics.unitary import compose
+from . import settings
+from .landscape import Landscape
+
+_EIGHTH_TURN = math.pi / 4
+
+
+def complexity(circuit: Circuit) -> tuple[int, int, int]:
+    """The number of components, then of gates, then how demanding the detectors are."""
+    gates, detectors = circuit.layout
+    demands = sum(list(DETECTORS).index(detector.kind) for detector in detectors)
+    return len(gates) + len(detectors), len(gates), demands
+
+
+def allowance(best: float, prior_msl: float) -> float:
+    """What a simpler circuit may add to the best loss, rounding included."""
+    allowed = min(settings.ALLOWANCE * best, settings.ALLOWED_GAIN * max(prior_msl - best, 0))
+    return allowed + 1e-9 * best + 1e-13 * prior_msl
+
+
+def pruned(circuit: Circuit, landscape: Landscape) -> Circuit:
+    if landscape.modes == 1 or not 1 < complexity(circuit)[0] <= settings.MOST_PRUNED:
+        return circuit
+    loss = landscape.judge(circuit)[0]
+    with suppress(LimitError):
+        start = loss(circuit)
+        ceiling = start + settings.PRUNING_SHARE * allowance(start, landscape.ensemble.prior_msl)
+        while simpler := next((c for c in _one_less(circuit) if loss(c) <= ceiling), None):
+            circuit = simpler
+    return circuit
+
+
+def _one_less(circuit: Circuit) -> Iterator[Circuit]:
+    (gates, detectors), modes, after = circuit.layout, circuit.modes, circuit.after
+    unitary = after and compose(gates, after.modes)
+    options = [
+        Circuit(detectors[:k] + detectors[k + 1 :], modes[:k] + modes[k + 1 :], unitary)
+        for k in range(len(modes) * (len(modes) > 1))
+    ]
+    yield from (o.simplified() for o in options if complexity(o) < complexity(circuit))
+    for k in sorted(range(len(gates)), key=lambda k: abs(gates[k].parameters[0])):
+        assert after is not None
+        yield circuit_of(gates[:k] + gates[k + 1 :], detectors, modes, after.modes)
+
+
+def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
+    """Move settings to 0 or a multiple of pi/4: all at once if that is free, or one by one."""
+    values, angular = settings_of(circuit)
+    wanted = np.round(values / _EIGHTH_TURN) * _EIGHTH_TURN * angular
+    gaps = np.abs(values - wanted)
+    near = np.flatnonzero((gaps > 0) & (gaps < settings.ROUNDING_REACH))
+    if not len(near):
+        return circuit
+    loss, is_sampled = landscape.judge(circuit)
+    cost = settings.SAMPLED_ROUNDING_COST if is_sampled else settings.ROUNDING_COST
+    singly = near[np.argsort(gaps[near])][: settings.MOST_PRUNED * (len(near) > 1), None]
+    with suppress(LimitError):
+        ceiling = loss(circuit) * (1 + cost)
+        for chosen in (near, *singly):
+            trial = values.copy()
+            trial[chosen] = wanted[chosen]
+            if np.any(trial != values) and loss(with_settings(circuit, trial)) <= ceiling:
+                values = trial
+    return with_settings(circuit, values, dropping_idle=True)
+
+
+def settings_of(circuit: Circuit) -> tuple[Array, Array]:
+    """The gates' parameters and the homodyne angles, and which of them are angles."""
+    gates, detectors = circuit.layout
+    listed = [
+        (value, k > 0 or gate.name in ("BSgate", "Rgate"))
+        for gate in gates
+        for k, value in enumerate(gate.parameters)
+    ]
+    listed += [(d.angle, True) for d in detectors if isinstance(d, HomodyneDetector)]
+    return np.array([value for value, _ in listed]), np.array([angular for _, angular in listed])
+
+
+def with_settings(circuit: Circuit, values: Array, *, dropping_idle: bool = False) -> Circuit:
+    (gates, detectors), rest = circuit.layout, iter((values + 0.0).tolist())
+    gates = [g._replace(parameters=tuple(next(rest) for _ in g.parameters)) for g in gates]
+    turned = [
+        replace(d, angle=next(rest)) if isinstance(d, HomodyneDetector) else d for d in detectors
+    ]
+    kept = [gate for gate in gates if gate.parameters[0] or not dropping_idle]
+    return circuit_of(kept, turned, circuit.modes, circuit.after.modes if circuit.after else 0)

@@ -1,0 +1,49 @@
+"""Integrating one variable out of a Gaussian, and the derivatives of that step.
+
+Matrix indices come first, so that each entry is one contiguous array. The other axes broadcast.
+"""
+
+import numpy as np
+
+from .._arrays import Array
+
+
+class Elimination:
+    """Weigh the first variable x by exp(-b x^2 / 2a), which for a = 0 fixes it at zero.
+
+    `log` is the log of the weight's average. `mean` and `cov` are those of the other variables.
+    """
+
+    def __init__(self, mean: Array, cov: Array, a: float, b: Array | float) -> None:
+        pivot = a + b * cov[0, 0]
+        self._x, self._column, self._gain = mean[0], cov[1:, 0], b / pivot
+        self._pull, self._shapes = self._gain * self._x, (mean.shape, cov.shape)
+        self.log = -0.5 * (_log(pivot) + self._pull * self._x)
+        self.mean = mean[1:] - self._column * self._pull
+        self.cov = cov[1:, 1:] - self._gain * self._column[:, None] * self._column
+
+    def pull_back(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
+        """From slopes with respect to the results, those to the mean and covariance given."""
+        x, column, gain = self._x, self._column, self._gain
+        by_log, shape = folded(by_log, self.log.shape), gain.shape
+        by_pull, turned = -(by_mean * column).sum(axis=0), (by_cov * column).sum(axis=1)
+        by_gain = folded(x * (by_pull - by_log * x / 2), shape) - (turned * column).sum(axis=0)
+        mean = np.concatenate([[gain * by_pull - by_log * self._pull], by_mean])
+        cov = np.empty((len(mean), len(mean), *shape), mean.dtype)
+        cov[0, 0] = -gain * (gain * by_gain + folded(by_log, shape) / 2)
+        cov[0, 1:] = cov[1:, 0] = -folded(by_mean * self._pull, turned.shape) / 2 - gain * turned
+        cov[1:, 1:] = by_cov
+        return folded(mean, self._shapes[0]), folded(cov, self._shapes[1])
+
+
+def _log(values: Array) -> Array:
+    """NumPy's complex logarithm is slow near 1, for digits that are not needed here."""
+    if np.iscomplexobj(values):
+        return np.asarray(np.log(np.abs(values)) + 1j * np.angle(values))
+    return np.asarray(np.log(values))
+
+
+def folded(slopes: Array, shape: tuple[int, ...]) -> Array:
+    """Summed over the axes along which an array of this shape was broadcast."""
+    axes = tuple(k for k, size in enumerate(shape) if size == 1 < slopes.shape[k])
+    return slopes.sum(axis=axes, keepdims=True) if axes else slopes
