@@ -15,6 +15,7 @@ from ._errors import (
     NotRunnableError,
 )
 from ._files import read_text, write_text
+from ._measurement import staged as _staged  # noqa: F401  (so that stages have their face)
 from ._measurement.counting import PhotonCounting
 from ._measurement.heterodyne import Heterodyne
 from ._measurement.homodyne import Homodyne

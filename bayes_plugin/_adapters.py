@@ -4,11 +4,13 @@ from . import _limits as limits
 from ._arrays import Array
 from ._closed_form.formulas import ClosedForm
 from ._files import PathLike
+from ._inference.plan import demands
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
 from ._problem.problem import Estimated
 from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
+from ._results.strategy import plan_of
 from ._tuning.tune import Objective, Tuned
 from ._warnings import warn
 
@@ -24,7 +26,9 @@ __all__ = [
     "Records",
     "Seed",
     "Tuned",
+    "demands",
     "limits",
+    "plan_of",
     "read_columns",
     "warn",
 ]

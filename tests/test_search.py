@@ -6,7 +6,6 @@ from pytest import approx
 from scipy import optimize, stats
 
 import bayes_plugin as bp
-from bayes_plugin._measurement.apparatus import posterior_mean_loss
 from bayes_plugin._problem.problem import model_of
 from bayes_plugin._search.descent import descend
 from bayes_plugin._search.designs import Chart, Gates
@@ -44,12 +43,14 @@ CHOICES = [
 ]
 
 
-@pytest.fixture(params=CHOICES, ids=str)
+@pytest.fixture(
+    params=[(*c, 1) for c in CHOICES] + [(*CHOICES[k], 20) for k in (1, 2, 12)], ids=str
+)
 def setting(request):
-    gaussian, kinds = request.param
+    gaussian, kinds, shots = request.param
     modes = len(kinds)
     made = problem(random_gates(3, modes), stats.norm(0, 0.6)) if gaussian else kets(modes)
-    landscape = survey(model_of(made), BENCH)
+    landscape = survey(model_of(made), BENCH, shots)
     free = landscape.may_squeeze
     gates = Gates(tuple(kinds), landscape.mean, (0.9 if gaussian else 0.3) * free, free)
     starts = scattered(landscape, gates, [], 2).at([-1, -2])
@@ -73,8 +74,10 @@ def test_gradients_match_finite_differences(setting):
 def test_the_landscape_is_the_loss_of_the_circuit(setting):
     landscape, detectors, chart, x = setting
     design = chart.designs(x).at([0])
-    true = posterior_mean_loss(landscape.circuit(detectors, design), landscape.ensemble, 0).msl
-    assert landscape.losses(detectors, design, 11)[0] == approx(true, rel=2e-3)
+    true = landscape.goal.of(landscape.circuit(detectors, design), landscape.ensemble.states)
+    assert landscape.losses(detectors, design, 11)[0] == approx(
+        true, rel=2e-3 if landscape.goal.is_exact else 2e-2
+    )
 
 
 def test_descent_finds_the_bottom_of_rosenbrocks_valley():

@@ -40,6 +40,9 @@ def parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "find the best measurement and estimator for a probe", priors)
     _problem_options(solve)
+    solve.add_argument(
+        "--shots", type=int, default=1, metavar="N", help="choose what is best after N shots (1)"
+    )
     solve.add_argument("--out", metavar="DIR", help="write strategy.json and the circuit here")
     solve.add_argument("--check", action="store_true", help="also print QuTiP's Fock-space optimum")
 
@@ -132,6 +135,13 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         "--modes", metavar="LIST", help="the modes that can be measured, such as 0,2 (all)"
     )
     problem.add_argument("--hbar", type=float, help="the probe's hbar (2)")
+    paper = command.add_argument_group("the projected strategy, in place of the search")
+    paper.add_argument("--basis", help='linear, quadratic, or "homodyne(degree[, angle[, mode]])"')
+    paper.add_argument(
+        "--estimator",
+        choices=["posterior_mean", "projected"],
+        help="the posterior mean (default), or the operator's eigenvalue",
+    )
     bench = command.add_argument_group("hardware")
     bench.add_argument(
         "--detectors", metavar="LIST", help="some of homodyne,heterodyne,threshold,counting (all)"
@@ -146,3 +156,4 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
     bench.add_argument(
         "--max-photons", type=int, metavar="N", help="that a counter resolves (no limit)"
     )
+    bench.add_argument("--stages", type=int, metavar="K", help="of homodyne with feed-forward (1)")

@@ -68,3 +68,24 @@ def read_hardware(options: Namespace) -> bp.Hardware:
     if "detectors" in given:
         given["detectors"] = given["detectors"].lower().replace(",", " ").split()
     return bp.Hardware(**given)
+
+
+def read_projection(options: Namespace, problem: bp.Problem) -> bp.Projection | None:
+    if options.basis is None:
+        if options.estimator:
+            raise bp.InputError("--estimator goes with --basis. A search gives the posterior mean.")
+        return None
+    for name in HARDWARE_OPTIONS:
+        if getattr(options, name) is not None:
+            raise bp.InputError(
+                f"--basis assumes ideal detectors, so leave out --{name.replace('_', '-')}."
+            )
+    return bp.project(problem, typed.basis(options.basis))
+
+
+def chosen_strategy(
+    options: Namespace, problem: bp.Problem, projection: bp.Projection | None, shots: int = 1
+) -> bp.Strategy:
+    if projection:
+        return projection.strategy(options.estimator or "posterior_mean")
+    return bp.solve(problem, hardware=read_hardware(options), shots=shots)

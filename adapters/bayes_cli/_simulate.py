@@ -11,7 +11,14 @@ import bayes_sf
 
 from . import _typed as typed
 from ._outputs import claim
-from ._problem import HARDWARE_OPTIONS, by_name, read_hardware, read_problem, using_hbar
+from ._problem import (
+    HARDWARE_OPTIONS,
+    by_name,
+    chosen_strategy,
+    read_problem,
+    read_projection,
+    using_hbar,
+)
 
 _SUSPICIOUS = 5  # standard errors
 
@@ -25,12 +32,27 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     saved = _saved(options) if options.strategy else None
     with using_hbar(saved.problem.family.hbar if saved else options.hbar):
         probe = bayes_sf.load(options.probe)
-        strategy = saved or bp.solve(read_problem(options, probe), hardware=read_hardware(options))
+        strategy = saved or _solved(options, probe)
         return _record(strategy, probe, file, options) if file else _check(strategy, probe, options)
 
 
+def _solved(options: Namespace, probe: Any) -> bp.Strategy:
+    problem = read_problem(options, probe)
+    return chosen_strategy(options, problem, read_projection(options, problem))
+
+
 def _saved(options: Namespace) -> bp.Strategy:
-    for name in ("prior", "loss", "estimate", "arg", "modes", "hbar", *HARDWARE_OPTIONS):
+    for name in (
+        "prior",
+        "loss",
+        "estimate",
+        "arg",
+        "modes",
+        "hbar",
+        "basis",
+        "estimator",
+        *HARDWARE_OPTIONS,
+    ):
         if getattr(options, name) is not None:
             raise bp.InputError(
                 f"A saved strategy already fixes --{name.replace('_', '-')}. Leave one out."

@@ -1,15 +1,16 @@
 """bayes-plugin solve"""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import bayes_plugin as bp
 import bayes_sf
-from bayes_plugin._adapters import warn
+from bayes_plugin._adapters import demands, plan_of, warn
 
 from ._outputs import claim
-from ._problem import read_hardware, read_problem, using_hbar
+from ._problem import chosen_strategy, read_hardware, read_problem, read_projection, using_hbar
 
 _FILES = ("strategy.json", "measurement.xbb", "circuit.xbb")
 
@@ -21,13 +22,12 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     with using_hbar(options.hbar):
         probe, hardware = bayes_sf.load(options.probe), read_hardware(options)
         problem = read_problem(options, probe)
-        strategy, table = (
-            bp.solve(problem, hardware=hardware),
-            bp.compare(problem, hardware=hardware),
-        )
+        projection = read_projection(options, problem)
+        strategy = chosen_strategy(options, problem, projection, options.shots)
+        table = bp.compare(problem, hardware=hardware, shots=options.shots)
         written = _write(strategy, probe, *files) if files else []
-        circuit = [str(command) for command in bayes_sf.to_program(strategy).circuit]
-    parts = [str(strategy), str(table)]
+        circuit = _circuit(strategy)
+    plan, parts = plan_of(strategy), [str(part) for part in (projection, strategy, table) if part]
     data: dict[str, Any] = {
         "parameters": list(problem.estimated),
         "msl": strategy.msl,
@@ -38,6 +38,11 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         "measurement": str(strategy.measurement),
         "circuit": circuit,
         "estimator": strategy.estimator,
+        "operator": projection and str(projection.operator),
+        **demands(plan),
+        "caveat": plan.caveat or None,
+        "shots": plan.forecast.shots if plan.forecast else 1,
+        "msl_after_shots": plan.forecast.msl if plan.forecast else strategy.msl,
         "hbar": problem.family.hbar,
         "comparison": table.rows,
         "files": written,
@@ -51,14 +56,22 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
 def _write(strategy: bp.Strategy, probe: Any, saved: Path, alone: Path, whole: Path) -> list[str]:
     saved.parent.mkdir(parents=True, exist_ok=True)
     strategy.save(saved)
-    bayes_sf.save(bayes_sf.to_program(strategy), alone)
-    try:
-        bayes_sf.save(bayes_sf.to_program(strategy, probe), whole)
-    except bp.InputError as error:
-        whole.unlink(missing_ok=True)  # an earlier one would belong to another strategy
-        warn(f"{whole} was not written. {error}")
-        return [str(saved), str(alone)]
-    return [str(saved), str(alone), str(whole)]
+    written = [str(saved)]
+    for file, start in ((alone, None), (whole, probe)):
+        try:
+            bayes_sf.save(bayes_sf.to_program(strategy, start), file)
+            written.append(str(file))
+        except (bp.InputError, bp.NotRunnableError) as error:
+            file.unlink(missing_ok=True)  # an earlier one would belong to another strategy
+            warn(f"{file} was not written. {error}")
+    return written
+
+
+def _circuit(strategy: bp.Strategy) -> list[str] | None:
+    if not plan_of(strategy).apparatus.is_optical:
+        return None
+    commands = map(str, bayes_sf.to_program(strategy).circuit)
+    return [re.sub(r"angle_[0-9a-f]+\(", "next_angle(", command) for command in commands]
 
 
 def _check(problem: bp.Problem, optimum: Any) -> tuple[str, dict[str, Any] | None]:

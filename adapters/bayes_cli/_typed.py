@@ -83,6 +83,27 @@ def prior(text: str) -> Any:
     return distribution
 
 
+def basis(text: str) -> Any:
+    try:
+        match _tree(text):
+            case ast.Name(id="linear" | "quadratic" as name):
+                return bp.basis.polynomial(1 if name == "linear" else 2)
+            case ast.Call(func=ast.Name(id="homodyne"), args=[_, *rest] as given, keywords=[]) if (
+                len(rest) < 3
+            ):
+                degree, angle, mode = [*map(_value, given), 0, 0][:3]
+                if degree % 1 == mode % 1 == 0:
+                    return bp.basis.homodyne(int(degree), angle, mode=int(mode))
+    except bp.BayesError:
+        raise
+    except (ValueError, ArithmeticError):
+        pass
+    raise bp.InputError(
+        f"The basis {text[:60]!r} is none of linear, quadratic and homodyne(degree, angle, mode), "
+        'as in "homodyne(3, pi/2)".'
+    )
+
+
 def _tree(text: str) -> ast.expr:
     plain = (
         text.lower()

@@ -36,6 +36,8 @@ def evaluated(expression: Any, values: Mapping[str, Any]) -> Any:
     """In floats, since whole numbers would wrap."""
     if expression.is_Symbol:
         return values[expression.name]
+    if hasattr(expression, "_imp_") and all(part.is_Symbol for part in expression.args):
+        return expression._imp_(*(np.asarray(values[part.name]) * 1.0 for part in expression.args))
     names, function = _compiled(expression)
     try:
         with np.errstate(all="ignore"):

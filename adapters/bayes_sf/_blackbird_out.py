@@ -110,6 +110,11 @@ def _expression(expression: Any, nested: bool = False) -> str:
         text = _complex(value) if value.imag else repr(value.real)
         return f"({text})" if nested and (value.imag or text[0] == "-") else text
     joint = {sympy.Add: " + ", sympy.Mul: "*", sympy.Pow: "**"}.get(expression.func)
+    if hasattr(expression, "_imp_"):
+        raise bp.InputError(
+            "Blackbird cannot hold an angle or an estimate that a strategy computes from outcomes. "
+            "Save the strategy instead, and make the circuit from it with bayes_sf.to_program."
+        )
     if joint is None:
         raise bp.InputError(
             f"Blackbird cannot hold {str(expression)[:80]}: it has only sums, products and powers "

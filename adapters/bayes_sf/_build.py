@@ -16,7 +16,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter, MeasuredParameter
 
-from ._steps import Step, map_entries, register_size
+from ._steps import Step, map_entries, outcome_mode, register_size
 
 
 def own_symbol(kind: Any, name: str, owner: Any) -> Any:
@@ -38,10 +38,16 @@ def build(
 ) -> Any:
     safe = safe_steps(steps, size)
     program = sf.Program(register_size(safe, size), name=name)
-    for parameter in sorted(set(defaults).union(*(step.symbols for step in safe))):
+    names = sorted(set(defaults).union(*(step.symbols for step in safe)))
+    for parameter in (name for name in names if outcome_mode(name) is None):
         program.free_params[parameter] = own_symbol(FreeParameter, parameter, parameter)
         program.free_params[parameter].default = defaults.get(parameter)
     symbols = {sympy.Symbol(name): symbol for name, symbol in program.free_params.items()}
+    symbols |= {
+        sympy.Symbol(name): outcome_of(program.reg_refs[mode])
+        for name in names
+        if (mode := outcome_mode(name)) is not None
+    }
     for step in safe:
         arguments = [map_entries(lambda x: x.xreplace(symbols), x) for x in step.arguments]
         program.append(operation(step, arguments), list(step.modes))

@@ -3,21 +3,31 @@
 import math
 import secrets
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
-from sympy.utilities.lambdify import implemented_function
 
 import bayes_plugin as bp
 
 import strawberryfields as sf
-from strawberryfields import program_utils
+from strawberryfields import ops, program_utils
 from strawberryfields.program_utils import RegRef
 
 from ._build import build, from_instructions, operation, outcome_of
+from ._controller import Controller
 from ._family import ProgramLike, as_program, probe_steps
-from ._steps import MEASUREMENTS, Step
+from ._steps import (
+    MEASUREMENTS,
+    Step,
+    called,
+    map_entries,
+    outcome_name,
+    register_size,
+    require_modes,
+)
 
 _INVERSES = {
     "location": lambda f: f,
@@ -31,7 +41,7 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
 
     `strategy.estimate` reads its samples as they are. If the family's hbar is not `sf.hbar`, a
     squeezer before each homodyne detector converts the units. Parameters that the family fixed
-    stay free, with their values as defaults.
+    stay free, with their values as defaults. Stages use new modes, after the probe's.
 
     >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
     >>> strategy = bp.project(bp.Problem(shifted, stats.norm()), bp.basis.polynomial(1)).strategy()
@@ -40,9 +50,8 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
     """
     family = _checked(strategy).problem.family
     wires = family.wires or range(strategy.problem.modes)
-    measuring = _measuring(strategy, wires)
     if probe is None:
-        return build(measuring, max(wires) + 1, {}, "measurement")
+        return build(_measuring(strategy, wires, max(wires) + 1), max(wires) + 1, {}, "measurement")
     program = as_program(probe)
     steps = probe_steps(program, family.hbar if family.wires else sf.hbar)
     if len(program.reg_refs) <= max(wires):
@@ -50,6 +59,7 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
             f"The strategy needs {max(wires) + 1} modes, and the probe has {len(program.reg_refs)}."
         )
     defaults = {name: value for name, value in family.fixed.items() if name in program.free_params}
+    measuring = _measuring(strategy, wires, register_size(steps, len(program.reg_refs)))
     return build(steps + measuring, len(program.reg_refs), defaults, "circuit")
 
 
@@ -60,6 +70,7 @@ def measure(
 
     `q` is the program's register, or just the family's modes. The estimate is an expression in
     the outcomes that later gates can take; with several parameters it is a tuple of them.
+    Stages add their modes to the program.
     """
     if program_utils.Program_current_context is None:
         raise bp.InputError("Call measure inside `with program.context as q`.")
@@ -72,16 +83,23 @@ def measure(
                 f"The strategy needs the modes {list(wires)}, or {problem.modes} in their place."
             )
         register = [by_index[wire] for wire in wires]
-    read = []
-    for step in _measuring(strategy, range(problem.modes)):
-        operation(step, step.arguments) | [register[mode] for mode in step.modes]
+    read, steps = [], _measuring(strategy, range(problem.modes), problem.modes)
+    if ancillas := register_size(steps, problem.modes) - problem.modes:
+        register += ops.New(ancillas)
+    symbols = {sympy.Symbol(outcome_name(k)): outcome_of(r) for k, r in enumerate(register)}
+    for step in steps:
+        arguments = [map_entries(lambda x: x.xreplace(symbols), x) for x in step.arguments]
+        operation(step, arguments) | [register[mode] for mode in step.modes]
         read += list(step.modes) * (step.name in MEASUREMENTS)
     outcomes = [outcome_of(register[mode]) for mode in sorted(read)]
     terms, (loss, *others) = strategy.polynomial, problem.losses.values()
     if terms is not None and loss.name in _INVERSES:
         total = sympy.Add(*(c * sympy.Mul(*(outcomes[k] for k in m)) for m, c in terms.items()))
         return _INVERSES[loss.name](total)
-    estimates = tuple(_estimate(strategy, k)(*outcomes) for k in range(1 + len(others)))
+    estimates = tuple(
+        called(f"estimate_{secrets.token_hex(4)}", partial(_estimate, strategy, k), outcomes)
+        for k in range(1 + len(others))
+    )
     return estimates if others else estimates[0]
 
 
@@ -94,8 +112,12 @@ def _checked(strategy: Any) -> bp.Strategy:
     return strategy
 
 
-def _measuring(strategy: bp.Strategy, wires: Sequence[int]) -> list[Step]:
-    steps = from_instructions(strategy.measurement.instructions(), wires)
+def _measuring(strategy: bp.Strategy, wires: Sequence[int], spare: int) -> list[Step]:
+    """Stages take new modes, from `spare` on."""
+    instructions = strategy.measurement.instructions()
+    steps = from_instructions(instructions, [*wires, *range(spare, spare + len(instructions))])
+    require_modes(register_size(steps, 0))
+    steps = _steered(strategy, steps)
     rescaling = math.log(sf.hbar / strategy.problem.family.hbar) / 2
     emitted = []
     for step in steps:
@@ -113,12 +135,23 @@ def _measuring(strategy: bp.Strategy, wires: Sequence[int]) -> list[Step]:
     return emitted
 
 
-def _estimate(strategy: bp.Strategy, column: int) -> Any:
-    """A SymPy function that any engine evaluates by calling the strategy."""
+def _steered(strategy: bp.Strategy, steps: list[Step]) -> list[Step]:
+    """Give each homodyne detector that has no angle the one that earlier stages ask for."""
+    measurement: Any = strategy.measurement
+    controller, steered = Controller(measurement, strategy.problem.family.hbar), []
+    outcomes: list[Any] = []
+    for step in steps:
+        if step.name == "MeasureHomodyne":
+            if not step.arguments:
+                beam = len(outcomes) % len(measurement.modes)
+                angle = controller.expression(beam, outcomes[: len(outcomes) - beam])
+                step = replace(step, arguments=(angle,))
+            outcomes.append(sympy.Symbol(outcome_name(step.modes[0])))
+        steered.append(step)
+    return steered
 
-    def estimate(*outcomes: Any) -> Any:
-        samples = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, outcomes)))
-        values = strategy.estimate(samples).reshape(len(samples), -1)[:, column]
-        return values if np.ndim(outcomes[0]) else float(values[0])
 
-    return implemented_function(f"estimate_{secrets.token_hex(4)}", estimate)
+def _estimate(strategy: bp.Strategy, column: int, *outcomes: Any) -> Any:
+    samples = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, outcomes)))
+    values = strategy.estimate(samples).reshape(len(samples), -1)[:, column]
+    return values if np.ndim(outcomes[0]) else float(values[0])

@@ -33,15 +33,15 @@ class Backend(BaseBackend):  # type: ignore[misc]
         self.run = Run(num_subsystems, self._rng)
 
     def reset(self, pure: bool = True, **options: Any) -> None:
-        self.begin_circuit(self.run.state.modes)
+        self.begin_circuit(self.run.register.modes)
 
     def state(self, modes: Any = None, **options: Any) -> Any:
         """After the last shot, or None if a photon count left these modes non-Gaussian."""
-        modes = range(self.run.state.modes) if modes is None else modes
+        modes = range(self.run.register.modes) if modes is None else modes
         if self.run.non_gaussian.intersection(modes):
             return None
-        means, cov = self.run.state.reduced(modes)
-        return ResultState((means[-1], cov[-1]), len(modes), [f"q[{mode}]" for mode in modes])
+        moments = self.run.register.last_shot(list(modes))
+        return ResultState(moments, len(modes), [f"q[{mode}]" for mode in modes])
 
 
 class Engine(sf.Engine):  # type: ignore[misc]
@@ -82,9 +82,9 @@ class Engine(sf.Engine):  # type: ignore[misc]
         lit = np.any(run.state.means) or np.any(run.state.cov != np.eye(2 * run.state.modes))
         if not self.run_progs:
             self.backend.begin_circuit(size)
-        elif size > run.state.modes and programs[0].can_follow(self.run_progs[-1]):
-            run.state.enlarge(size)
-        elif size != run.state.modes:
+        elif size > run.register.modes and programs[0].can_follow(self.run_progs[-1]):
+            run.register.modes = size
+        elif size != run.register.modes:
             raise bp.InputError("This program has other modes than the last. Call engine.reset().")
         elif self.samples_dict and lit and any(programs[0] is old for old in self.run_progs):
             warn(

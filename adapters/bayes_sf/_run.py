@@ -10,9 +10,9 @@ import numpy as np
 import bayes_plugin as bp
 
 from ._arguments import channel, numbers
-from ._channels import CHANNELS, PREPARATIONS, Algebra
+from ._channels import PREPARATIONS
 from ._counts import sample_counts
-from ._state import State
+from ._register import Register
 from ._steps import MEASUREMENTS, Step, outcome_name
 
 
@@ -20,7 +20,8 @@ class Run:
     """Photon counts wait until they are needed, so that separate commands are drawn jointly."""
 
     def __init__(self, modes: int, rng: np.random.Generator) -> None:
-        self.state, self._rng = State(modes), rng
+        self.register, self._rng = Register(modes), rng
+        self.state = self.register.state
         self.non_gaussian: set[int] = set()
         self._last: dict[str, Any] = {}
         self._waiting: dict[int, tuple[Step, float]] = {}
@@ -32,6 +33,7 @@ class Run:
         self._shots, self._unit = shots, math.sqrt(hbar / 2)
         self._outcomes: dict[int, list[Any]] = defaultdict(list)
         self._keep_one_shot_unless(shots)
+        self.register.reserve(steps)
         for step in steps:
             if any(m in step.modes or outcome_name(m) in step.symbols for m in self._waiting):
                 self._count()
@@ -43,7 +45,7 @@ class Run:
             if step.name in MEASUREMENTS:
                 self._measure(step, bound)
                 continue
-            self.state.apply(channel(step, bound), step.modes)
+            self.state.apply(channel(step, bound), self.register.slots(step.modes))
             if step.name in PREPARATIONS:
                 self.non_gaussian -= set(step.modes)
             elif self.non_gaussian.intersection(step.modes):
@@ -73,31 +75,32 @@ class Run:
             self._waiting |= {m: (step, d) for m, d in zip(step.modes, dark, strict=True)}
             return
         normals = self._rng.standard_normal((2, self._shots))
+        (slot,) = self.register.slots([mode])
         if step.name == "MeasureHomodyne":
-            state.apply(CHANNELS["Rgate"](Algebra(), -numbers(step, values)[0]), [mode])
             forced = None if select is None else select / self._unit
-            outcome = self._unit * state.observe(mode, 0, normals[0], forced)
+            outcome = self._unit * state.observe(
+                slot, numbers(step, values)[0], 0, normals[0], forced
+            )
         else:
             wanted = (None, None) if select is None else (2 * select.real, 2 * select.imag)
             x, p = (
-                state.observe(r, 1, n, w)
-                for r, n, w in zip(state.rows([mode]), normals, wanted, strict=True)
+                state.observe(slot, angle, 1, n, w)
+                for angle, n, w in zip((0, math.pi / 2), normals, wanted, strict=True)
             )
             outcome = (x + 1j * p) / 2
-        state.empty([mode])
+        self.register.empty([mode])
         self._record(mode, outcome)
 
     def _count(self) -> None:
         if not self._waiting:
             return
         state, modes = self.state, sorted(self._waiting)
-        means, cov = state.reduced(modes)
+        means, cov = state.reduced(self.register.slots(modes))
         counts = sample_counts(
             np.broadcast_to(means, (self._shots, means.shape[1])), cov, self._rng
         )
-        linked = np.abs(state.cov[:, state.rows(modes)]).max(axis=(0, 1)) > 1e-12
-        self.non_gaussian |= set((np.flatnonzero(linked) % state.modes).tolist()) - set(modes)
-        state.empty(modes)
+        self.non_gaussian |= self.register.linked_to(modes)
+        self.register.empty(modes)
         for mode, column in zip(modes, counts.T, strict=True):
             step, dark = self._waiting.pop(mode)
             column = column + self._rng.poisson(dark, self._shots)

@@ -17,6 +17,7 @@ import strawberryfields as sf
 from ._emit import to_program
 from ._engine import checked_count
 from ._family import ProgramLike, free_names
+from ._register import most_lit
 from ._run import Run, as_samples
 from ._steps import Step, outcome_name, read_steps
 
@@ -68,7 +69,7 @@ def simulate(
             f"The probe's free parameters are {names}, but the prior is for "
             f"{list(problem.prior.names)}."
         )
-    size = max(64, min(_CHUNK, 2**20 // modes**2))
+    size = max(64, min(_CHUNK, 2**20 // most_lit(steps) ** 2))
     sizes = [min(size, count - start) for start in range(0, count, size)]
     job = partial(_trials, strategy, steps, modes, names, sf.hbar)
     pool: Any = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]

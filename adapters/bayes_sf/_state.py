@@ -50,9 +50,9 @@ class State:
         _require_room(self.cov, 1 if x is None else len(x))
         means = self.means[:, rows, None]
         if x is not None:
-            means = x @ means
-            band = x @ self.cov[:, rows]
-            block = band[:, :, rows] @ x.swapaxes(1, 2) + (0 if y is None else y)
+            means = _times_transposed(means.swapaxes(1, 2), x).swapaxes(1, 2)
+            band = _times_transposed(self.cov[:, :, rows], x).swapaxes(1, 2)
+            block = _times_transposed(band[:, :, rows], x) + (0 if y is None else y)
             self.cov = _stretched(self.cov, len(block))
             self.cov[:, rows], self.cov[:, :, rows] = band, band.swapaxes(1, 2)
             self.cov[:, rows[:, None], rows] = (block + block.swapaxes(1, 2)) / 2
@@ -60,22 +60,35 @@ class State:
         self.means = _stretched(self.means, len(means))
         self.means[:, rows] = means[..., 0]
 
-    def observe(self, row: int, noise: float, normals: Any, forced: float | None) -> Any:
+    def observe(
+        self, mode: int, angle: Any, noise: float, normals: Any, forced: float | None
+    ) -> Any:
         """Draw a quadrature plus Gaussian noise for each shot, and condition on it."""
-        variance = np.maximum(self.cov[:, row, row] + noise, 1e-290)
-        outcome = self.means[:, row] + np.sqrt(variance) * normals
-        if forced is not None:
-            outcome = np.full(len(normals), forced)
-        gain = self.cov[:, row] / variance[:, None]
-        surprise = (outcome - self.means[:, row])[:, None]
-        self.means = _stretched(self.means, len(outcome)) + gain * surprise
-        self.cov = self.cov - gain[:, :, None] * self.cov[:, row, None, :]
+        q, p = self.rows([mode])
+        cos, sin = np.atleast_1d(np.cos(angle), np.sin(angle))
+        cross = self.cov[:, q] * cos[:, None] + self.cov[:, p] * sin[:, None]
+        _require_room(self.cov, len(cross))
+        variance = np.maximum(cross[:, q] * cos + cross[:, p] * sin + noise, 1e-290)
+        mean = self.means[:, q] * cos + self.means[:, p] * sin
+        outcome = (
+            mean + np.sqrt(variance) * normals if forced is None else np.full(len(normals), forced)
+        )
+        gain = cross / variance[:, None]
+        self.means = _stretched(self.means, len(outcome)) + gain * (outcome - mean)[:, None]
+        self.cov = self.cov - gain[:, :, None] * cross[:, None, :]
         return outcome
 
     def empty(self, modes: Sequence[int]) -> None:
         rows = self.rows(modes)
         self.means[:, rows] = self.cov[:, rows] = self.cov[:, :, rows] = 0
         self.cov[:, rows, rows] = 1
+
+
+def _times_transposed(stack: Any, x: Any) -> Any:
+    """A matrix that all shots share takes one large product instead of many small ones."""
+    if len(x) > 1:
+        return stack @ x.swapaxes(1, 2)
+    return (stack.reshape(-1, stack.shape[2]) @ x[0].T).reshape(stack.shape)
 
 
 def _stretched(stack: Any, count: int) -> Any:

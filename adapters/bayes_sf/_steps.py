@@ -6,12 +6,14 @@ bound value on it. So steps hold plain SymPy symbols, and values are always pass
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import sympy
+from sympy.core.function import AppliedUndef
+from sympy.utilities.lambdify import implemented_function
 from thewalrus.symplectic import interferometer, sympmat
 
 import bayes_plugin as bp
@@ -42,6 +44,36 @@ class Step:
     def symbols(self) -> set[str]:
         entries = (x for argument in self.arguments for x in _entries(argument))
         return {symbol.name for x in entries for symbol in getattr(x, "free_symbols", ())}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = tuple(map_entries(_travelling, x) for x in self.arguments)
+        return Step, (self.name, arguments, self.modes, self.options)
+
+
+def called(name: str, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """A SymPy expression that any engine evaluates by calling a Python function."""
+    return implemented_function(name, function)(*arguments)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Unpickles as function(*arguments)."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
+def _travelling(expression: Any) -> Any:
+    """SymPy cannot pickle a call of a Python function, so such a call is made again on arrival."""
+    if not expression.has(AppliedUndef):
+        return expression
+    parts = tuple(map(_travelling, expression.args))
+    if hasattr(expression, "_imp_"):
+        return _Call(called, (expression.name, expression._imp_, parts))
+    return _Call(expression.func, parts)
 
 
 def outcome_name(mode: int) -> str:

@@ -18,7 +18,7 @@ from .._results.posterior import Posterior
 from .._results.solve import solve
 from .._results.strategy import Strategy
 from .._search.hardware import Hardware, as_hardware
-from .._storage.document import Document, header, reading
+from .._storage.document import Document, header, reading, version_needed
 from .._storage.journal import Journal, MovedOnError
 from .._storage.measurement_document import measurement_document, read_measurement
 from .._storage.problem_document import problem_document, read_problem
@@ -118,10 +118,11 @@ class Adaptive:
 
         If the file holds anything else, that is kept beside it, with a warning.
         """
-        entries = [
-            header(_KIND)
-            | {"hardware": asdict(self.hardware), "problem": problem_document(self._model)}
-        ]
+        bench = asdict(self.hardware)
+        if self.hardware.stages == 1:  # so that version 1 can hold it
+            del bench["stages"]
+        start = {"hardware": bench, "problem": problem_document(self._model)}
+        entries = [header(_KIND, version_needed(start)) | start]
         for measurement, outcomes, _ in self._batches:
             entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
         if self._asked:

@@ -4,21 +4,25 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
 
 from .. import _limits
-from .._arrays import TINY, Array, blocks, normalised_exp, number, whole
-from .._errors import ConvergenceError, LimitError
+from .._arrays import TINY, Array, normalised_exp, number, whole
+from .._errors import ConvergenceError
 from .._measurement.apparatus import Apparatus
-from .._measurement.circuit import Circuit
-from .._measurement.gaussian_likelihood import split
-from .._measurement.gaussian_sums import sufficient
 from .._numerics.rules import pick
-from .._problem.ensemble import Ensemble
 from .._problem.model import Model
-from .._states.gaussian import GaussianStates
+from .simulated_records import SimulatedRecords
 
-_TRIALS = 2000
+TRIALS = 2000
+_PILOT_TRIALS = 100
+_GROUPS = 40  # of neighbouring true values, which share the nodes near them
+_HEAVIEST, _UNRESOLVED = 0.5, 0.03  # nodes resolve a posterior if none holds this, in all but these
+_TAIL_SHARE, _TAIL_POWER = 0.25, 0.3  # of the true values, drawn from this power of the prior
+_STRIDE, _DEPTH = 16, 400  # a peak between every 16th node shows there within this log likelihood
+_HEAVY = 0.1  # the least that each part of a split posterior holds
+_WIDER = 1.5  # than its effective width; one peak spans 0.7 of that between these shares
+_CONFUSED = 0.02  # of the records
+_MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
 _MOST_NODES = 70_000
 _CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
@@ -32,8 +36,17 @@ class Forecast(NamedTuple):
     standard_error: float
 
 
+class Outlook(NamedTuple):
+    """A forecast, the level of nodes that it needed, and a warning if values are confused."""
+
+    forecast: Forecast
+    level: int
+    confusion: str = ""
+    unconfused: float = 0.0  # the loss if no record's were more than twice the median
+
+
 def expected_loss(model: Model, measurement: Apparatus, shots: int, seed: int) -> Forecast:
-    return _forecast(model, measurement, whole(shots, "shots"), seed, 1)[0]
+    return simulate(model, measurement, whole(shots, "shots"), seed=seed).forecast
 
 
 def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) -> int:
@@ -42,7 +55,7 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
     few, enough = (0, 1 / model.prior_msl), None
     shots, level, gained = 1, 1, math.inf
     while goal > few[1]:
-        forecast, level = _forecast(model, measurement, shots, seed, level)
+        forecast, level, *_ = simulate(model, measurement, shots, seed=seed, level=level)
         before, precision = few, 1 / max(forecast.msl, TINY)
         if precision >= goal * (1 - 1e-9):
             enough = shots, precision
@@ -67,90 +80,107 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
     return 0
 
 
-def _forecast(
-    model: Model, measurement: Apparatus, shots: int, seed: int, first_level: int
-) -> tuple[Forecast, int]:
-    """Average the posterior variance over simulated records, on nodes fine enough to hold it."""
-    if not measurement.has_outcomes:
-        raise measurement.no_outcomes()
+def simulate(
+    model: Model,
+    apparatus: Apparatus,
+    shots: int,
+    *,
+    seed: int,
+    trials: int = TRIALS,
+    level: int = 1,
+) -> Outlook:
+    """Average the posterior's loss over simulated records, on nodes fine enough to hold it."""
+    if not apparatus.has_outcomes:
+        raise apparatus.no_outcomes()
     _limits.require(shots, _MOST_SHOTS, "shots", _CURE)
     if shots == 0:
-        return Forecast(0, model.prior_msl, 0.0), first_level
-    level = first_level
+        return Outlook(Forecast(0, model.prior_msl, 0.0), 1)
     while True:
         ensemble = model.ensemble(level)
         _limits.require(len(ensemble.weights), _MOST_NODES, "nodes", _CURE)
+        records = SimulatedRecords(model, ensemble, apparatus, shots)
         if model.prior.points is not None:
             break
-        if (
-            np.mean(
-                _simulated(ensemble, measurement, shots, seed, 100)[1] > 0.33 ** len(model.names)
-            )
-            < 0.03
-        ):
+        heaviest = _Trials(model, records, _PILOT_TRIALS, seed).heaviest
+        if np.mean(heaviest > _HEAVIEST ** len(model.names)) < _UNRESOLVED:
             break
-        level += 1
-    variances = _simulated(ensemble, measurement, shots, seed, _TRIALS)[0]
+        level += 2 if len(model.names) == 1 and np.median(heaviest) > 0.99 else 1
+    run = _Trials(model, records, trials, seed)
+    msl = float(run.weights @ run.losses)
     # The true values are stratified, so neighbouring trials show the noise that remains.
-    noise = math.sqrt(np.mean(np.diff(variances) ** 2) / 2 / _TRIALS)
-    return Forecast(shots, float(variances.mean()), noise), level
+    noise = math.sqrt(np.sum(np.diff(run.weights * (run.losses - msl)) ** 2) / 2)
+    return Outlook(
+        Forecast(shots, msl, noise),
+        level,
+        run.confusion(),
+        float(run.weights @ run.losses.clip(max=2 * np.median(run.losses))),
+    )
 
 
-def _simulated(
-    ensemble: Ensemble, measurement: Apparatus, shots: int, seed: int, trials: int
-) -> tuple[Array, Array]:
-    """For each trial, the posterior's variance and the weight of its heaviest node."""
-    rng = np.random.default_rng(seed)
-    truths = pick(ensemble.weights, (np.arange(trials) + rng.random(trials)) / trials)
-    statistics, natural = _exponential_family(ensemble, measurement, truths, shots, rng)
-    variances, heaviest = np.empty(trials), np.empty(trials)
-    for rows in blocks(trials, len(ensemble.weights)):
-        posterior = normalised_exp(natural @ statistics[rows].T + np.log(ensemble.weights)[:, None])
-        variances[rows] = ensemble.cell_losses(
-            (ensemble.moment_weights / ensemble.weights) @ posterior
+class _Trials:
+    """Simulated records, and what each one's posterior is like."""
+
+    def __init__(self, model: Model, records: SimulatedRecords, trials: int, seed: int) -> None:
+        ensemble, rng = records.ensemble, np.random.default_rng(seed)
+        self._term, self._axes = model.loss.terms[0], len(model.names)
+        values = ensemble.points[:, self._term.column]
+        order = np.argsort(values, kind="stable")
+        # At many shots a rare confusion in the tails can be most of the loss, so reach for them.
+        flattened = ensemble.weights**_TAIL_POWER
+        proposal = (1 - _TAIL_SHARE) * ensemble.weights + _TAIL_SHARE * flattened / flattened.sum()
+        places = pick(proposal[order], (np.arange(trials) + rng.random(trials)) / trials)
+        truths = order[places]
+        self.weights = ensemble.weights[truths] / proposal[truths]
+        self.weights /= self.weights.sum()
+        statistics = records.drawn(truths, rng)
+        self.losses, self.heaviest = np.empty(trials), np.empty(trials)
+        self._pairs, self._is_split = np.empty((trials, 2)), np.empty(trials, bool)
+        ranks = np.unique(values, return_inverse=True)[1]
+        glimpses = statistics @ records.natural[order[::_STRIDE]].T
+        glimpses -= (statistics * records.natural[truths]).sum(axis=1, keepdims=True)
+        for start in range(0, trials, at_once := max(1, trials // _GROUPS)):
+            rows = slice(start, start + at_once)
+            near = self._near(glimpses[rows], places[rows], order)
+            logs = statistics[rows] @ records.natural[near].T + np.log(ensemble.weights[near])
+            posterior = normalised_exp(logs, axis=1)
+            powers = ensemble.moment_weights[:, near] / ensemble.weights[near]
+            self.losses[rows] = ensemble.cell_losses(powers @ posterior.T)
+            self.heaviest[rows] = posterior.max(axis=1)
+            self._look_for_gaps(rows, posterior, ranks[near], values[near])
+
+    def confusion(self) -> str:
+        share = float(self.weights @ self._is_split)
+        if share < _CONFUSED or self._axes > _MOST_GRID_AXES:
+            return ""
+        low, high = self._pairs[np.argmax(self._is_split * self.weights * self.losses)]
+        return (
+            f"This measurement cannot tell {self._term.name} = {low:.3g} from {high:.3g}: about "
+            f"{share:.0%} of records leave two such values likely. Narrow the prior, or allow "
+            "heterodyne or stages."
         )
-        heaviest[rows] = posterior.max(axis=0)
-    return variances, heaviest
 
+    def _near(self, glimpses: Array, places: Array, order: Array) -> Array:
+        """The nodes that can hold any of these posteriors, judged from a few of them."""
+        if self._axes > 1 or len(order) < _STRIDE**2:
+            return order
+        is_near = (glimpses > -_DEPTH).any(axis=0)
+        is_near[places // _STRIDE] = True
+        is_near = np.convolve(is_near, np.ones(3), "same") > 0
+        return order[np.repeat(is_near, _STRIDE)[: len(order)]]
 
-def _exponential_family(
-    ensemble: Ensemble,
-    measurement: Apparatus,
-    truths: Array,
-    shots: int,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Statistics of each trial's record and coefficients of each node: log likelihoods are dots."""
-    states, count = ensemble.states, len(ensemble.weights)
-    if isinstance(measurement, Circuit) and isinstance(states, GaussianStates):
-        parts = split(measurement.gaussian_arriving(states), measurement.detectors)
-        if not parts.counters:
-            parts = sufficient(parts, ensemble.weights)
-            width, means = parts.width, parts.means - ensemble.weights @ parts.means
-            noise = special.ndtri(rng.random((len(truths), width, 1)).clip(min=TINY))
-            if shots > width:
-                scatter = stats.wishart.rvs(shots - 1, np.eye(width), len(truths), random_state=rng)
-            else:
-                draws = rng.normal(size=(len(truths), width, shots - 1))
-                scatter = draws @ draws.transpose(0, 2, 1)
-            root = parts.root[truths]
-            mean = means[truths] + (root @ noise)[..., 0] / math.sqrt(shots)
-            second = root @ scatter.reshape(-1, width, width) @ root.transpose(0, 2, 1)
-            second += shots * mean[:, :, None] * mean[:, None, :]
-            precision = np.linalg.inv(parts.cov)
-            pull = (precision @ means[..., None])[..., 0]
-            constant = (pull * means).sum(axis=1) + np.linalg.slogdet(parts.cov)[1]
-            return (
-                np.column_stack(
-                    [second.reshape(len(truths), -1), shots * mean, np.full(len(truths), shots)]
-                ),
-                np.column_stack([-precision.reshape(count, -1) / 2, pull, -constant / 2]),
+    def _look_for_gaps(self, rows: slice, posterior: Array, ranks: Array, values: Array) -> None:
+        """A posterior is split if there is a gap between two heavy parts."""
+        starts = np.flatnonzero(np.diff(ranks, prepend=-1))
+        masses = np.add.reduceat(posterior, starts, axis=1)
+        below = np.cumsum(masses, axis=1)
+        ends = np.column_stack([(below < share).sum(axis=1) for share in (_HEAVY, 1 - _HEAVY)])
+        spans = np.diff(ranks[starts][ends], axis=1)[:, 0]
+        self._pairs[rows] = pairs = values[starts][ends]
+        self._is_split[rows] = spans > 1 + _WIDER / (masses**2).sum(axis=1)
+        if period := self._term.scoring.period:  # the two ends of a turn are one place
+            apart = np.abs(np.angle(np.exp(2j * np.pi * np.diff(pairs)[:, 0] / period)))
+            peak = np.abs(masses @ np.exp(2j * np.pi * values[starts] / period))
+            widths = np.ptp(values) / np.ptp(ranks).clip(min=1) / (masses**2).sum(axis=1)
+            self._is_split[rows] &= (
+                np.minimum(apart, 3 * np.sqrt(2 - 2 * peak.clip(max=1))) > 2 * _WIDER * widths
             )
-    _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", _CURE)
-    table, _, sampled = measurement.sums(states, np.eye(count), ensemble.importance, 0)
-    if sampled:
-        raise LimitError("This measurement has too many outcomes for a forecast. Simulate it.")
-    table = table[:, ensemble.weights @ table > 1e-14].clip(min=TINY)
-    _limits.require(table.shape[1] * len(truths), _limits.STATE_ENTRIES, "numbers", _CURE)
-    table /= table.sum(axis=1, keepdims=True)
-    return rng.multinomial(shots, table[truths]).astype(float), np.log(table)

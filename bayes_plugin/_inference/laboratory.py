@@ -11,6 +11,7 @@ from .. import _limits
 from .._arrays import Array, finite
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
+from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.samples import reject
@@ -41,7 +42,12 @@ def read_record(
     outcomes, vacuum_shots = measurement.read(samples, hbar), 0
     if vacuum is not None:
         vacuum_shots = _calibrate(measurement, outcomes, vacuum, hbar)
-    if angles is not None:
+    if isinstance(measurement, Cascade):
+        readings = outcomes[:, : len(measurement.widths)]
+        if angles is not None or vacuum is not None:
+            used = None if angles is None else _checked_angles(angles, *readings.shape)
+            outcomes = measurement.with_angles(readings, used)
+    elif angles is not None:
         turns = _turns(measurement, angles, len(outcomes))
         assert isinstance(measurement, Circuit)
         measurement, outcomes = Swept(measurement), np.hstack([outcomes, turns])
@@ -122,21 +128,25 @@ def _turns(measurement: Apparatus, angles: ArrayLike, shots: int) -> Array:
     own = {k: d.angle for k, d in enumerate(detectors) if isinstance(d, HomodyneDetector)}
     if not own:
         raise InputError("angles are for homodyne detectors of fixed angle, and there is none.")
+    turns = np.zeros((shots, len(detectors)))
+    turns[:, list(own)] = _checked_angles(angles, shots, len(own)) - list(own.values())
+    return turns
+
+
+def _checked_angles(angles: ArrayLike, shots: int, detectors: int) -> Array:
     given = finite(angles, "The angles")
     if given.ndim == 1:
         given = given[None] if shots == 1 else given[:, None]
-    if given.ndim and given.shape != (shots, len(own)):
+    if given.ndim and given.shape != (shots, detectors):
         raise InputError(
             f"angles needs a row for each of the {shots:,} samples, and a column for each of the "
-            f"{len(own)} homodyne detector(s), not the shape {np.shape(angles)}."
+            f"{detectors} homodyne detector(s), not the shape {np.shape(angles)}."
         )
     widest = float(np.abs(given).max(initial=0))
     ends_a_turn = np.isclose(widest, [90, 180, 360], rtol=0.03).any()
     if 20 <= widest <= 720 and (ends_a_turn or np.all(4 * given % 1 == 0)):
         warn(f"The angles reach {widest:.4g}, like degrees. They are read as radians.")
-    turns = np.zeros((shots, len(detectors)))
-    turns[:, list(own)] = given - list(own.values())
-    return turns
+    return np.broadcast_to(given, (shots, detectors))
 
 
 def _checked_repeats(repeats: ArrayLike, rows: int) -> Array:

@@ -5,8 +5,12 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from .._arrays import Array
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
+from .._measurement.cascade import Cascade
 from .._problem.model import Model
+from .cascade_loss import cascade_loss
+from .demands import photons_needed, resolves_photons, squeezing_db
 from .estimators import Estimator, PosteriorMean
+from .forecast import Forecast
 
 EstimatorName: TypeAlias = Literal["posterior_mean", "projected"]
 
@@ -20,14 +24,38 @@ class Plan(NamedTuple):
     msl: float
     error: float
     estimator: EstimatorName = "projected"
+    photons: int | None = None  # that a counter must resolve
+    forecast: Forecast | None = None  # for the number of shots that it was chosen for
+    caveat: str = ""
 
 
 def assess(model: Model, apparatus: Apparatus) -> Plan:
     placed = apparatus.placed(model.modes)
-    settled = model.settle(partial(posterior_mean_loss, placed), "The measurement's loss")
-    nodes, rule = settled.ensemble, None
+    if isinstance(placed, Cascade):
+        settled = cascade_loss(model, placed)
+    else:
+        settled = model.settle(partial(posterior_mean_loss, placed), "The measurement's loss")
+    nodes, rule, photons = settled.ensemble, None, None
     if placed.has_outcomes:
         targets = nodes.values - model.centre
         rule = PosteriorMean(placed, nodes.points, nodes.weights, targets, nodes.states)
     msl = min(settled.msl, model.prior_msl)
-    return Plan(placed, rule, model.centre, msl, settled.error, "posterior_mean")
+    if resolves_photons(placed):
+        photons = photons_needed(nodes, settled.details, msl, pooling=True)
+    return Plan(placed, rule, model.centre, msl, settled.error, "posterior_mean", photons)
+
+
+def demands(plan: Plan) -> dict[str, float | None]:
+    return {"squeezing_db": squeezing_db(plan.apparatus), "photons": plan.photons}
+
+
+def needs_text(plan: Plan) -> str:
+    decibels = squeezing_db(plan.apparatus)
+    parts = [f"{decibels:.1f} dB of squeezing" if decibels else "no squeezing"]
+    if plan.photons is not None:
+        parts.append(
+            f"a counter that resolves {plan.photons:,} photon(s), to keep the loss within 0.1%"
+        )
+    elif not resolves_photons(plan.apparatus):
+        parts.append("no photon-number resolution")
+    return "; ".join(parts)

@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._errors import NotRunnableError
 from .._optics.gates import Instruction
 from .._problem.ensemble import Ensemble
-from .._problem.settle import QUADRATURE, SAMPLED, Attempt
+from .._problem.settle import SAMPLED, Attempt
 from .._states.stack import States
 
 REPLICATES = 8
@@ -22,6 +22,9 @@ class OutcomeSums(NamedTuple):
     sums: Array
     unresolved: Array | None = None  # cells that pool outcomes which the detector tells apart
     sampled: bool = False  # the cells are REPLICATES independent quasi-random samples
+    grid: tuple[int, ...] = ()  # the shape of the cells, if they are a product
+    counted: tuple[int, ...] = ()  # the axes of that product which are photon counts
+    largest: Array | None = None  # if sampled, each cell's largest count
 
 
 class Apparatus(ABC):
@@ -93,14 +96,13 @@ class Apparatus(ABC):
 
 def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) -> Attempt:
     """The loss of a measurement with its best estimator: Eq. (41) of Gandar and Rubio."""
-    sums, unresolved, sampled = apparatus.sums(
-        ensemble.states, ensemble.moment_weights, ensemble.importance, level
-    )
+    found = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)
+    sums, unresolved, sampled = found[:3]
     losses = ensemble.cell_losses(sums)
     if sampled:
         parts = losses.reshape(REPLICATES, -1).sum(axis=1) / sums[0].reshape(REPLICATES, -1).sum(1)
-        return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, accuracy=SAMPLED)
+        return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, found, SAMPLED)
     error = abs(sums[0].sum() - 1) * losses.sum()
     if unresolved is not None:
         error += losses[unresolved].sum()
-    return Attempt(float(losses.sum()), float(error), accuracy=QUADRATURE)
+    return Attempt(float(losses.sum()), float(error), found)

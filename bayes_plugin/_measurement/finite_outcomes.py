@@ -45,15 +45,24 @@ class FiniteArrival(Arrival):
         count = math.prod(len(volumes) for _, volumes in cells)
         _limits.require(count, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
         _limits.require(count * len(weights), _limits.STATE_ENTRIES, "probabilities", _CURE)
+        grid = tuple(len(volumes) for _, volumes in cells)
+        sums = self._summed(states, weights, cells)
+        return OutcomeSums(sums, grid=grid, counted=tuple(self._counters))
+
+    def _summed(
+        self, states: FiniteStates, weights: Array, cells: list[tuple[Array, Array]]
+    ) -> Array:
         if self._needs_matrices(states):
             if len(weights) >= len(states):
-                return OutcomeSums(weights @ self._matrix_table(states, cells))
-            mixtures = DensityStates(states.summed_matrices(weights), states.dims)
-            return OutcomeSums(self._matrix_table(mixtures, cells))
+                return np.asarray(weights @ self._matrix_table(states, cells))
+            return self._matrix_table(
+                DensityStates(states.summed_matrices(weights), states.dims), cells
+            )
+        count = math.prod(len(volumes) for _, volumes in cells)
         total = np.zeros((len(weights), count))
         for rows in blocks(len(states), max(count, states.size)):
             total += weights[:, rows] @ self._table(states[rows], cells)
-        return OutcomeSums(total)
+        return total
 
     def log_likelihood(self, outcomes: Array, turns: Array | None = None) -> Array:
         states = self._given.through(self._gates)

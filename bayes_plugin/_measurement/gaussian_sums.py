@@ -47,7 +47,12 @@ def outcome_sums(
     unresolved = np.zeros(shape, bool)
     for axis, (top, counter) in enumerate(zip(tops, parts.counters, strict=True), start=1):
         np.moveaxis(unresolved, axis, 0)[-1] |= top != counter.max_photons
-    return OutcomeSums(sums.reshape(len(weights), -1), unresolved.ravel())
+    return OutcomeSums(
+        sums.reshape(len(weights), -1),
+        unresolved.ravel(),
+        grid=tuple(shape),
+        counted=tuple(range(1, len(shape))),
+    )
 
 
 def sufficient(parts: Split, weights: Array) -> Split:
@@ -166,4 +171,4 @@ def _sampled(
         sums[:, rows] = weights @ np.exp(
             logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
         )
-    return OutcomeSums(sums / len(nodes), sampled=True)
+    return OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))

@@ -107,9 +107,12 @@ class OpticalMeasurement(Measurement):
         return both
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw what the first detector measures, in the phase space of the mode nearest to it."""
+        """Draw what the first detector measures, in the phase space of the mode nearest to it.
+
+        A strategy's measurement also shows states from across the prior, as their 1-sd ellipses.
+        """
         modes = self.after.modes if self.after else max(self.modes, default=0) + 1
-        return draw_circuit(self._apparatus.placed(modes), ax)
+        return draw_circuit(self._apparatus.placed(modes), self._model, ax)
 
     @classmethod
     def _shows(cls, apparatus: Apparatus) -> bool:

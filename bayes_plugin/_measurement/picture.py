@@ -1,41 +1,73 @@
-"""What a circuit measures, drawn in phase space."""
+"""What a circuit measures, drawn in phase space over the prior's states."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
-from .._optics.symplectic import quadratures
-from .._text.axes import axes_or_new
+from .._arrays import Array
+from .._optics.symplectic import matrix_function, quadratures
+from .._problem.model import Model
+from .._text.axes import axes_or_new, literal
 from .circuit import Circuit
-from .counter import Counter
+from .detector import Dyne
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_QUANTILES = np.linspace(0.02, 0.98, 9)
+_GRID = 241
 
-def draw_circuit(circuit: Circuit, ax: "Axes | None") -> "Axes":
+
+def draw_circuit(circuit: Circuit, model: Model | None, ax: "Axes | None") -> "Axes":
     ax, after, detector = axes_or_new(ax), circuit.after, circuit.detectors[0]
     matrix, shift = np.eye(2), np.zeros(2)
     if after:
         rows = quadratures(circuit.modes[:1], after.modes)
         matrix, shift = after.symplectic[np.ix_(rows, rows)], after.shift[rows]
     back = np.linalg.pinv(matrix)
-    centre = -back @ shift / 2  # halfway to the origin, so that both are in view
+    # Without states, look halfway from the origin to the detector's own, so that both are in view.
+    centre = -back @ shift / 2
     reach = np.abs(centre).max() + 3 * np.linalg.norm(back, 2)
-    q, p = np.meshgrid(*(middle + reach * np.linspace(-1, 1, 241) for middle in centre))
+    if model:
+        outlines = _draw_states(ax, model, circuit.modes[0])
+        low, high = outlines.min(axis=0), outlines.max(axis=0)
+        centre, reach = (low + high) / 2, 0.75 * (high - low).max()
+    q, p = np.meshgrid(*(middle + reach * np.linspace(-1, 1, _GRID) for middle in centre))
     x, y = np.tensordot(matrix, [q, p], axes=1) + shift[:, None, None]
-    if isinstance(detector, Counter):
-        most = min(detector.top, max(4.0, float(shift @ shift) / 3))
-        rings = np.unique(np.round(np.linspace(0, most**0.5, 5) ** 2))
-        lines = ax.contour(q, p, (x * x + y * y - 2) / 4, levels=rings, colors="C0")
-        ax.clabel(lines, fmt="n = %d", fontsize=8)
+    style: dict[str, Any] = {"colors": "0.35", "linewidths": 0.8}
+    if not isinstance(detector, Dyne):
+        photons = (x * x + y * y - 2) / 4
+        least, most = np.sqrt(
+            np.quantile(photons, [0, 0.8]).clip(0, getattr(detector, "top", None))
+        )
+        rings = np.unique(np.round(np.linspace(least, most, 6) ** 2))
+        ax.clabel(ax.contour(q, p, photons, levels=rings, **style), fmt="n = %d", fontsize=8)
     elif detector.width == 1:
-        (row,) = detector.rows  # type: ignore[attr-defined]
-        ax.clabel(ax.contour(q, p, row[0] * x + row[1] * y, levels=9, colors="C0"), fmt="x = %g")
+        (row,) = detector.rows
+        lines = ax.contour(q, p, row[0] * x + row[1] * y, levels=9, linestyles="solid", **style)
+        ax.clabel(lines, fmt="x = %g", fontsize=8)
     else:
-        levels = special.chdtri(2, [0.6065, 0.1353])
-        ax.contour(q, p, x * x + y * y, levels=levels, colors="C0")
-    ax.plot(0, 0, "k+")
+        ax.contour(q, p, x * x + y * y, levels=[1, 4], **style)
     ax.set(xlabel="q (ħ = 2)", ylabel="p (ħ = 2)", aspect="equal", title=detector.label())
     return ax
+
+
+def _draw_states(ax: "Axes", model: Model, mode: int) -> Array:
+    """Returns the points of the outlines."""
+    from matplotlib.collections import PolyCollection
+
+    term = model.loss.terms[0]
+    values = np.unique(
+        model.prior.from_uniform(np.tile(_QUANTILES[:, None], len(model.names)))[:, term.column]
+    )
+    states, rows = model.states(model.along(term.column, values)), quadratures([mode], model.modes)
+    turn = np.linspace(0, 2 * np.pi, 90)
+    outlines = []
+    for k in range(len(values)):
+        mean, cov = states[k : k + 1].average(np.ones(1))
+        root = matrix_function(cov[np.ix_(rows, rows)], lambda v: np.sqrt(v.clip(min=0)))
+        outlines.append(mean[rows] + np.column_stack([np.cos(turn), np.sin(turn)]) @ root)
+    ellipses = PolyCollection(outlines, array=values, alpha=0.45, edgecolors="white")
+    ax.add_collection(ellipses)
+    ax.figure.colorbar(ellipses, ax=ax, label=literal(term.name))
+    return np.vstack(outlines)

@@ -8,7 +8,7 @@ from .._arrays import Array
 from .._errors import InputError
 
 
-def sample_columns(samples: Any, columns: int) -> Array:
+def sample_columns(samples: Any, columns: int, each: str = "each measured mode") -> Array:
     """Samples as (shots, columns). A flat list is shots of one column, or one shot of several."""
     try:
         table = np.asarray(samples)
@@ -19,8 +19,8 @@ def sample_columns(samples: Any, columns: int) -> Array:
         table = table.reshape((-1, 1) if columns == 1 else (1, -1))
     if table.ndim != 2 or table.shape[1] != columns:
         raise InputError(
-            f"The samples must have one row a shot and {columns} column(s), one for each "
-            f"measured mode, not the shape {table.shape}."
+            f"The samples must have one row a shot and {columns} column(s), one for "
+            f"{each}, not the shape {table.shape}."
         )
     reject(~np.isfinite(table).all(axis=1), table, "is not finite")
     return table

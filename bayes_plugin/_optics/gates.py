@@ -20,6 +20,7 @@ class Instruction(NamedTuple):
     def __str__(self) -> str:
         values = ", ".join(f"{round(value, 12) + 0.0:.6g}" for value in self.parameters)
         values = f"dark_counts={values}" if values and self.name == "MeasureFock" else values
+        values = values or "next angle" * (self.name == "MeasureHomodyne")
         return f"{self.name}({values}) | {', '.join(map(str, self.modes))}"
 
 

@@ -20,6 +20,8 @@ Method: TypeAlias = Literal["exact", "overlaps", "counting", "fock", "grid", "ly
 class Minimum:
     """The loss alone, for states whose SPM operator is no finite matrix."""
 
+    is_classical = False  # whether all the states commute, so that one basis is best for any shots
+
     def __init__(self, model: Model, method: Method, source: Settled | Projected) -> None:
         self.model, self.method, self._source = model, method, source
         self.msl, self.error = float(source.msl), float(source.error)

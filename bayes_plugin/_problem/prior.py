@@ -16,7 +16,7 @@ from .marginals import Marginal, Points
 from .tabulated import Tabulated
 
 # An irrational ratio, so that an oscillating integrand cannot fool two levels in the same way.
-_REFINEMENT = 2 ** (2 / 3)
+REFINEMENT = 2 ** (2 / 3)
 _FIRST_STEP = 0.7
 _MOST_PRODUCT_AXES = 3
 
@@ -165,9 +165,9 @@ def rule(prior: Prior, level: int, reaches: Sequence[tuple[float, float]]) -> tu
         _limits.require(2 ** (11 + level), _limits.NODES, "nodes", cure)
         points = prior.from_uniform(sobol(len(marginals), 11 + level, seed=level))
         return points, np.full(len(points), 1 / len(points))
-    step = _FIRST_STEP / _REFINEMENT**level
+    step = _FIRST_STEP / REFINEMENT**level
     if continuous_axes(prior) > 1:  # smaller strides, as each costs a power of the axes
-        step = 0.9 / _REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
+        step = 0.9 / REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
     rules = [
         # A table's own panels are too many to multiply together.
         (m.trapezoid if isinstance(m, Tabulated) and len(marginals) > 1 else m.rule)(step, reach)

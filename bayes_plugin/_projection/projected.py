@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -10,8 +11,10 @@ import numpy as np
 from .. import _limits
 from .._arrays import Array, MatrixLike
 from .._errors import ConvergenceError, InputError, LimitError
+from .._inference.demands import photons_needed, resolves_photons
 from .._inference.estimators import PolynomialEstimator
 from .._inference.plan import EstimatorName, Plan, assess
+from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._optics.polynomial import Polynomial
@@ -22,6 +25,9 @@ from .polynomial_basis import ListedBasis
 from .subspace import Basis, Realisation
 
 BasisLike: TypeAlias = Basis | Sequence[Polynomial | float] | Sequence[MatrixLike] | Array
+
+
+_MOST_COUNTED = 2  # detectors; on more, finding the photons needed would dwarf the projection
 
 
 class Projected:
@@ -54,7 +60,13 @@ class Projected:
                 return assess(self.model, apparatus)
             except (LimitError, ConvergenceError) as limit:
                 warn(f"This strategy has the projected estimator, not the posterior mean. {limit}")
-        return Plan(apparatus, rule, self.model.centre, msl, self.error)
+        plan = Plan(apparatus, rule, self.model.centre, msl, self.error)
+        if resolves_photons(apparatus) and len(apparatus.widths) <= _MOST_COUNTED:
+            with suppress(LimitError):
+                nodes = self.model.ensemble(1)
+                sums = posterior_mean_loss(apparatus, nodes, 0).details
+                return plan._replace(photons=photons_needed(nodes, sums, msl, pooling=False))
+        return plan
 
 
 def as_basis(basis: BasisLike) -> Basis:

@@ -2,38 +2,49 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._errors import BayesError
-from .._inference.plan import Plan
+from .._errors import BayesError, LimitError, NotRunnableError
+from .._inference.forecast import simulate
+from .._inference.plan import Plan, demands
 from .._measurement.circuit import Circuit
-from .._measurement.measurement import apparatus_of
 from .._plots.tables import plot_comparison
-from .._problem.problem import Problem
+from .._problem.problem import Problem, model_of
 from .._search.hardware import Hardware, allows, as_hardware, fitted
-from .._search.search import Search
+from .._search.many_shots import (
+    best_repeated,
+    checked_shots,
+    contenders,
+    staged_contenders,
+    with_outlook,
+)
+from .._search.noted import noted
+from .._search.search import Admits, Search
 from .._text.table import Table
-from .._warnings import held_warnings
 from .memory import search_of
 from .optimum import optimum
 from .solve import solve
-from .strategy import Strategy
+from .strategy import Strategy, plan_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = ("strategy", "msl", "error", "relative_loss", "runnable", "note")
+_FORMATS = {"error": ".1g", "relative_loss": ".3%", "squeezing_db": ".1f", "msl_after_shots": ".4g"}
+Job: TypeAlias = Callable[[], Plan]
 
 
 class Comparison(Table):
-    """Rows of strategy, msl, error, relative_loss (above the optimum), runnable and note.
+    """Rows of strategy, msl, error, relative_loss, runnable, squeezing_db, photons and note.
 
-    `strategies` holds the `Strategy` of each row that has one.
+    `relative_loss` is measured from the optimum. `photons` is what a counter must resolve to keep
+    the loss within 0.1%. For many shots there is also `msl_after_shots`. `strategies` holds the
+    `Strategy` of each row that has one.
     """
 
     def __init__(self, rows: list[dict[str, Any]], strategies: dict[str, Strategy]) -> None:
-        super().__init__(rows, {"error": ".1g", "relative_loss": ".3%"})
+        super().__init__(rows, _FORMATS)
         self.strategies = strategies
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -41,72 +52,61 @@ class Comparison(Table):
         return plot_comparison(self.rows, ax)
 
 
-def compare(problem: Problem, *, hardware: Hardware | None = None) -> Comparison:
+def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Comparison:
     """The prior, each projection, each detector's best and the optimum, side by side.
 
     Projections assume ideal detectors, and count as runnable only if the hardware has them. A
-    row that cannot be computed has no loss, and its note says why.
+    row that cannot be computed has no loss, and its note says why. With `shots`, each detector's
+    best is chosen for that many.
     """
-    bench = as_hardware(hardware)
-    search = search_of(problem, bench)
-    jobs: dict[str, Callable[[], Any]] = {}
-    if search.model.bosonic:
-        for degree, name in ((1, "linear"), (2, "quadratic")):
-            jobs[f"{name} projection"] = partial(_projected, search, degree)
-            jobs[f"{name}, posterior mean"] = partial(_posterior_mean, search, degree)
-        for kind in bench.detectors:
-            jobs[f"best {kind}"] = partial(search.best, {kind}.__eq__)
-        if problem.modes > 1 and len(bench.detectors) > 1:
-            jobs["best mixed detectors"] = partial(search.best, lambda kinds: len(kinds) > 1)
-    else:
-        jobs["best projective"] = partial(solve, problem, hardware=hardware)
-    joint = len(problem.estimated) > 1
-    jobs["SPM lower bound" if joint else "optimum"] = partial(optimum, problem)
-
-    rows = [_row("prior", problem.prior_msl, search.model.prior_error, None, "no measurement")]
+    bench, model, count = as_hardware(hardware), model_of(problem), checked_shots(shots)
+    blank: dict[str, Any] = dict.fromkeys(["strategy", "msl", "error", "relative_loss"], math.nan)
+    blank |= {"msl_after_shots": math.nan} if count > 1 else {}
+    blank |= dict.fromkeys(["runnable", "squeezing_db", "photons", "note"])
+    prior = {"msl": model.prior_msl, "error": model.prior_error, "note": "no measurement"}
+    found: dict[str, dict[str, Any]] = {"prior": prior}
     strategies = {}
-    for name, job in jobs.items():
-        with held_warnings() as notes:
-            try:
-                result = job()
-                result = Strategy(problem, result) if isinstance(result, Plan) else result
-            except BayesError as error:
-                rows.append(_row(name, math.nan, math.nan, None, str(error)))
-                continue
-        if isinstance(result, Strategy):
-            strategies[name] = result
-            runnable, note = _verdict(result, bench)
+    for name, job in _jobs(problem, bench, count).items():
+        strategy, notes = noted(partial(_strategy, problem, job, count))
+        if isinstance(strategy, BayesError):
+            found[name] = {"note": str(strategy)}
         else:
-            runnable, note = None, f"method: {result.method}"
-            note += "; generally not attainable" * (joint and not result.commute)
-        rows.append(_row(name, result.msl, result.error, runnable, "; ".join([note, *notes])))
+            strategies[name], found[name] = strategy, _strategy_row(strategy, bench, notes)
+    found |= _bound_rows(problem, count)
+    rows: list[dict[str, Any]] = [blank | {"strategy": name} | row for name, row in found.items()]
     floor = rows[-1]["msl"]
     for row in rows:
-        row["relative_loss"] = (
-            max(row["msl"] / floor - 1, 0) if floor > 0 and row["msl"] >= 0 else math.nan
-        )
+        if floor > 0 and row["msl"] >= 0:
+            row["relative_loss"] = max(row["msl"] / floor - 1, 0)
     return Comparison(rows, strategies)
 
 
-def _row(name: str, msl: float, error: float, runnable: bool | None, note: str) -> dict[str, Any]:
-    return dict(zip(_COLUMNS, (name, msl, error, None, runnable, note), strict=True))
+def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
+    search = search_of(problem, bench)
+    if not search.model.bosonic:
+        return {"best projective": lambda: plan_of(solve(problem, hardware=bench, shots=shots))}
 
+    def best(admits: Admits) -> Plan:
+        if shots == 1:
+            return search.best(admits)
+        return best_repeated(search.model, contenders(search, shots, admits), shots, search.plan)
 
-def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
-    measurement = apparatus_of(strategy.measurement)
-    if strategy.msl >= strategy.problem.prior_msl * (1 - 1e-10):
-        return strategy.runnable, "learns nothing"
-    if not isinstance(measurement, Circuit):
-        return strategy.runnable, repr(measurement) if strategy.runnable else "no Gaussian circuit"
-    if (
-        not allows(bench, measurement)
-        or fitted(bench, measurement).detectors != measurement.detectors
-    ):
-        return False, "beyond this hardware"
-    names = dict.fromkeys(
-        step.name for step in measurement.instructions() if step.name != "LossChannel"
-    )
-    return True, ", ".join(names)
+    def staged() -> Plan:
+        if shots == 1:
+            return search.plan(search.cascade(1).released())
+        return best_repeated(search.model, staged_contenders(search, shots), shots, search.plan)
+
+    jobs: dict[str, Job] = {}
+    for degree, name in ((1, "linear"), (2, "quadratic")):
+        jobs[f"{name} projection"] = partial(_projected, search, degree)
+        jobs[f"{name}, posterior mean"] = partial(_posterior_mean, search, degree)
+    for kind in bench.detectors:
+        jobs[f"best {kind}"] = partial(best, {kind}.__eq__)
+    if problem.modes > 1 and len(bench.detectors) > 1:
+        jobs["best mixed detectors"] = partial(best, lambda kinds: len(kinds) > 1)
+    if bench.stages > 1:
+        jobs[f"homodyne in {bench.stages} stages"] = staged
+    return jobs
 
 
 def _projected(search: Search, degree: int) -> Plan:
@@ -117,4 +117,48 @@ def _posterior_mean(search: Search, degree: int) -> Plan:
     projection = search.projection(degree).released()
     if not projection.informative:
         return projection.plan("projected")
-    return search.assessed(projection.realisation.apparatus).released()
+    return search.plan(projection.realisation.apparatus)
+
+
+def _strategy(problem: Problem, job: Job, shots: int) -> Strategy:
+    plan = job()
+    if shots > 1 and not plan.forecast and plan.estimator == "posterior_mean":
+        with suppress(LimitError, NotRunnableError):
+            plan = with_outlook(plan, simulate(model_of(problem), plan.apparatus, shots, seed=0))
+    if plan.forecast and plan.forecast.shots < shots:  # its note says so
+        plan = plan._replace(forecast=None)
+    return Strategy(problem, plan)
+
+
+def _strategy_row(strategy: Strategy, bench: Hardware, notes: list[str]) -> dict[str, Any]:
+    plan, (runnable, note) = plan_of(strategy), _verdict(strategy, bench)
+    row = {"msl": plan.msl, "error": plan.error, "runnable": runnable, **demands(plan)}
+    after = {"msl_after_shots": plan.forecast.msl} if plan.forecast else {}
+    return row | after | {"note": "; ".join([note, *notes])}
+
+
+def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
+    apparatus = plan_of(strategy).apparatus
+    if strategy.msl >= strategy.problem.prior_msl * (1 - 1e-10):
+        return strategy.runnable, "learns nothing"
+    if not apparatus.is_optical:
+        return strategy.runnable, repr(apparatus) if strategy.runnable else "no Gaussian circuit"
+    is_ideal = (
+        isinstance(apparatus, Circuit) and fitted(bench, apparatus).detectors != apparatus.detectors
+    )
+    if is_ideal or not allows(bench, apparatus):
+        return False, "beyond this hardware"
+    names = dict.fromkeys(step.name for step in apparatus.instructions())
+    return True, ", ".join(name for name in names if name != "LossChannel")
+
+
+def _bound_rows(problem: Problem, shots: int) -> dict[str, dict[str, Any]]:
+    joint = len(problem.estimated) > 1
+    name, (least, notes) = (
+        "SPM lower bound" if joint else "optimum",
+        noted(partial(optimum, problem)),
+    )
+    if isinstance(least, BayesError):
+        return {name: {"note": str(least)}}
+    notes = [f"method: {least.method}", *["generally not attainable"] * (not least.commute), *notes]
+    return {name: {"msl": least.msl, "error": least.error, "note": "; ".join(notes)}}

@@ -14,6 +14,8 @@ from .._text.summary import summary
 from .result import Result
 from .strategy import Strategy
 
+_MOST_PRINTED_MODES = 6  # beyond, writing out a quadratic operator takes a noticeable time
+
 
 class Projection(Result):
     """The operator S_V = sum of alpha_i B_i of least loss in a subspace, where G alpha = b.
@@ -75,7 +77,7 @@ class Projection(Result):
                     "This is a bound. One measurement reaches it only if the operators commute.",
                 )
             )
-        elif self.problem.modes <= 2 and isinstance(self.operator, Polynomial):
+        elif self.problem.modes <= _MOST_PRINTED_MODES and isinstance(self.operator, Polynomial):
             rows.append(("operator", f"{self.operator}  (hbar = {self.problem.family.hbar:g})"))
         return summary(f"Projection on {self._projected.basis}", rows)
 

@@ -1,32 +1,62 @@
 """The best strategy that can be run."""
 
+import math
+from functools import partial
+
+from .. import _limits
 from .._errors import InputError
-from .._inference.plan import assess
+from .._inference.plan import Plan, assess
 from .._optimum.minimum import MatrixMinimum
 from .._problem.problem import Problem, model_of
+from .._search.fragility import caveat
 from .._search.hardware import Hardware, as_hardware
+from .._search.many_shots import best_repeated, checked_shots, contenders
 from .._search.projective import best_basis
+from .._search.survey import goal_for
 from .memory import minimum_of, search_of
 from .strategy import Strategy
 
 
-def solve(problem: Problem, *, hardware: Hardware | None = None) -> Strategy:
+def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Strategy:
     """Search detectors, and Gaussian unitaries before them, for the least loss.
 
     The search is deterministic and never worse than a runnable projection of degree one or
     two. Within 0.1% of the best loss, the simpler circuit wins. For qubits and other families
     that are not bosonic, the answer is the best projective measurement.
 
+    With `shots`, it is the measurement whose posterior is best after that many repeats. The
+    strategy prints that loss, and its `msl` stays the loss of one shot.
+
     >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
     >>> problem = bp.Problem(turned, stats.norm(0, 0.5))
     >>> round(bp.solve(problem, hardware=bp.Hardware(detectors="homodyne")).msl, 6)
     0.14071
     """
-    bench, model = as_hardware(hardware), model_of(problem)
-    if model.bosonic:
-        return Strategy(problem, search_of(problem, bench).best(), unasked=hardware is None)
-    if bench != Hardware():
-        raise InputError("Hardware describes optics. If this family is optical, pass bosonic=True.")
-    bound = minimum_of(problem)
+    bench, model, count = as_hardware(hardware), model_of(problem), checked_shots(shots)
+    if not model.bosonic:
+        if bench != Hardware():
+            raise InputError(
+                "Hardware describes optics. If this family is optical, pass bosonic=True."
+            )
+        return Strategy(problem, _projective(problem, count))
+    search = search_of(problem, bench)
+    if count > 1:
+        plan = best_repeated(model, contenders(search, count), count, search.plan)
+    else:
+        plan = search.answer()
+        plan = plan._replace(caveat=caveat(search, plan))
+    return Strategy(problem, plan, unasked=hardware is None)
+
+
+def _projective(problem: Problem, shots: int) -> Plan:
+    model, bound = model_of(problem), minimum_of(problem)
     assert isinstance(bound, MatrixMinimum)
-    return Strategy(problem, bound.plan() if bound.commute else assess(model, best_basis(bound)))
+    plan = bound.plan() if bound.commute else assess(model, best_basis(bound, goal_for(model, 1)))
+    if shots == 1:
+        return plan
+    field = [plan.apparatus]
+    if not bound.is_classical:
+        cure = "Ask for one shot, or give your own measurement to bp.evaluate."
+        _limits.require(math.prod(model.dims), _limits.SEARCHED_DIMENSION, "dimensions", cure)
+        field.append(best_basis(bound, goal_for(model, shots)))
+    return best_repeated(model, field, shots, partial(assess, model))

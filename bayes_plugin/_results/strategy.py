@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
 from .._files import PathLike
@@ -13,12 +14,14 @@ from .._inference import forecast
 from .._inference.estimators import PolynomialEstimator
 from .._inference.inference import Inference
 from .._inference.laboratory import read_record, warn_of_systematics
-from .._inference.plan import Plan
+from .._inference.plan import Plan, needs_text
+from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.measurement import face_of
 from .._optics.symbols import substituted, written
 from .._plots.estimator import plot_estimator
+from .._plots.stages import plot_stages
 from .._problem.problem import Problem, model_of
 from .._storage.strategy_file import read_plan, write_plan
 from .._text.summary import summary
@@ -28,7 +31,7 @@ from .result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES = 14
+_MOST_LINES = 12
 
 
 class Strategy(Result):
@@ -130,26 +133,36 @@ class Strategy(Result):
         write_plan(self._model, self._plan, path)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the estimator over the distribution of a single detector's outcomes."""
+        """Draw the estimator over the distribution of the outcomes or, for stages, the angles."""
+        if isinstance(self._apparatus, Cascade):
+            return plot_stages(self._model, self._apparatus, ax)
         return plot_estimator(self._model, self._apparatus, self.estimate, ax)
 
     def __repr__(self) -> str:
-        rows = [("measure", repr(self.measurement))]
+        plan, rows = self._plan, [("measure", repr(self.measurement))]
         if self._apparatus.is_optical:
-            wires = self.problem.family.wires or range(self.problem.modes)
-            steps = [
-                str(step._replace(modes=tuple(wires[mode] for mode in step.modes)))
-                for step in self.measurement.instructions()
-            ]
-            if len(steps) > _MOST_LINES:
-                steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
-            rows.append(("circuit", "\n".join(steps)))
+            rows += [("circuit", self._circuit_text()), ("needs", needs_text(plan))]
         elif not self.runnable:
             rows.append(("not runnable", self._apparatus.why_not_runnable))
         rows += [("estimator", self._estimator_text()), *self._loss_rows()]
+        if plan.forecast:
+            shots, msl, noise = plan.forecast
+            rows.append((f"after {shots:,} shots", f"{msl:.4g} ± {noise:.1g}"))
         if self.msl >= self.problem.prior_msl * (1 - 1e-10):
             rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
+        rows.append(("note", plan.caveat))
         return summary(f"Strategy for {', '.join(self.problem.estimated)}", rows)
+
+    def _circuit_text(self) -> str:
+        wires = list(self.problem.family.wires or range(self.problem.modes))
+        wires += range(wires[-1] + 1, wires[-1] + 2 * _limits.STAGES)
+        steps = [
+            str(step._replace(modes=tuple(wires[mode] for mode in step.modes)))
+            for step in self._apparatus.instructions()
+        ]
+        if len(steps) > _MOST_LINES:
+            steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
+        return "\n".join(steps)
 
     def _estimator_text(self) -> str:
         target = ", ".join(term.scoring.form.format(term.name) for term in self._model.loss.terms)
@@ -160,6 +173,10 @@ class Strategy(Result):
             return f"{target} is the projected operator's eigenvalue"
         formula = written((c, [f"x{k}" for k in monomial]) for monomial, c in terms.items())
         return f"{target} = {formula}, for sample columns x at hbar = {self.problem.family.hbar:g}"
+
+
+def plan_of(strategy: Strategy) -> Plan:
+    return strategy._plan
 
 
 def load(path: PathLike) -> Strategy:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array
-from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._optics.symplectic import passive
@@ -33,7 +32,7 @@ def best_angle(
 
     def loss(angle: float) -> float:
         measurement = Circuit([replace(detector, angle=angle)], [0], None)
-        return posterior_mean_loss(measurement, landscape.local, 0).msl
+        return landscape.goal.of(measurement, landscape.local)
 
     found = []
     for k in valleys[np.argsort(losses[valleys])][: settings.ANGLE_VALLEYS]:

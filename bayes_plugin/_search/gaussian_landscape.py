@@ -12,45 +12,37 @@ from .._measurement.detector import Detector
 from .._numerics.rules import pick
 from .._optics.symplectic import Frame, quadratures
 from .._optics.unitary import compose
-from .._problem.ensemble import Ensemble
 from .._states.gaussian import GaussianStates
 from .._states.one_mode_counts import count_table, mixture_count_bound
 from . import settings
 from .designs import Designs, joined
-from .landscape import Landscape, cell_slopes
+from .goals import Goal
+from .landscape import Landscape
 from .outcome_table import OutcomeTable
 
 
 class GaussianLandscape(Landscape):
-    def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
-        super().__init__(ensemble, frame, cov)
+    def __init__(self, goal: Goal, frame: Frame, cov: Array) -> None:
+        super().__init__(goal, frame, cov)
+        ensemble = goal.ensemble
         assert isinstance(ensemble.states, GaussianStates)
         self._whole, self._states = ensemble.states, ensemble.states.in_frame(frame)
-        self.local = ensemble.with_states(self._states)
+        self.local = self._states
         self.typical_cov = self._states.cov[pick(ensemble.weights, np.array(0.5))]
 
     def losses(self, detectors: Sequence[Detector], designs: Designs, log2_draws: int) -> Array:
         tables = self._tables(self._states, detectors, designs, log2_draws)
-        return np.concatenate([self.score(table.chances)[0] for table in tables])
+        return np.concatenate([self.goal.of_chances(table.chances)[0] for table in tables])
 
     def slopes(
         self, detectors: Sequence[Detector], designs: Designs, log2_draws: int
     ) -> tuple[Array, Designs]:
         losses, slopes = [], []
         for table in self._tables(self._states, detectors, designs, log2_draws):
-            loss, by_chances = self.score(table.chances)
+            loss, by_chances = self.goal.of_chances(table.chances)
             losses.append(loss)
             slopes.append(table.pull_back(by_chances()))
         return np.concatenate(losses), joined(slopes)
-
-    def score(self, chances: Array) -> tuple[Array, Callable[[], Array]]:
-        """The losses of tables (designs, states, cells), and a way to their derivatives."""
-        ensemble = self.ensemble
-        sums = (ensemble.moment_weights @ chances).swapaxes(0, 1)
-        return (
-            ensemble.cell_losses(sums).sum(axis=1),
-            lambda: ensemble.moment_weights.T @ cell_slopes(ensemble, sums).swapaxes(0, 1),
-        )
 
     def photons(self, designs: Designs, tail: float) -> list[int]:
         moved = self._states.transformed(
@@ -71,6 +63,7 @@ class GaussianLandscape(Landscape):
     def effort(self, name: str) -> settings.Effort:
         screened, followed, finished = settings.EFFORT[name]
         doublings = int(math.log2(max(1, len(self._states) / settings.FULL_EFFORT_NODES)))
+        doublings += settings.STAND_IN_DOUBLINGS * (not self.goal.is_exact)
         return settings.Effort(
             max(screened - doublings, settings.FEWEST_SCREENED),
             max(followed - 2 * doublings, 2),
@@ -79,7 +72,8 @@ class GaussianLandscape(Landscape):
 
     def judge(self, circuit: Circuit) -> tuple[Callable[[Circuit], float], bool]:
         counters = sum(isinstance(detector, Counter) for detector in circuit.detectors)
-        if len(circuit.detectors) == 1 or (not counters and sum(circuit.widths) <= 2):
+        is_small = len(circuit.detectors) == 1 or (not counters and sum(circuit.widths) <= 2)
+        if is_small and self.goal.is_exact:
             return super().judge(circuit)
         return self._tabulated_loss, counters < len(circuit.detectors)
 
@@ -91,7 +85,7 @@ class GaussianLandscape(Landscape):
         detectors = [d.resolving(most) if isinstance(d, Counter) else d for d in circuit.detectors]
         design = Designs(after.symplectic[None, read], after.shift[None, read])
         (table,) = self._tables(self._whole, detectors, design, settings.TIDY_SAMPLES)
-        return float(self.score(table.chances)[0][0])
+        return float(self.goal.of_chances(table.chances)[0][0])
 
     def _tables(
         self,

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import number, whole
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
+from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._measurement.detector import Detector
 from .._measurement.kinds import DETECTORS
@@ -21,7 +23,8 @@ class Hardware:
     `detectors` are some of "homodyne", "heterodyne", "threshold" and "counting". `efficiency`
     applies to all of them, and `dark_counts` (the mean in a shot) to the last two.
     `max_squeezing` bounds the r of each squeezer in the measurement. A counter pools counts
-    above `max_photons`.
+    above `max_photons`. With `stages` above 1, the light may be split and read by homodyne in that
+    many stages, each at an angle that the earlier outcomes set.
 
     >>> bp.Hardware(detectors="homodyne", efficiency=0.9).detectors
     ('homodyne',)
@@ -32,6 +35,7 @@ class Hardware:
     dark_counts: float = 0.0
     max_squeezing: float | None = None
     max_photons: int | None = None
+    stages: int = 1
 
     def __post_init__(self) -> None:
         asked = self.detectors
@@ -47,7 +51,11 @@ class Hardware:
             if squeezing in (None, np.inf)
             else number(squeezing, "max_squeezing", 0),
             "max_photons": None if photons is None else whole(photons, "max_photons"),
+            "stages": whole(self.stages, "stages", 1),
         }
+        _limits.require(self.stages, _limits.STAGES, "stages", "Few problems gain from over 16.")
+        if self.stages > 1 and "homodyne" not in names:
+            raise InputError('Stages are read by homodyne, so add "homodyne" to the detectors.')
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -67,6 +75,8 @@ def detector_on(bench: Hardware, kind: str, top: int | None = None) -> Detector:
 
 
 def allows(bench: Hardware, measurement: Apparatus) -> bool:
+    if isinstance(measurement, Cascade):
+        return measurement.stages <= bench.stages and allows(bench, measurement.base)
     if not isinstance(measurement, Circuit):
         return False
     squeezing = [g.parameters[0] for g in measurement.layout[0] if g.name in ("Sgate", "S2gate")]

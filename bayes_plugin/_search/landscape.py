@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import EPSILON, TINY, Array
-from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit, circuit_of
 from .._measurement.counter import Counter
 from .._measurement.detector import Detector
@@ -19,20 +18,21 @@ from .._optics.symplectic import (
     thermal_frame,
 )
 from .._optics.unitary import unitary_with_shift
-from .._problem.ensemble import Ensemble
 from . import settings
 from .designs import Designs
+from .goals import Goal
 
 
 class Landscape(ABC):
-    """`frame` picks out the searched modes, and `local` is the ensemble on those alone."""
+    """`frame` picks out the searched modes, and `local` holds the states on those alone."""
 
     may_squeeze = True
     spare_squeezing = settings.SPARE_SQUEEZING
+    is_partial = False  # whether some informative modes are left out
     blur = 0.0  # losses below this are artefacts of too few nodes
 
-    def __init__(self, ensemble: Ensemble, frame: Frame, cov: Array) -> None:
-        self.ensemble = self.local = ensemble
+    def __init__(self, goal: Goal, frame: Frame, cov: Array) -> None:
+        self.goal, self.ensemble, self.local = goal, goal.ensemble, goal.ensemble.states
         self.frame, self.modes = frame, len(frame.matrix) // 2
         self.mean, self.cov = frame.matrix @ frame.centre, frame.matrix @ cov @ frame.matrix.T
         self.typical_cov = self.cov
@@ -59,7 +59,7 @@ class Landscape(ABC):
 
     def judge(self, circuit: Circuit) -> tuple[Callable[[Circuit], float], bool]:
         """A loss for circuits like this one on all of the modes, and whether it is sampled."""
-        return lambda other: posterior_mean_loss(other, self.ensemble, 0).msl, False
+        return lambda other: self.goal.of(other, self.ensemble.states), False
 
     @cached_property
     def frames(self) -> Array:
@@ -91,10 +91,3 @@ class Landscape(ABC):
 def counted_rows(detectors: Sequence[Detector]) -> Array:
     """The quadratures that reach a counter. A displacement changes nothing for the others."""
     return np.tile([isinstance(detector, Counter) for detector in detectors], 2)
-
-
-def cell_slopes(ensemble: Ensemble, sums: Array) -> Array:
-    """Derivatives of the cells' losses. The estimates are the best, so their change adds none."""
-    best = ensemble.estimates(sums)
-    slopes = np.concatenate([[(best**2).sum(axis=0)], -2 * best, np.ones_like(sums[:1])])
-    return np.asarray(slopes * (sums[0] > settings.EMPTY_CELL))

@@ -24,11 +24,11 @@ from .._optics.gates import Instruction
 from .._optics.ladders import quadrature_matrices
 from .._optics.symplectic import Frame, omega, passive, polar
 from .._optics.unitary import unitary_with_shift
-from .._problem.ensemble import Ensemble
 from .._states.finite import padded
 from . import settings
 from .designs import Designs
-from .landscape import Landscape, cell_slopes, counted_rows
+from .goals import Goal
+from .landscape import Landscape, counted_rows
 
 
 class MatrixLandscape(Landscape):
@@ -36,15 +36,16 @@ class MatrixLandscape(Landscape):
 
     spare_squeezing = settings.SPARE_SQUEEZING_ON_MATRICES
 
-    def __init__(self, ensemble: Ensemble) -> None:
+    def __init__(self, goal: Goal) -> None:
+        ensemble = goal.ensemble
         states = ensemble.states
         mean, cov = states.average(ensemble.weights)
-        super().__init__(ensemble, Frame(np.eye(len(mean)), mean), cov)
+        super().__init__(goal, Frame(np.eye(len(mean)), mean), cov)
         self.may_squeeze = states.modes == 1
-        given = states.summed_matrices(ensemble.moment_weights, states.dims)
+        given = states.summed_matrices(np.vstack([ensemble.importance, goal.weights]), states.dims)
         mixtures, self._dims = padded(given, states.dims, 2 * self.may_squeeze)
         self._generators, operators = _generators(self._dims, self.may_squeeze)
-        average = mixtures[0] + mixtures[-1] / ensemble.variance
+        average, mixtures = mixtures[0], mixtures[1:]
         levels, vectors = np.linalg.eigh(average)
         kept = levels > settings.EMPTY_CELL
         support = vectors[:, kept] * np.sqrt(levels[kept])
@@ -107,12 +108,14 @@ class MatrixLandscape(Landscape):
         ideal = ((images @ self._mixtures) * images.conj()).sum(axis=2).real
         sums = _along_modes(ideal.reshape(-1, *tensor.shape[1:]), [blur for _, blur in readings])
 
+        (loss,), by_sums = self.goal.score(sums.reshape(1, len(sums), -1))
+
         def pulled() -> Array:
             back = [None if blur is None else blur.T for _, blur in readings]
-            slopes = _along_modes(cell_slopes(self.ensemble, sums), back).reshape(len(sums), 1, -1)
+            slopes = _along_modes(by_sums().reshape(sums.shape), back).reshape(len(sums), 1, -1)
             return np.asarray((images.conj().T * slopes) @ images)
 
-        return float(self.ensemble.cell_losses(sums).sum()), pulled
+        return float(loss), pulled
 
 
 def _generators(dims: tuple[int, ...], active: bool) -> tuple[Array, list[Any]]:

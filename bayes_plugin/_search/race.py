@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from .._measurement.circuit import Circuit
 from .._text.progress import progress
 from . import settings
@@ -24,7 +26,7 @@ class Race:
     def __init__(
         self, landscape: Landscape, hardware: Hardware, anchors: Sequence[Designs]
     ) -> None:
-        self._landscape, self._hardware = landscape, hardware
+        self.landscape, self._hardware = landscape, hardware
         self._templates = templates(landscape, hardware, anchors)
         self._plainer = cache(Template.plainer)
         self._finalist = cache(self._finalist_of)
@@ -61,26 +63,35 @@ class Race:
         ]
         return [self._finalist(template) for template in field]
 
+    def homodyne_circuits(self) -> list[Circuit]:
+        """The best with a homodyne detector on every searched mode, and the one with no gates."""
+        (template,) = (t for t in self._templates if set(t.gates.kinds) == {"homodyne"})
+        detectors, modes = template.detectors([0] * self.landscape.modes), self.landscape.modes
+        best = rounded(self.landscape.circuit(detectors, template.fine.designs), self.landscape)
+        plain = Designs(np.eye(2 * modes)[None], np.zeros((1, 2 * modes)))
+        other = self.landscape.circuit(detectors, plain)
+        return [best] if other.layout[0] == best.layout[0] else [best, other]
+
     def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
-        best = max(best, self._landscape.blur)
-        margin = lag * self._landscape.scale(best) + settings.ALLOWANCE * best
+        best = max(best, self.landscape.blur)
+        margin = lag * self.landscape.scale(best) + settings.ALLOWANCE * best
         return found.loss <= best + margin
 
     def _is_trusted(self, template: Template) -> bool:
         found = template.fine
         if "counting" in template.gates.kinds:
-            needed = self._landscape.photons(found.designs, settings.TRUSTED_TAIL)
+            needed = self.landscape.photons(found.designs, settings.TRUSTED_TAIL)
             if resolves_more(template.detectors(needed), found.detectors):
                 return False
-        return found.loss > self._landscape.blur
+        return found.loss > self.landscape.blur
 
     def _finalist_of(self, template: Template) -> Finalist:
-        found, tops = template.fine, [0] * self._landscape.modes
+        found, tops = template.fine, [0] * self.landscape.modes
         if "counting" in template.gates.kinds:
             most = settings.EMITTED_PHOTONS[int(template.gates.counted.sum())]
             dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
-            needed = self._landscape.photons(found.designs, settings.EMITTED_TAIL)
+            needed = self.landscape.photons(found.designs, settings.EMITTED_TAIL)
             tops = [min(top + 2 + dark, most) for top in needed]
-        whole = self._landscape.circuit(template.detectors(tops), found.designs)
-        tidy = rounded(pruned(whole, self._landscape), self._landscape)
+        whole = self.landscape.circuit(template.detectors(tops), found.designs)
+        tidy = rounded(pruned(whole, self.landscape), self.landscape)
         return Finalist(tidy, found.loss, self._is_trusted(template))

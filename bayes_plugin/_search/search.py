@@ -2,46 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import TypeAlias
 
-from .._errors import BayesError, LimitError
+from .._errors import LimitError
 from .._inference.plan import Plan, assess
 from .._measurement.apparatus import Apparatus
+from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._problem.model import Model
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import Projected
-from .._warnings import held_warnings, warn
+from .._warnings import warn
 from . import settings
 from .anchors import as_design, local_homodyne
 from .hardware import Hardware, allows, fitted
+from .noted import Noted, noted
 from .race import Finalist, Race
+from .stages import best_cascade
 from .survey import survey
 from .tidying import allowance, complexity
 
-T = TypeVar("T")
-
-
-class Noted(NamedTuple, Generic[T]):
-    """A result or the reason why there is none, and the warnings that came with it."""
-
-    result: T | BayesError
-    notes: list[str]
-
-    def released(self) -> T:
-        if isinstance(self.result, BayesError):
-            raise self.result
-        for note in self.notes:
-            warn(note)
-        return self.result
-
-
-def noted(compute: Callable[[], T]) -> Noted[T]:
-    with held_warnings() as notes:
-        try:
-            return Noted(compute(), notes)
-        except BayesError as error:
-            return Noted(error, notes)
+# Whether a circuit with these kinds of detector may be chosen.
+Admits: TypeAlias = Callable[[set[str]], bool]
 
 
 class Search:
@@ -49,6 +31,8 @@ class Search:
         self.model, self.hardware = model, hardware
         self._projections: dict[int, Noted[Projected]] = {}
         self._assessed: dict[Apparatus, Noted[Plan]] = {}
+        self._races: dict[int, Race] = {}
+        self._cascades: dict[int, Noted[Cascade]] = {}
 
     def projection(self, degree: int) -> Noted[Projected]:
         def project() -> Projected:
@@ -67,9 +51,52 @@ class Search:
             self._assessed[apparatus] = noted(partial(assess, self.model, apparatus))
         return self._assessed[apparatus]
 
-    def best(self, admits: Callable[[set[str]], bool] = lambda kinds: True) -> Plan:
+    def plan(self, apparatus: Apparatus) -> Plan:
+        return self.assessed(apparatus).released()
+
+    def answer(self) -> Plan:
+        """The best for one shot. Stages win only by more than their error and the allowance."""
+        plan = noted(self.best)
+        if self.hardware.stages > 1:
+            staged = noted(lambda: self.plan(self.cascade(1).released()))
+            if not isinstance(staged.result, Plan):
+                warn(f"Stages were not searched, only single measurements. {staged.result}")
+            elif not isinstance(plan.result, Plan) or plan.result.msl > (
+                staged.result.msl
+                + staged.result.error
+                + allowance(staged.result.msl, self.model.prior_msl)
+            ):
+                return staged.released()
+        return plan.released()
+
+    def cascade(self, shots: int) -> Noted[Cascade]:
+        def tune() -> Cascade:
+            if not self.model.is_gaussian:
+                raise LimitError("They need a Gaussian family.")
+            race, most = self.race(shots), settings.MOST_STAGED_MODES
+            if race.landscape.modes > most:
+                raise LimitError(
+                    f"They take {most} informative modes, and here are {race.landscape.modes}."
+                )
+            if race.landscape.is_partial:
+                warn(f"Stages were searched only on the {most} modes where the states differ most.")
+            tuned = best_cascade(race.landscape, race.homodyne_circuits(), self.hardware.stages)
+            return tuned.placed(self.model.modes)
+
+        if shots not in self._cascades:
+            self._cascades[shots] = noted(tune)
+        return self._cascades[shots]
+
+    def race(self, shots: int) -> Race:
+        if shots not in self._races:
+            landscape = survey(self.model, self.hardware, shots)
+            designs = (as_design(apparatus, landscape.frame) for apparatus in self._measured)
+            self._races[shots] = Race(landscape, self.hardware, [d for d in designs if d])
+        return self._races[shots]
+
+    def best(self, admits: Admits = lambda kinds: True) -> Plan:
         """The simplest circuit within the allowance of the best, at full accuracy."""
-        finalists = self._race.finalists(admits)
+        finalists = self.race(1).finalists(admits)
         projected, local = (
             [c for c in circuits if admits({d.kind for d in c.detectors})]
             for circuits in self._suggested
@@ -83,7 +110,7 @@ class Search:
             )
         plans = self._plans(tried)
         if not plans:
-            return self.assessed(tried[0]).released()
+            return self.plan(tried[0])
         least = min(plan.msl for plan in plans.values())
         ceiling = min(
             [least + allowance(least, self.model.prior_msl)]
@@ -93,7 +120,7 @@ class Search:
             (circuit for circuit, plan in plans.items() if plan.msl <= ceiling),
             key=lambda circuit: (complexity(circuit), plans[circuit].msl),
         )
-        return self.assessed(winner).released()
+        return self.plan(winner)
 
     def _plans(self, circuits: Sequence[Circuit]) -> dict[Circuit, Plan]:
         return {c: plan for c in circuits if isinstance(plan := self.assessed(c).result, Plan)}
@@ -124,9 +151,3 @@ class Search:
         own = [m for m in self._measured if isinstance(m, Circuit) and allows(bench, m)]
         local = [c for c in map(local_homodyne, self._measured[:1]) if c and allows(bench, c)]
         return [fitted(bench, c) for c in own], [fitted(bench, c) for c in local]
-
-    @cached_property
-    def _race(self) -> Race:
-        landscape = survey(self.model, self.hardware)
-        designs = (as_design(apparatus, landscape.frame) for apparatus in self._measured)
-        return Race(landscape, self.hardware, [design for design in designs if design])

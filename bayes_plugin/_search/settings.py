@@ -31,6 +31,10 @@ LISTED_NODES = 160  # for a list of points in several parameters, which has no p
 FAINT_NODE = 1e-5  # of the mean importance: such a node moves no design
 SPARE_SQUEEZING = 4.0  # beyond the states' own, if the hardware has no limit: e^-8 is left to gain
 SPARE_SQUEEZING_ON_MATRICES = 0.8  # more would outgrow the number basis
+STAND_IN_NODES = {1: 64, 2: 196}  # for many shots, by parameters: the cost is their square
+MOST_STAND_IN_NODES = 300
+NODES_PER_SD = 1.0  # of the posterior after the shots that the stand-in counts
+STAND_IN_DOUBLINGS = 2  # less screening, since many shots leave few good valleys
 
 # Landscape
 ROUGH_SAMPLES, FINE_SAMPLES, TIDY_SAMPLES = 7, 9, 11  # of dyne outcomes, as powers of two
@@ -80,6 +84,26 @@ MOST_PRUNED = 14  # components: the trials grow as their square
 ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there
 ROUNDING_COST = 1e-6  # of the loss, which counts as nothing
 SAMPLED_ROUNDING_COST = 5e-5  # the same where outcomes are sampled, and noise is larger than that
+
+ROUGH_TRIALS = 400  # simulated records for each finalist at many shots; leaders get the full number
+PILOT_SHOTS = 1000  # for one parameter, and a tenth for each more: the nodes stay in the hundreds
+TIED = 3e-3  # of the loss after many shots, which is about the noise of its simulation
+LEADING = 3.0  # standard errors within which a finalist may still be the best
+REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should survive
+
+# Stages
+MOST_STAGED_MODES = 2  # a Kalman step costs the square of the modes
+POLICY_NODES = 26, 300  # half the landscape's, within these: every stage of every shot updates all
+POLICY_DRAWS, ANGLE_DRAWS = 12, 10  # common to all trials, as powers of two
+POLICY_GAIN = 7e-4  # of the loss: a smaller one may be the draws' noise
+FIRST_ANGLES = 8  # tried over half a turn, between the axes: a policy never leaves one of symmetry
+# Each option is tried in turn, along its values for as long as the loss falls.
+POLICY_OPTIONS: dict[str, list[tuple[float, ...]]] = {
+    "curvature": [(0.1, 0.3, 1.0)],
+    "foresight": [(0.15, 0.5, 1.0)],
+    "growth": [(1.5, 3.0, 5.0), (-1.5, -3.0)],  # the log of the last stage's share over the first's
+    "finale": [(0.25, 0.5)],  # the share that is kept for the last stage alone
+}
 
 # Orthonormal bases, for families that are not bosonic
 BASIS_ROUGH_STEPS, BASIS_STEPS = 40, 1000

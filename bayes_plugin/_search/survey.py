@@ -1,9 +1,11 @@
 """Set up the landscape: few enough nodes, and only the modes that matter."""
 
+import math
+
 import numpy as np
 from scipy import special
 
-from .._arrays import Array, transposed
+from .._arrays import TINY, Array
 from .._errors import LimitError
 from .._numerics.thinning import thinned
 from .._optics.symplectic import Frame, passive
@@ -19,43 +21,68 @@ from .._states.informative import (
 )
 from . import settings
 from .gaussian_landscape import GaussianLandscape
+from .goals import Goal, ManyShots, OneShot
 from .hardware import Hardware
 from .landscape import Landscape
 from .matrix_landscape import MatrixLandscape
 
 
-def survey(model: Model, hardware: Hardware) -> Landscape:
+def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     if not model.is_gaussian:
         if model.modes > settings.MOST_MODES:
             raise LimitError(
                 f"The search on density matrices takes {settings.MOST_MODES} modes at most."
             )
-        return MatrixLandscape(model.ensemble(2))
-    ensemble = _coarse(model)
+        return MatrixLandscape(goal_for(model, shots))
+    goal = goal_for(model, shots)
+    ensemble = goal.ensemble
     states = ensemble.states
     assert isinstance(states, GaussianStates)
     weights = typical_weights(states, ensemble.weights)
     mean, cov = states.average(weights)
-    frame = Frame(_searched_rows(states, weights, cov, hardware), mean)
-    landscape = GaussianLandscape(ensemble, frame, cov)
+    rows = _informative_rows(states, weights, hardware)
+    is_partial = len(rows) > 2 * settings.MOST_MODES
+    frame = Frame(_leading_rows(states, weights, cov) if is_partial else rows, mean)
+    landscape = GaussianLandscape(goal, frame, cov)
+    landscape.is_partial = is_partial
     if len(model.names) == 1 and len(weights) > settings.MOST_NODES / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
         landscape.blur = float(np.median(gaps**2))
     return landscape
 
 
-def _searched_rows(states: GaussianStates, weights: Array, cov: Array, hardware: Hardware) -> Array:
+def goal_for(model: Model, shots: int) -> Goal:
+    """Many shots count only as many as the nodes resolve. More would scale all losses alike."""
+    coarse = _coarse(model) if model.is_gaussian else model.ensemble(2)
+    if shots == 1:
+        return OneShot(coarse)
+    axes = len(model.names)
+    wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) * model.is_gaussian)
+    wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.prior)
+    level = next((k for k in range(12) if len(model.ensemble(k).weights) > 4 * wanted), 0)
+    full = model.ensemble(level)
+    ensemble = model.ensemble_at(*thinned(full.points, full.weights, wanted, snap=listed))
+    resolved = (
+        wanted ** (1 / axes) / (settings.NODES_PER_SD * max(_path_lengths(model)) + TINY**0.25)
+    ) ** 2
+    return ManyShots(ensemble, min(max(resolved, 1), shots))
+
+
+def _informative_rows(states: GaussianStates, weights: Array, hardware: Hardware) -> Array:
     modes = states.modes
     if modes == 1:
         return np.eye(2)
     rows = passive(informative_rows(states, weights))
     if len(rows) > 2 and hardware.max_squeezing is None:
         rows = min(rows, adapted_frame(states, weights).matrix, key=len)
-    if len(rows) > 2 * settings.MOST_MODES:  # keep the two modes along which the states differ most
-        whitener = np.linalg.inv(np.linalg.cholesky(cov))
-        axes = varying_directions(states.transformed(whitener), weights)[:2] @ whitener
-        return passive(np.linalg.qr((axes[:, :modes] - 1j * axes[:, modes:]).T)[0].T)
     return np.eye(2 * modes) if len(rows) == 2 * modes else rows
+
+
+def _leading_rows(states: GaussianStates, weights: Array, cov: Array) -> Array:
+    """The two modes along which the states differ most."""
+    whitener, modes = np.linalg.inv(np.linalg.cholesky(cov)), states.modes
+    axes = varying_directions(states.transformed(whitener), weights)[:2] @ whitener
+    return passive(np.linalg.qr((axes[:, :modes] - 1j * axes[:, modes:]).T)[0].T)
 
 
 def _coarse(model: Model) -> Ensemble:
@@ -69,9 +96,7 @@ def _coarse(model: Model) -> Ensemble:
         points, weights = full.points[kept], full.weights[kept] / full.weights[kept].sum()
         if several:
             break
-        states = full.states[kept]
-        assert isinstance(states, GaussianStates)
-        strides = _strides(states)
+        strides = full.states[kept].strides()
         bulk = np.abs(np.cumsum(weights)[:-1] - 0.5) < 0.4999
         wanted = int(
             np.clip(
@@ -93,21 +118,15 @@ def _coarse(model: Model) -> Ensemble:
 
 def _cells(model: Model) -> int:
     """How many nodes several parameters need, from the length of the path along each."""
-    count, uniforms = 0.7, special.ndtr(np.linspace(-2.5, 2.5, 17))
-    for column, marginal in enumerate(model.marginals):
-        states = model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
-        assert isinstance(states, GaussianStates)
-        count *= max(4, _strides(states).sum() / settings.STRIDE)
+    count = 0.7 * math.prod(max(4, length / settings.STRIDE) for length in _path_lengths(model))
     return int(np.clip(count, 2 * settings.FEWEST_NODES, settings.MOST_NODES / 3))
 
 
-def _strides(states: GaussianStates) -> Array:
-    """The Fisher distance between each state's Wigner function and the next."""
-    middle = (states.cov[1:] + states.cov[:-1]) / 2
-    middle = middle + 1e-14 * middle * np.eye(middle.shape[1])
-    shifts = np.diff(states.means, axis=0)[..., None]
-    squares = (shifts * np.linalg.solve(middle, shifts)).sum(axis=(1, 2))
-    if states.cov.strides[0]:
-        changes = np.linalg.solve(middle, np.diff(states.cov, axis=0))
-        squares += (changes * transposed(changes)).sum(axis=(1, 2)) / 2
-    return np.asarray(np.sqrt(np.abs(squares)))
+def _path_lengths(model: Model) -> list[float]:
+    """The Fisher distance across the bulk of the prior, along each parameter."""
+    uniforms = special.ndtr(np.linspace(-2.5, 2.5, 17))
+    paths = (
+        model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
+        for column, marginal in enumerate(model.marginals)
+    )
+    return [float(path.strides().sum()) for path in paths]

@@ -7,15 +7,15 @@ The moments may be complex, as they are once another mode's z has been integrate
 
 import math
 
-import numba
 import numpy as np
 
 from .._arrays import Array
+from .._numerics.compiled import compiled
 
 _HEADROOM = 600.0  # in the log of the series' unit, so that 1,300 photons do not underflow
 
 
-@numba.njit(cache=True, fastmath=True)  # type: ignore[untyped-decorator, unused-ignore]
+@compiled
 def _series(terms: Array, dark: float, table: Array, dots: Array) -> None:
     """Fill `table` with G or, if `dots` has room, weigh G and some s^k G / d^j with it."""
     unit, weighing = math.exp(-_HEADROOM), len(dots) > 0

@@ -83,6 +83,17 @@ class GaussianStates(States):
         local = self.in_frame(Frame(frame.matrix[used], frame.centre))
         return gaussian_moments(local.means, local.cov, exponents[:, used], weights)
 
+    def strides(self) -> Array:
+        """The Fisher distance between each state's Wigner function and the next."""
+        middle = (self.cov[1:] + self.cov[:-1]) / 2
+        middle = middle + 1e-14 * middle * np.eye(middle.shape[1])
+        shifts = np.diff(self.means, axis=0)[..., None]
+        squares = (shifts * np.linalg.solve(middle, shifts)).sum(axis=(1, 2))
+        if self.cov.strides[0]:
+            changes = np.linalg.solve(middle, np.diff(self.cov, axis=0))
+            squares += (changes * transposed(changes)).sum(axis=(1, 2)) / 2
+        return np.asarray(np.sqrt(np.abs(squares)))
+
     def are_pure(self) -> bool:
         form = omega(self.modes)
         cov = self.cov[:1] if self.cov.strides[0] == 0 else self.cov

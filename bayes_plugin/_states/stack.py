@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import numpy as np
+
 from .._arrays import Array
 from .._optics.symplectic import Frame
 
@@ -42,6 +44,10 @@ class States(ABC):
     @abstractmethod
     def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
         """Weighted sums of the density matrices on the number states `dims`, as in Eq. (13)."""
+
+    def strides(self) -> Array:
+        """About how many standard deviations of one shot lie between each state and the next."""
+        return np.asarray(2 * np.linalg.norm(np.diff(self.entries(), axis=0), axis=1))
 
     def noise_level(self, weights: Array) -> float:
         """How far the states as they were given were from being states, on average."""

@@ -15,7 +15,11 @@ from .._files import PathLike
 Document: TypeAlias = dict[str, Any]
 
 # The newest version of each kind. A file gets the lowest version that reads it rightly.
-VERSIONS = {"strategy": 1, "adaptive run": 1, "sweep": 2}
+VERSIONS = {"strategy": 2, "adaptive run": 2, "sweep": 2}
+
+
+_NEW_KEYS = {"policy", "stages", "elements", "levels"}
+_NEW_WORDS = {"circular", "kets", "diagonal"}
 
 
 def header(kind: str, version: int = 1) -> Document:
@@ -97,3 +101,17 @@ def from_complex(array: Array) -> Document:
 
 def to_complex(document: Document) -> Array:
     return np.asarray(finite(document["real"], "real") + 1j * finite(document["imag"], "imag"))
+
+
+def version_needed(document: Any) -> int:
+    """2 if a document holds anything that came with version 2 of strategies and adaptive runs."""
+    if isinstance(document, dict):
+        is_new = document.keys() & _NEW_KEYS or any(
+            document.get(k) in _NEW_WORDS
+            for k in ("kind", "loss")
+            if isinstance(document.get(k), str)
+        )
+        return 2 if is_new else max(map(version_needed, document.values()), default=1)
+    if isinstance(document, list) and document and isinstance(document[0], dict):
+        return max(map(version_needed, document))
+    return 1

@@ -1,16 +1,29 @@
 """A measurement as a document."""
 
+import math
 from dataclasses import fields
 
+import numpy as np
+
+from .._arrays import finite, number
 from .._measurement.apparatus import Apparatus
+from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Projective
 from .._measurement.kinds import DETECTORS
+from .._measurement.policy import Policy
 from .._optics.unitary import GaussianUnitary
 from .document import Document, from_complex, to_complex
 
+_POLICY_ARRAYS = ("shares", "serves", "first_angles", "nodes", "weights", "targets", "periodic")
+
 
 def measurement_document(measurement: Apparatus) -> Document:
+    if isinstance(measurement, Cascade):
+        policy = {
+            name: np.asarray(value).tolist() for name, value in vars(measurement.policy).items()
+        }
+        return {"first_stage": measurement_document(measurement.base), "policy": policy}
     if isinstance(measurement, Projective):
         return {"dims": list(measurement.dims), "vectors": from_complex(measurement.vectors)}
     if not isinstance(measurement, Circuit):
@@ -36,6 +49,10 @@ def measurement_document(measurement: Apparatus) -> Document:
 
 
 def read_measurement(document: Document) -> Apparatus:
+    if "policy" in document:
+        base = read_measurement(document["first_stage"])
+        assert isinstance(base, Circuit)
+        return Cascade(base, _read_policy(document["policy"]))
     if "vectors" in document:
         return Projective(to_complex(document["vectors"]), tuple(document["dims"]))
     detectors = [
@@ -45,3 +62,28 @@ def read_measurement(document: Document) -> Apparatus:
     after = document["after"]
     unitary = after and GaussianUnitary(after["symplectic"], to_complex(after["displacement"]))
     return Circuit(detectors, [entry["mode"] for entry in document["detectors"]], unitary)
+
+
+def _read_policy(document: Document) -> Policy:
+    """Compiled code does not check its indices, so the shapes are checked here."""
+    arrays = {name: finite(document[name], name) for name in _POLICY_ARRAYS}
+    policy = Policy(
+        **arrays,
+        foresight=number(document["foresight"], "foresight", 0, 1),
+        curvature=number(document["curvature"], "curvature", 0),
+    )
+    (stages,), (count,), (served,) = (
+        policy.shares.shape,
+        policy.weights.shape,
+        policy.periodic.shape,
+    )
+    size = 2 * policy.modes
+    shapes = policy.serves.shape, policy.nodes.shape, policy.targets.shape
+    if (
+        shapes != ((stages,), (count, size + size**2), (served, count, 2))
+        or not np.isin(policy.serves, range(served)).all()
+        or min(policy.shares.min(), policy.weights.min()) <= 0
+        or not math.isclose(policy.shares.sum(), 1)
+    ):
+        raise ValueError("the parts of its policy do not fit together")
+    return policy

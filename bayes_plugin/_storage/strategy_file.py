@@ -7,24 +7,38 @@ import numpy as np
 from .._arrays import Array, finite
 from .._files import PathLike, read_text, write_text
 from .._inference.estimators import Estimator, PolynomialEstimator, PosteriorMean, TableEstimator
-from .._inference.plan import Plan
+from .._inference.forecast import Forecast
+from .._inference.plan import Plan, demands
 from .._measurement.apparatus import Apparatus
 from .._problem.model import Model
 from .._problem.problem import Problem, model_of
-from .document import Document, check_header, header, indented, reading, sealed, verified
+from .document import (
+    Document,
+    check_header,
+    header,
+    indented,
+    reading,
+    sealed,
+    verified,
+    version_needed,
+)
 from .journal import is_journal, keep_aside
 from .measurement_document import measurement_document, read_measurement
 from .problem_document import problem_document, read_problem
 
 
 def write_plan(model: Model, plan: Plan, path: PathLike) -> None:
-    document = header("strategy") | {
+    document = {
         "msl": plan.msl,
         "error": plan.error,
+        "needs": demands(plan),
+        "forecast": plan.forecast and plan.forecast._asdict(),
+        "caveat": plan.caveat,
         "measurement": measurement_document(plan.apparatus),
         "estimator": {"centre": plan.centre.tolist()} | _estimator_document(model, plan.rule),
         "problem": problem_document(model, extrapolates=plan.estimator == "projected"),
     }
+    document = header("strategy", version_needed(document)) | document
     _read(document)  # never write what would not open
     if is_journal(path):
         keep_aside(path)
@@ -45,9 +59,13 @@ def _read(document: Document) -> tuple[Problem, Plan]:
     centre = finite(document["estimator"]["centre"], "centre")
     rule = _read_estimator(document["estimator"], model_of(problem), apparatus, centre)
     plan = Plan(apparatus, rule, centre, float(document["msl"]), float(document["error"]))
-    if isinstance(rule, PosteriorMean):
-        plan = plan._replace(estimator="posterior_mean")
-    return problem, plan
+    forecast = document.get("forecast")
+    return problem, plan._replace(
+        estimator="posterior_mean" if isinstance(rule, PosteriorMean) else "projected",
+        photons=document.get("needs", {}).get("photons"),
+        forecast=forecast and Forecast(**forecast),
+        caveat=str(document.get("caveat", "")),
+    )
 
 
 def _estimator_document(model: Model, rule: Estimator | None) -> Document:

@@ -1,6 +1,7 @@
 """Choosing a problem's own settings, such as its probe, for the least loss."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
@@ -68,6 +69,7 @@ def tune(
 
     `objective` is a basis (its projection's loss), a `Hardware` (the loss of `solve` on it;
     the default is the ideal one) or "optimum". The search follows gradients from many starts.
+    Stages have a sampled loss, so settings are chosen for one stage and then solved with all.
 
     >>> def build(gain):
     ...     family = bp.GaussianFamily(lambda theta: ([gain * theta, 0], np.eye(2)))
@@ -102,7 +104,7 @@ def tune(
 
     with held_warnings():  # only those about the final choice matter
         if isinstance(goal, Hardware):
-            best = _for_hardware(rough_at, len(ends), goal)
+            best = _for_hardware(rough_at, len(ends), replace(goal, stages=1))
         else:
             best = _minimum(lambda x: _loss(rough_at(x), goal), len(ends), 3)[0]
     return Tuned(settings(best), problem_at(best), goal)

@@ -1,0 +1,109 @@
+"""Records of many shots, drawn as sufficient statistics: a log likelihood is a dot product."""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from .. import _limits
+from .._arrays import TINY, Array, apply, normalised_exp, transposed
+from .._errors import LimitError
+from .._measurement.apparatus import Apparatus
+from .._measurement.cascade import Cascade
+from .._measurement.circuit import Circuit
+from .._measurement.counter import Counter
+from .._measurement.gaussian_likelihood import split
+from .._measurement.gaussian_sums import sufficient
+from .._numerics.thinning import thinned
+from .._problem.ensemble import Ensemble
+from .._problem.model import Model
+from .._states.gaussian import GaussianStates
+from .._states.one_mode_counts import count_table, mixture_count_bound
+
+_RARE = 1e-14  # an outcome less likely than this is left out
+_POOLED = 1e-6  # the chance of counts that are taken as one outcome
+_NODES_AT_ONCE = 512
+_CASCADE_DRAWS = 11  # outcomes that stand for all of a cascade's, as a power of two
+_CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
+
+
+class SimulatedRecords:
+    """`natural` has a row of coefficients for each node, to go with the statistics."""
+
+    def __init__(self, model: Model, ensemble: Ensemble, apparatus: Apparatus, shots: int) -> None:
+        self.ensemble, self._shots, self._normal = ensemble, shots, None
+        states = ensemble.states
+        if isinstance(apparatus, Circuit) and isinstance(states, GaussianStates):
+            parts = split(apparatus.gaussian_arriving(states), apparatus.detectors)
+            self._normal = None if parts.counters else sufficient(parts, ensemble.weights)
+        if self._normal is None:
+            table = chance_table(model, ensemble, apparatus)
+            kept = ensemble.weights @ table > _RARE
+            table = np.maximum(table if kept.all() else table[:, kept], TINY)
+            table /= table.sum(axis=1, keepdims=True)
+            self.natural = np.log(table, out=table)
+            return
+        self._means = self._normal.means - ensemble.weights @ self._normal.means
+        precision = np.linalg.inv(self._normal.cov)
+        pull = apply(precision, self._means)
+        constant = (pull * self._means).sum(axis=1) + np.linalg.slogdet(self._normal.cov)[1]
+        self.natural = np.column_stack([-precision.reshape(len(pull), -1) / 2, pull, -constant / 2])
+
+    def drawn(self, truths: Array, rng: np.random.Generator) -> Array:
+        """The statistics of a record at each of these nodes."""
+        shots, count = self._shots, len(truths)
+        if self._normal is None:
+            chances = normalised_exp(self.natural[truths], axis=1)
+            return rng.multinomial(shots, chances).astype(float)
+        width, root = self._normal.width, self._normal.root[truths]
+        noise = special.ndtri(rng.random((count, width)).clip(min=TINY))
+        if shots > width:
+            scatter = stats.wishart.rvs(shots - 1, np.eye(width), count, random_state=rng)
+        else:
+            draws = rng.normal(size=(count, width, shots - 1))
+            scatter = draws @ transposed(draws)
+        mean = self._means[truths] + apply(root, noise) / math.sqrt(shots)
+        second = root @ scatter.reshape(-1, width, width) @ transposed(root)
+        second += shots * mean[:, :, None] * mean[:, None, :]
+        return np.column_stack([second.reshape(count, -1), shots * mean, np.full(count, shots)])
+
+
+def chance_table(model: Model, ensemble: Ensemble, apparatus: Apparatus) -> Array:
+    """Every node's chance of every cell. Sampled outcomes stand for the cells around them."""
+    count = len(ensemble.weights)
+    if isinstance(apparatus, Cascade):
+        _limits.require(count << _CASCADE_DRAWS, _limits.STATE_ENTRIES, "numbers", _CURE)
+        spread = (
+            ensemble.weights + np.sqrt(ensemble.weights) / np.sqrt(ensemble.weights).sum()
+        ) / 2
+        outcomes, _ = apparatus.draw(ensemble.states, spread, _CASCADE_DRAWS, seed=1)
+        return apparatus.chances(ensemble.states, outcomes, spread)
+    if isinstance(apparatus, Circuit) and len(apparatus.modes) == 1 and model.is_gaussian:
+        return _count_table(ensemble, apparatus)
+    if count <= _NODES_AT_ONCE or model.prior.points is not None:
+        _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", _CURE)
+        return apparatus.sums(ensemble.states, np.eye(count), ensemble.importance, 0).sums
+    # The same important nodes go with each stretch, so that all stretches get the same cells.
+    points, importance = thinned(
+        ensemble.points, ensemble.importance, _NODES_AT_ONCE // 4, snap=True
+    )
+    importance = np.pad(importance, (0, _NODES_AT_ONCE))
+    rows, parts = np.eye(len(importance))[len(points) :], []
+    for start in range(0, count, _NODES_AT_ONCE):
+        stretch = np.arange(start, start + _NODES_AT_ONCE).clip(max=count - 1)
+        states = model.states(np.vstack([points, ensemble.points[stretch]]))
+        parts.append(apparatus.sums(states, rows, importance, 0).sums)
+        _limits.require(count * parts[-1].shape[1], _limits.STATE_ENTRIES, "numbers", _CURE)
+        if parts[-1].shape != parts[0].shape:
+            raise LimitError(f"The states need different number bases. {_CURE}")
+    return np.vstack(parts)[:count]
+
+
+def _count_table(ensemble: Ensemble, circuit: Circuit) -> Array:
+    (counter,), states = circuit.detectors, ensemble.states
+    assert isinstance(counter, Counter) and isinstance(states, GaussianStates)
+    arriving = circuit.gaussian_arriving(states)
+    bound = mixture_count_bound(arriving, ensemble.importance, _POOLED, counter.dark_counts)
+    top = int(min(counter.top, bound))
+    _limits.require(len(states) * top, _limits.STATE_ENTRIES, "numbers", _CURE)
+    return count_table(arriving, top, counter.dark_counts)

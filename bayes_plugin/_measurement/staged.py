@@ -1,0 +1,90 @@
+"""Homodyne detection in stages, as users hold it."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, finite
+from .._errors import InputError
+from .._optics.unitary import GaussianUnitary
+from .apparatus import Apparatus
+from .cascade import Cascade
+from .detector import FARTHEST
+from .measurement import Measurement
+from .picture import draw_circuit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class StagedMeasurement(Measurement):
+    """Homodyne in stages, where the outcomes so far set each stage's angle.
+
+    A shot has a column for each stage, in order, or one for each stage and mode if two modes are
+    read. `modes` and `after` are as in `Homodyne`.
+    """
+
+    _apparatus: Cascade
+
+    @property
+    def stages(self) -> int:
+        """The number of stages."""
+        return self._apparatus.stages
+
+    @property
+    def shares(self) -> Array:
+        """The part of the whole light that each stage reads."""
+        return self._apparatus.policy.shares.copy()
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The measured modes, in ascending order."""
+        return self._apparatus.base.modes
+
+    @property
+    def after(self) -> GaussianUnitary | None:
+        """The unitary before the first stage."""
+        return self._apparatus.base.after
+
+    def next_angle(
+        self,
+        outcomes: ArrayLike = (),
+        *,
+        angles: ArrayLike | None = None,
+        hbar: float | None = None,
+    ) -> Any:
+        """The local oscillator's next angle, given one shot's outcomes so far.
+
+        For a row of outcomes from each of many shots, it is an angle for each. With two modes
+        there is one more axis, of their two angles. `angles`, laid out as the outcomes are, gives
+        those that were really used, if they were not quite the ones asked for.
+        """
+        cascade, given = self._apparatus, finite(outcomes, "The outcomes")
+        table, modes = np.atleast_2d(given), cascade.policy.modes
+        done, rest = divmod(table.shape[-1], modes)
+        if table.ndim > 2 or rest or done >= cascade.stages:
+            raise InputError(
+                f"Give {modes} outcome(s) for each stage so far, of which there are fewer than "
+                f"{cascade.stages}, not the shape {given.shape}."
+            )
+        units = self._model.units(hbar) if self._model else hbar or 2
+        readings = table.reshape(len(table), done, modes).clip(-FARTHEST, FARTHEST) / math.sqrt(
+            units / 2
+        )
+        used = None if angles is None or not done else finite(angles, "The angles")
+        if used is not None and used.shape != given.shape:
+            raise InputError(f"angles needs the outcomes' shape {given.shape}, not {used.shape}.")
+        found = cascade.policy.angles(
+            readings, used if used is None else used.reshape(readings.shape)
+        )
+        return found[(slice(None) if given.ndim == 2 else 0), -1, (slice(None) if modes > 1 else 0)]
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw what the first stage measures, and the prior's states."""
+        return draw_circuit(self._apparatus.base, self._model, ax)
+
+    @classmethod
+    def _shows(cls, apparatus: Apparatus) -> bool:
+        return isinstance(apparatus, Cascade)

@@ -1,0 +1,53 @@
+"""Whether a circuit's lead over homodyne survives on a bench that exists."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._errors import LimitError
+from .._inference.plan import Plan
+from .._measurement.circuit import Circuit
+from . import settings
+from .hardware import fitted
+from .search import Search
+
+
+def caveat(search: Search, plan: Plan) -> str:
+    """What an ideal bench's answer should say of itself."""
+    circuit, bench = plan.apparatus, search.hardware
+    if not isinstance(circuit, Circuit) or "homodyne" not in bench.detectors:
+        return ""
+    if {detector.kind for detector in circuit.detectors} == {"homodyne"}:
+        return ""
+    race, faults = search.race(1), {}
+    if bench.efficiency == 1:
+        faults[f"at {settings.REAL_EFFICIENCY:.0%} efficiency"] = (
+            "efficiency",
+            settings.REAL_EFFICIENCY,
+        )
+    if bench.max_photons is None and (plan.photons or 0) > settings.REAL_PHOTONS:
+        faults[f"with a counter that resolves {settings.REAL_PHOTONS} photons"] = (
+            "max_photons",
+            settings.REAL_PHOTONS,
+        )
+    if not faults:
+        return ""
+
+    def loss(ideal: Circuit, change: dict[str, Any]) -> float:
+        real = fitted(replace(bench, **change), ideal)
+        return race.landscape.judge(real)[0](real)
+
+    try:
+        homodyne = race.homodyne_circuits()[0]
+        fatal = {
+            words: f"{name}={value}"
+            for words, (name, value) in faults.items()
+            if loss(circuit, {name: value}) >= loss(homodyne, {name: value})
+        }
+    except LimitError:
+        return ""
+    if not fatal:
+        return ""
+    return (
+        f"This circuit's lead over homodyne is gone {', or '.join(fatal)}. Describe your bench, as "
+        f"in hardware=bp.Hardware({', '.join(fatal.values())})."
+    )

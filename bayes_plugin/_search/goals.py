@@ -1,0 +1,98 @@
+"""What the search minimises: one shot's loss, or a smooth stand-in for that of many."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, transposed
+from .._measurement.apparatus import Apparatus
+from .._problem.ensemble import Ensemble
+from .._states.stack import States
+from . import settings
+
+Score: TypeAlias = tuple[Array, Callable[[], Array]]
+
+
+class Goal(ABC):
+    """A function of sums (designs, rows, cells): the states' chances, mixed by `weights`."""
+
+    weights: Array
+    is_exact: ClassVar[bool]  # whether it is the loss of Eq. (41)
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.ensemble = ensemble
+
+    @abstractmethod
+    def score(self, sums: Array) -> Score:
+        """Each design's loss, and a way to its derivatives."""
+
+    def of_chances(self, chances: Array) -> Score:
+        """The same for the unmixed chances (designs, states, cells)."""
+        losses, slopes = self.score(self.weights @ chances)
+        return losses, lambda: self.weights.T @ slopes()
+
+    def of(self, apparatus: Apparatus, states: States) -> float:
+        found = apparatus.sums(states, self.weights, self.ensemble.importance, 0)
+        return float(self.score(found.sums[None])[0][0])
+
+    def _cell_slopes(self, sums: Array) -> Array:
+        """Derivatives of cells' losses. The estimates are the best, so their change adds none."""
+        best = self.ensemble.estimates(sums)
+        slopes = np.concatenate([[(best**2).sum(axis=0)], -2 * best, np.ones_like(sums[:1])])
+        return np.asarray(slopes * (sums[0] > settings.EMPTY_CELL))
+
+
+class OneShot(Goal):
+    is_exact = True
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        super().__init__(ensemble)
+        self.weights = ensemble.moment_weights
+
+    def score(self, sums: Array) -> Score:
+        by_row = sums.swapaxes(0, 1)
+        losses = self.ensemble.cell_losses(by_row).sum(axis=1)
+        return losses, lambda: self._cell_slopes(by_row).swapaxes(0, 1)
+
+
+class ManyShots(Goal):
+    """The posterior loss after noiseless data, which holds the Fisher information and confusions.
+
+    The likelihood of one node, if another is true, is taken as their Bhattacharyya coefficient to
+    the power 4N. Near the truth that is exp(-N KL), and unlike it, it is finite and symmetric.
+    """
+
+    is_exact = False
+
+    def __init__(self, ensemble: Ensemble, shots: float) -> None:
+        super().__init__(ensemble)
+        self.weights, self._power = np.eye(len(ensemble.weights)), 4 * shots
+
+    def of_chances(self, chances: Array) -> Score:
+        return self.score(chances)
+
+    def score(self, sums: Array) -> Score:
+        ensemble = self.ensemble
+        roots = np.sqrt(sums.clip(min=0) + settings.EMPTY_CELL)
+        norms = np.linalg.norm(roots, axis=2, keepdims=True)
+        units = roots / norms
+        overlaps = units @ transposed(units)
+        likelihoods = overlaps**self._power
+        moments = (ensemble.moment_weights @ likelihoods).swapaxes(0, 1)
+        totals = moments[0].copy()
+        moments /= totals
+        losses = ensemble.cell_losses(moments)
+
+        def slopes() -> Array:
+            by_moments = self._cell_slopes(moments)
+            by_moments[0] -= losses
+            by_moments *= ensemble.weights / totals
+            by_overlaps = ensemble.moment_weights.T @ by_moments.swapaxes(0, 1)
+            by_overlaps *= self._power * likelihoods / overlaps
+            by_units = (by_overlaps + transposed(by_overlaps)) @ units
+            by_units -= units * (by_units * units).sum(axis=2, keepdims=True)
+            return np.asarray(by_units / (2 * roots * norms) * (sums > 0))
+
+        return losses @ ensemble.weights, slopes
