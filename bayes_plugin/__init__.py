@@ -20,6 +20,7 @@ from ._measurement.counting import PhotonCounting
 from ._measurement.heterodyne import Heterodyne
 from ._measurement.homodyne import Homodyne
 from ._measurement.measurement import Measurement
+from ._measurement.povm import POVM
 from ._measurement.threshold import Threshold
 from ._optics.polynomial import Polynomial, p, q
 from ._optics.unitary import GaussianUnitary
@@ -28,8 +29,10 @@ from ._problem.losses.loss import Loss
 from ._problem.prior import Prior
 from ._problem.problem import Problem
 from ._records.records import read_records
+from ._results.bounds import bounds
 from ._results.compare import compare
 from ._results.evaluate import evaluate
+from ._results.fisher import fisher
 from ._results.optimum import Optimum, optimum
 from ._results.posterior import Posterior
 from ._results.projection import Projection, project
@@ -42,6 +45,7 @@ from ._tuning.tune import tune
 __version__ = "0.1.0"
 
 __all__ = [
+    "POVM",
     "Adaptive",
     "BayesError",
     "BayesWarning",
@@ -67,9 +71,11 @@ __all__ = [
     "Strategy",
     "Threshold",
     "basis",
+    "bounds",
     "closed_form",
     "compare",
     "evaluate",
+    "fisher",
     "load",
     "optimum",
     "p",

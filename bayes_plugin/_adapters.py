@@ -7,10 +7,12 @@ from ._files import PathLike
 from ._inference.plan import demands
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
-from ._problem.problem import Estimated
+from ._problem.problem import Estimated, model_of
 from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
 from ._results.strategy import plan_of
+from ._states.checks import Values
+from ._tuning.see_saw import best_input
 from ._tuning.tune import Objective, Tuned
 from ._warnings import warn
 
@@ -26,8 +28,11 @@ __all__ = [
     "Records",
     "Seed",
     "Tuned",
+    "Values",
+    "best_input",
     "demands",
     "limits",
+    "model_of",
     "plan_of",
     "read_columns",
     "warn",

@@ -17,6 +17,7 @@ PRIORS = {
     "triangular": "low, mode, high",
     "laplace": "centre, scale",
     "student_t": "df, centre, scale",
+    "vonmises": "centre, kappa",
 }
 
 
@@ -122,8 +123,8 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
     )
     problem.add_argument(
         "--loss",
-        choices=["location", "scale", "weight"],
-        help="squared error in theta (default), its log or its logit",
+        choices=["location", "scale", "weight", "circular"],
+        help="squared error in theta (default), its log, its logit, or on the circle",
     )
     problem.add_argument(
         "--estimate", action="append", metavar="NAME[=WEIGHT]", help="a parameter to estimate (all)"
@@ -133,6 +134,12 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
     )
     problem.add_argument(
         "--modes", metavar="LIST", help="the modes that can be measured, such as 0,2 (all)"
+    )
+    problem.add_argument(
+        "--cutoff",
+        type=int,
+        metavar="N",
+        help="number states a mode, for a probe that is not Gaussian",
     )
     problem.add_argument("--hbar", type=float, help="the probe's hbar (2)")
     paper = command.add_argument_group("the projected strategy, in place of the search")

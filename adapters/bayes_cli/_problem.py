@@ -48,7 +48,11 @@ def read_problem(options: Namespace, probe: Any) -> bp.Problem:
     }
     modes = options.modes and [typed.number(mode) for mode in options.modes.split(",")]
     family = bayes_sf.family(
-        probe, None if None in priors else list(priors), args=fixed, modes=modes
+        probe,
+        None if None in priors else list(priors),
+        args=fixed,
+        modes=modes,
+        cutoff=options.cutoff,
     )
     weights = {
         name or rest.strip(): typed.number(rest) if name else 1.0

@@ -8,6 +8,7 @@ import numpy as np
 
 import bayes_plugin as bp
 import bayes_sf
+from bayes_sf._simulate import outcomes_at
 
 from . import _typed as typed
 from ._outputs import claim
@@ -49,6 +50,7 @@ def _saved(options: Namespace) -> bp.Strategy:
         "arg",
         "modes",
         "hbar",
+        "cutoff",
         "basis",
         "estimator",
         *HARDWARE_OPTIONS,
@@ -88,12 +90,7 @@ def _record(
     truth = {
         name or strategy.problem.prior.names[0]: typed.number(text) for name, text in given.items()
     }
-    circuit = bayes_sf.to_program(strategy, probe)
-    outcomes = (
-        bayes_sf.engine(seed=options.seed)
-        .run(circuit, args=truth, shots=options.shots)
-        .samples_dict
-    )
+    outcomes = outcomes_at(strategy, probe, truth, options.shots, options.seed)
     columns: dict[str, Any] = {}
     for mode, (values,) in sorted(outcomes.items()):
         if np.iscomplexobj(values):

@@ -7,7 +7,7 @@ from typing import Any
 
 import bayes_plugin as bp
 import bayes_sf
-from bayes_plugin._adapters import demands, plan_of, warn
+from bayes_plugin._adapters import demands, model_of, plan_of, warn
 
 from ._outputs import claim
 from ._problem import chosen_strategy, read_hardware, read_problem, read_projection, using_hbar
@@ -25,9 +25,13 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         projection = read_projection(options, problem)
         strategy = chosen_strategy(options, problem, projection, options.shots)
         table = bp.compare(problem, hardware=hardware, shots=options.shots)
+        limits = bp.bounds(problem, shots=options.shots)
         written = _write(strategy, probe, *files) if files else []
         circuit = _circuit(strategy)
-    plan, parts = plan_of(strategy), [str(part) for part in (projection, strategy, table) if part]
+    plan, parts = (
+        plan_of(strategy),
+        [str(part) for part in (projection, strategy, table, limits) if part],
+    )
     data: dict[str, Any] = {
         "parameters": list(problem.estimated),
         "msl": strategy.msl,
@@ -45,8 +49,12 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         "msl_after_shots": plan.forecast.msl if plan.forecast else strategy.msl,
         "hbar": problem.family.hbar,
         "comparison": table.rows,
+        "bounds": limits.rows,
+        "cutoff_loses": model_of(problem).lost,
         "files": written,
     }
+    if options.cutoff:
+        parts.append(f"The cutoff loses probability {model_of(problem).lost:.1g}.")
     if options.check:
         text, data["reference"] = _check(problem, table.rows[-1]["msl"])
         parts.append(text)

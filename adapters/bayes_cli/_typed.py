@@ -30,6 +30,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     ),
     "laplace": stats.laplace,
     "student_t": stats.t,
+    "vonmises": lambda centre, kappa: stats.vonmises_line(kappa, loc=centre),
 }
 _ALIASES = {"norm": "normal", "gaussian": "normal", "flat": "uniform", "t": "student_t"}
 _OPERATORS: dict[type, Callable[..., float]] = {

@@ -8,11 +8,13 @@ import qutip
 from numpy.typing import ArrayLike
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import limits
 
 from ._fock import gaussian_state, moments
 
 States: TypeAlias = Callable[..., qutip.Qobj] | Sequence[qutip.Qobj]
+
+
+_MOST_DENSE = 64  # up to this size, a sparse matrix costs more than it saves
 
 
 class _OnGrid:
@@ -52,13 +54,10 @@ class _AsArrays:
                 f"The dims change with the parameter, from {list(self.family.dims or ())} to "
                 f"{list(dims)}. Use one cutoff for all states."
             )
-        if state.shape[0] > limits.DIMENSION:  # a sparse state can be far too large to make dense
-            raise bp.LimitError(
-                f"This needs {state.shape[0]:,} dimensions, and the limit is "
-                f"{limits.DIMENSION:,}. Use fewer modes or a lower cutoff."
-            )
         self.family.dims = dims
-        return state.full()
+        if isinstance(state.data, qutip.data.Dense) or state.shape[0] <= _MOST_DENSE:
+            return state.full()
+        return state.to("CSR").data_as("csr_matrix")
 
 
 def family(

@@ -11,7 +11,7 @@ import qutip
 from scipy import linalg, special
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import warn
+from bayes_plugin._adapters import limits, warn
 
 from ._fock import gaussian_state
 
@@ -49,6 +49,8 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
     if not isinstance(problem, bp.Problem):
         raise bp.InputError(f"Expected a bp.Problem, not {type(problem).__name__}.")
     dims = getattr(problem.family, "dims", None) or (_cutoff(problem, cutoff),) * problem.modes
+    if math.prod(dims) > limits.DIMENSION:
+        raise bp.LimitError(f"The reference takes {limits.DIMENSION:,} dimensions at most.")
     count = _NODES.get(len(problem.prior.names), 0)
     if problem.modes > 1 and len(problem.prior.names) == 1:
         count = 56
@@ -124,7 +126,7 @@ def _solve(
     points, weights = _nodes(problem.prior, count)
     columns = dict(zip(problem.prior.names, points.T, strict=True))
     values = np.array(
-        [[loss.f(x) for x in columns[name]] for name, loss in problem.losses.items()], float
+        [[loss.f(x) for x in columns[name]] for name, loss in problem.losses.items()], complex
     )
     centred = values - (values @ weights)[:, None]
     unit = np.eye(math.prod(dims))
@@ -134,8 +136,13 @@ def _solve(
             moments += weight * np.multiply.outer([1, *targets], _state(problem, point, dims))
     msl, operators = 0.0, {}
     for k, (name, share) in enumerate(problem.estimated.items()):
+        mean = values[k] @ weights
+        if problem.losses[name].name == "circular":
+            operators[name], size = linalg.polar(moments[1 + k] + mean * moments[0])
+            msl += share * 2 * (moments[0].trace() - size.trace()).real
+            continue
         # A trace of noise makes a singular average state invertible.
         operator = linalg.solve_continuous_lyapunov(moments[0] + 1e-13 * unit, 2 * moments[1 + k])
-        msl += share * (weights @ centred[k] ** 2 - np.vdot(operator, moments[1 + k]).real)
-        operators[name] = (operator + operator.conj().T) / 2 + (values[k] @ weights) * unit
+        msl += share * (weights @ centred[k].real ** 2 - np.vdot(operator, moments[1 + k]).real)
+        operators[name] = (operator + operator.conj().T) / 2 + mean.real * unit
     return float(msl), operators, max(1 - float(moments[0].trace().real), 0)

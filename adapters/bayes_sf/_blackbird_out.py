@@ -27,7 +27,7 @@ from ._steps import (
 
 
 def save(program: sf.Program, path: str | os.PathLike[str]) -> None:
-    """Write a Gaussian program as Blackbird, which loads as the same circuit on the same modes.
+    """Write a program as Blackbird, which loads as the same circuit on the same modes.
 
     Unlike `sf.save` it keeps daggers, free parameters and idle modes. A parameter with a default
     is written as that number. What Blackbird cannot hold is refused, and nothing is written.
@@ -52,7 +52,7 @@ def save(program: sf.Program, path: str | os.PathLike[str]) -> None:
 
 
 def _with_defaults(program: sf.Program) -> list[Step]:
-    steps = read_steps(program, sf.hbar)
+    steps = read_steps(program, sf.hbar, gaussian=False)
     values = {sympy.Symbol(n): sympy.Float(x, 17) for n, x in defaults_of(program).items()}
 
     def fixed(entry: Any) -> Any:
@@ -69,6 +69,10 @@ def _statement(step: Step, arrays: list[str]) -> str:
     arguments, texts = list(step.arguments), []
     if step.name in ("Xgate", "Zgate") and sf.hbar != 2:
         arguments[0] *= np.sqrt(sf.hbar / 2)
+    if step.name == "Vgate":
+        arguments[0] /= np.sqrt(sf.hbar / 2)
+    if step.name in ("Ket", "DensityMatrix") and len(step.modes) > 1:
+        raise bp.InputError(f"Blackbird cannot hold a {step.name} of several modes.")
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             texts.append(f"matrix{len(arrays)}")

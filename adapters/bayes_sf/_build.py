@@ -57,6 +57,10 @@ def build(
 def operation(step: Step, arguments: Sequence[Any]) -> Any:
     if step.name in ("Xgate", "Zgate") and sf.hbar != 2:
         arguments = [arguments[0] * math.sqrt(sf.hbar / 2)]
+    if step.name == "Vgate":
+        arguments = [arguments[0] / math.sqrt(sf.hbar / 2)]
+    if step.name == "GKP":
+        arguments = [list(arguments[0]), arguments[1]]
     return getattr(ops, step.name)(*arguments, **step.options)
 
 

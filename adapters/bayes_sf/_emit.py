@@ -53,7 +53,11 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
     if probe is None:
         return build(_measuring(strategy, wires, max(wires) + 1), max(wires) + 1, {}, "measurement")
     program = as_program(probe)
-    steps = probe_steps(program, family.hbar if family.wires else sf.hbar)
+    steps = probe_steps(
+        program,
+        family.hbar if family.wires else sf.hbar,
+        gaussian=isinstance(family, bp.GaussianFamily),
+    )
     if len(program.reg_refs) <= max(wires):
         raise bp.InputError(
             f"The strategy needs {max(wires) + 1} modes, and the probe has {len(program.reg_refs)}."

@@ -1,14 +1,14 @@
-"""A program with free parameters as a family of Gaussian states."""
+"""A program with free parameters as a family of states."""
 
 import numbers
 import os
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import PathLike
+from bayes_plugin._adapters import PathLike, limits
 
 import strawberryfields as sf
 from strawberryfields.parameters import FreeParameter
@@ -16,11 +16,15 @@ from strawberryfields.parameters import FreeParameter
 from ._arguments import channel
 from ._blackbird_in import load
 from ._feed_forward import averaged
+from ._fock_family import FockFamily
 from ._state import State
 from ._steps import Step, read_steps, register_size
 
 ProgramLike: TypeAlias = sf.Program | PathLike
 Parameter: TypeAlias = str | FreeParameter
+
+
+_MOST_LEVELS = 500  # thewalrus's gates overflow a little above this
 
 
 class ProgramFamily(bp.GaussianFamily):
@@ -58,18 +62,45 @@ class ProgramFamily(bp.GaussianFamily):
         return means * np.sqrt(self.hbar / 2), cov if self.hbar == 2 else cov * (self.hbar / 2)
 
 
+@overload
 def family(
     program: ProgramLike,
     parameter: Parameter | Sequence[Parameter] | None = None,
     *,
     args: Mapping[str, float] | None = None,
     modes: Sequence[int] | None = None,
-) -> bp.GaussianFamily:
-    """The states that a Gaussian program, or a Blackbird file, prepares from the vacuum.
+    cutoff: None = None,
+) -> bp.GaussianFamily: ...
+
+
+@overload
+def family(
+    program: ProgramLike,
+    parameter: Parameter | Sequence[Parameter] | None = None,
+    *,
+    args: Mapping[str, float] | None = None,
+    modes: Sequence[int] | None = None,
+    cutoff: int,
+) -> bp.DensityFamily: ...
+
+
+def family(
+    program: ProgramLike,
+    parameter: Parameter | Sequence[Parameter] | None = None,
+    *,
+    args: Mapping[str, float] | None = None,
+    modes: Sequence[int] | None = None,
+    cutoff: int | None = None,
+) -> bp.GaussianFamily | bp.DensityFamily:
+    """The states that a program, or a Blackbird file, prepares from the vacuum.
 
     `parameter` is the unknown's name, or a list of names; it can be left out if there is only
     one. `args` fixes the other free parameters. `modes` keeps only those modes, renumbered from
     0 in ascending order. The family has the current `sf.hbar`, and the program is not touched.
+
+    With `cutoff`, the number of levels in each mode, the program need not be Gaussian: it may hold
+    Fock, cat and GKP states, kets, density matrices, and Kerr and cubic gates. A `Problem` prints
+    the probability that the cutoff loses, and warns above 1e-6.
 
     >>> probe = sf.Program(1)
     >>> with probe.context as q:
@@ -78,20 +109,27 @@ def family(
     array([0.3, 0. ])
     """
     program = as_program(program)
-    steps, fixed = probe_steps(program, sf.hbar), fixed_values(args, program.free_params)
-    names = unknowns(steps, parameter, fixed)
-    return ProgramFamily(
-        steps, len(program.reg_refs), names, fixed, kept_modes(program, modes), sf.hbar
+    steps, fixed = (
+        probe_steps(program, sf.hbar, gaussian=cutoff is None),
+        fixed_values(args, program.free_params),
     )
+    names = unknowns(steps, parameter, fixed)
+    parts = steps, len(program.reg_refs), names, fixed, kept_modes(program, modes)
+    if cutoff is None:
+        return ProgramFamily(*parts, sf.hbar)
+    if isinstance(cutoff, bool) or not isinstance(cutoff, numbers.Integral) or cutoff < 2:
+        raise bp.InputError(f"The cutoff must be a whole number, 2 or more, not {cutoff!r}.")
+    limits.require(cutoff, _MOST_LEVELS, "levels in a mode", "Lower the cutoff.")
+    return FockFamily(*parts, int(cutoff))
 
 
 def as_program(program: ProgramLike) -> sf.Program:
     return load(program) if isinstance(program, str | os.PathLike) else program
 
 
-def probe_steps(program: Any, hbar: float, spare: int = 0) -> list[Step]:
+def probe_steps(program: Any, hbar: float, spare: int = 0, *, gaussian: bool = True) -> list[Step]:
     """Any ancillas come after the program's modes and `spare` more."""
-    steps = read_steps(program, hbar)
+    steps = read_steps(program, hbar, gaussian=gaussian)
     return averaged(steps, len(program.reg_refs) + spare, hbar)
 
 

@@ -1,7 +1,7 @@
 """Checking a strategy's loss by running its circuit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +16,11 @@ import strawberryfields as sf
 
 from ._emit import to_program
 from ._engine import checked_count
-from ._family import ProgramLike, free_names
+from ._family import ProgramLike, fixed_values, free_names
+from ._fock_run import FockRun
 from ._register import most_lit
 from ._run import Run, as_samples
-from ._steps import Step, outcome_name, read_steps
+from ._steps import NON_GAUSSIAN, Step, defaults_of, outcome_name, read_steps
 
 _CHUNK = 25_000  # trials, for one or two modes
 
@@ -56,7 +57,7 @@ def simulate(
     if count < 2:
         raise bp.InputError("A standard error needs at least two trials.")
     program = to_program(strategy, probe) if circuit is None else circuit
-    steps, problem = read_steps(program, sf.hbar), strategy.problem
+    steps, problem = _steps_of(program, strategy), strategy.problem
     modes, known = (
         len(program.reg_refs),
         {*problem.family.fixed, *map(outcome_name, program.reg_refs)},
@@ -81,6 +82,38 @@ def simulate(
     return Simulation(float(losses.mean()), error, truths.reshape(estimates.shape), estimates)
 
 
+def outcomes_at(
+    strategy: bp.Strategy,
+    probe: ProgramLike,
+    truth: Mapping[str, float],
+    shots: int,
+    seed: int | None,
+) -> dict[int, list[Any]]:
+    """Each measured mode's outcomes, when the parameters have these values."""
+    program = to_program(strategy, probe)
+    steps, values = (
+        _steps_of(program, strategy),
+        defaults_of(program) | fixed_values(truth, program.free_params),
+    )
+    runner = _runner(strategy, steps, len(program.reg_refs), np.random.default_rng(seed))
+    return runner.execute(steps, values, checked_count(shots, "shots"), sf.hbar)
+
+
+def _steps_of(program: sf.Program, strategy: bp.Strategy) -> list[Step]:
+    return read_steps(
+        program, sf.hbar, gaussian=isinstance(strategy.problem.family, bp.GaussianFamily)
+    )
+
+
+def _runner(
+    strategy: bp.Strategy, steps: Sequence[Step], modes: int, rng: np.random.Generator
+) -> Run | FockRun:
+    family = strategy.problem.family
+    if isinstance(family, bp.DensityFamily) and any(step.name in NON_GAUSSIAN for step in steps):
+        return FockRun(modes, max(family.dims or ()), rng)
+    return Run(modes, rng)
+
+
 def _trials(
     strategy: bp.Strategy,
     steps: Sequence[Step],
@@ -93,5 +126,5 @@ def _trials(
     rng, problem = np.random.default_rng(seed), strategy.problem
     truths = problem.prior.sample(count, seed=rng)
     values = {**problem.family.fixed, **dict(zip(names, truths.T, strict=True))}
-    samples = as_samples(Run(modes, rng).execute(steps, values, count, hbar))
+    samples = as_samples(_runner(strategy, steps, modes, rng).execute(steps, values, count, hbar))
     return truths, strategy.estimate(samples)

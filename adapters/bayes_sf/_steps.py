@@ -28,12 +28,14 @@ from ._shapes import require_shapes
 
 MATRIX_GATES = ("Interferometer", "GaussianTransform", "Gaussian", "PassiveChannel")
 SCALAR_GATES = CHANNELS.keys() - MATRIX_GATES
+FOCK_STATES = ("Fock", "Catstate", "GKP", "Ket", "DensityMatrix")
+NON_GAUSSIAN = (*FOCK_STATES, "Kgate", "CKgate", "Vgate")
 MEASUREMENTS = ("MeasureHomodyne", "MeasureHeterodyne", "MeasureFock", "MeasureThreshold")
 
 
 @dataclass(frozen=True)
 class Step:
-    """`Xgate` and `Zgate` are at hbar = 2, and daggers have been multiplied out."""
+    """`Xgate`, `Zgate` and `Vgate` are at hbar = 2, and daggers have been multiplied out."""
 
     name: str
     arguments: tuple[Any, ...]
@@ -102,11 +104,19 @@ def map_entries(function: Any, argument: Any) -> Any:
     return function(argument) if isinstance(argument, sympy.Basic) else argument
 
 
-def read_steps(program: Any, hbar: float) -> list[Step]:
+def read_steps(program: Any, hbar: float, *, gaussian: bool = True) -> list[Step]:
     if not isinstance(program, sf.Program) or isinstance(program, sf.TDMProgram):
         raise bp.InputError(f"Expected a plain sf.Program, not {type(program).__name__}.")
     require_modes(len(program.reg_refs))
-    return [step for command in program.circuit for step in _steps(command.op, command.reg, hbar)]
+    steps = [step for command in program.circuit for step in _steps(command.op, command.reg, hbar)]
+    for step in steps if gaussian else ():
+        if step.name in NON_GAUSSIAN:
+            raise bp.InputError(
+                f"{step.name} on mode {', '.join(map(str, step.modes))} is not Gaussian. Remove "
+                "it, "
+                "or work in the number basis: bayes_sf.family(program, cutoff=10), or --cutoff 10."
+            )
+    return steps
 
 
 def defaults_of(program: Any) -> dict[str, float]:
@@ -201,10 +211,13 @@ def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
         yield _checked(Step(kind, tuple(arguments), modes), op)
     elif name == "Fock" and arguments == [0]:
         yield Step("Vacuum", (), modes)
+    elif name in NON_GAUSSIAN:
+        arguments[0] = arguments[0] * (unit if name == "Vgate" else 1) * (-1 if dagger else 1)
+        yield Step(name, tuple(arguments[: 2 if name == "GKP" else 3]), modes)
     else:
         raise bp.InputError(
-            f"{name} on mode {', '.join(map(str, modes))} is not Gaussian. Remove it, or build "
-            "the states in QuTiP and use bayes_qutip.family."
+            f"{name} on mode {', '.join(map(str, modes))} is not Gaussian, and has no form in the "
+            "number basis here. Remove it, or build the states in QuTiP and use bayes_qutip.family."
         )
 
 

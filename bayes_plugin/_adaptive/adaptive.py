@@ -109,7 +109,7 @@ class Adaptive:
         self._asked, self._inference, self._stale = None, None, True
         # A joint posterior is passed on only as points, so it starts again from all shots.
         if len(self._first.prior.names) == 1:
-            self._inference = Inference(model_of(self._current), [batch], earlier)
+            self._inference = Inference(model_of(self._current), [batch], earlier, self._model.loss)
         self._inferred().warn(about_peaks=False)
         return self.posterior
 

@@ -163,7 +163,7 @@ class _Trials:
         """The nodes that can hold any of these posteriors, judged from a few of them."""
         if self._axes > 1 or len(order) < _STRIDE**2:
             return order
-        is_near = (glimpses > -_DEPTH).any(axis=0)
+        is_near = glimpses.max(axis=0) > -_DEPTH
         is_near[places // _STRIDE] = True
         is_near = np.convolve(is_near, np.ones(3), "same") > 0
         return order[np.repeat(is_near, _STRIDE)[: len(order)]]

@@ -13,6 +13,7 @@ from .._numerics.piecewise import ORDER, Axis, Piecewise
 from .._numerics.rules import panel_rule, product_rule, sobol, split_at
 from .._problem.marginals import Density, Points
 from .._problem.model import Model
+from .._problem.state_table import quick_states
 from .._problem.tabulated import Tabulated
 from .._warnings import warn
 
@@ -32,14 +33,14 @@ class Evidence:
     """The log likelihood of all shots."""
 
     def __init__(self, model: Model, batches: Sequence[Batch]) -> None:
-        self.model = model
+        self.model, self._states = model, quick_states(model)
         self._size, gaussian = model.ensemble(0).states.footprint, model.is_gaussian
         self._batches = [(m, *m.summarised(x, n, gaussian)) for m, x, n in batches if len(x)]
 
     def __call__(self, points: Array) -> Array:
         total = np.zeros(len(points))
         for rows in blocks(len(points), self._size):
-            states = self.model.states(points[rows])
+            states = self._states(points[rows])
             for measurement, outcomes, repeats in self._batches:
                 for shots in blocks(len(outcomes), len(states)):
                     total[rows] += (

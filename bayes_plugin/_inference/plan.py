@@ -7,6 +7,7 @@ from .._arrays import Array
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.cascade import Cascade
 from .._problem.model import Model
+from .._warnings import warn
 from .cascade_loss import cascade_loss
 from .demands import photons_needed, resolves_photons, squeezing_db
 from .estimators import Estimator, PosteriorMean
@@ -35,6 +36,8 @@ def assess(model: Model, apparatus: Apparatus) -> Plan:
         settled = cascade_loss(model, placed)
     else:
         settled = model.settle(partial(posterior_mean_loss, placed), "The measurement's loss")
+    if doubt := placed.doubt(settled.details):
+        warn(doubt)
     nodes, rule, photons = settled.ensemble, None, None
     if placed.has_outcomes:
         targets = nodes.values - model.centre

@@ -88,6 +88,10 @@ class Apparatus(ABC):
         """What to check first when data do not fit."""
         return "which outcome has which index"
 
+    def doubt(self, found: OutcomeSums) -> str:
+        """A warning about the loss that follows from these sums, if one is due."""
+        return ""
+
     def no_outcomes(self) -> Exception:
         return NotRunnableError(
             f"This measurement has no outcomes to read: {self.why_not_runnable} {_CURE}"

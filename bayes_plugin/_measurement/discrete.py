@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._arrays import TINY, Array, blocks
 from .._errors import InputError
+from .._optics.symbols import written
 from .._states.density import DensityStates
 from .._states.finite import FiniteStates
 from .._states.stack import States
@@ -16,6 +18,8 @@ from .apparatus import Apparatus, OutcomeSums
 from .misfit import tally_misfit
 from .samples import reject, sample_columns
 from .shots import grouped
+
+_MOST_AMPLITUDES = 3
 
 
 class Discrete(Apparatus):
@@ -56,8 +60,17 @@ class Discrete(Apparatus):
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         if isinstance(states, FiniteStates):
+            if states.size != math.prod(self.dims):
+                raise InputError(
+                    f"The measurement's matrices have size {math.prod(self.dims)}, and the states "
+                    f"{states.size}."
+                )
             few, mixing = states.mixed(weights)
             inside = mixing @ self._born(few)
+        elif len(self.dims) != states.modes:
+            raise InputError(
+                f"Matrices on dims {self.dims} do not fit the family's {states.modes} mode(s)."
+            )
         else:
             inside = self._born(
                 DensityStates(states.summed_matrices(weights, self.dims), self.dims)
@@ -98,8 +111,44 @@ class Projective(Discrete):
     def __repr__(self) -> str:
         return f"projection on {self.count} orthonormal vectors"
 
+    def ket_text(self, outcome: int) -> str:
+        """An outcome's largest amplitudes, with the first of them real."""
+        vector = self._vector(outcome)
+        heavy = np.flatnonzero(np.abs(vector) > 5e-4)
+        shown = np.sort(heavy[np.argsort(-np.abs(vector[heavy]), kind="stable")[:_MOST_AMPLITUDES]])
+        turned = (vector[shown] * np.exp(-1j * np.angle(vector[shown[0]]))).round(3) + 0
+        labels = (",".join(map(str, np.unravel_index(k, self.dims))) for k in shown)
+        text = written(
+            (value, [f"|{label}>"]) for value, label in zip(turned.tolist(), labels, strict=True)
+        )
+        return text + " + ..." * (len(heavy) > len(shown))
+
+    def _vector(self, outcome: int) -> Array:
+        return self.vectors[:, outcome]
+
     def _born(self, states: FiniteStates) -> Array:
         return states.probabilities(self.vectors)
 
     def _elements(self) -> Array:
         return np.asarray(self.vectors.T[:, :, None] * self.vectors.T[:, None, :].conj())
+
+
+class Levels(Projective):
+    """Outcome k is level k, with no matrix of vectors until one is asked for."""
+
+    def __init__(self, dims: tuple[int, ...]) -> None:
+        self.dims, self.count = dims, math.prod(dims)
+
+    def __repr__(self) -> str:
+        return f"which of the {self.count:,} levels is occupied"
+
+    @cached_property
+    def vectors(self) -> Array:  # type: ignore[override]
+        _limits.require(self.count**2, _limits.STATE_ENTRIES, "numbers", "Outcome k is level k.")
+        return np.eye(self.count)
+
+    def _vector(self, outcome: int) -> Array:
+        return np.eye(1, self.count, outcome).ravel()
+
+    def _born(self, states: FiniteStates) -> Array:
+        return states.populations.reshape(len(states), -1)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
+import numpy as np
+
 from .._arrays import Array
 from .._errors import InputError
 from .._optics.gates import Instruction
@@ -123,6 +125,8 @@ class OpticalMeasurement(Measurement):
 
 def apparatus_of(measurement: Measurement) -> Apparatus:
     """The one way from a user's measurement to its workings."""
+    if isinstance(measurement, list | tuple | np.ndarray):
+        raise InputError("A list of matrices is not yet a measurement. Pass bp.POVM(elements).")
     if not isinstance(measurement, Measurement):
         raise InputError(f"Expected a measurement such as bp.Homodyne(0), not {measurement!r:.80}.")
     return measurement._apparatus

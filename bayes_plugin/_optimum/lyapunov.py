@@ -1,11 +1,13 @@
 """The Lyapunov equation S rho0 + rho0 S = 2 rho_bar."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._problem.ensemble import Ensemble
+from .._problem.settle import Attempt
 
 
 class Lyapunov(NamedTuple):
@@ -13,11 +15,18 @@ class Lyapunov(NamedTuple):
     values: Array  # of rho0
     vectors: Array
     operators: Array  # S for each target, in the eigenbasis of rho0
+    rounding: float
+    basis: Callable[[], Array] | None = None  # of the span in which all this is, if not the whole
 
 
 def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
     """`mixtures` is rho0 and then each rho_bar, of Eq. (13). The loss has the formula."""
     values, vectors = np.linalg.eigh(mixtures[0])
     pulls = vectors.conj().T @ mixtures[1:] @ vectors
-    gain, operators = ensemble.loss.least(values, pulls, ensemble.centre)
-    return Lyapunov(gain, values.clip(min=0), vectors, operators)
+    gain, operators, rounding = ensemble.loss.least(values, pulls, ensemble.centre)
+    return Lyapunov(gain, values.clip(min=0), vectors, operators, rounding)
+
+
+def lyapunov_attempt(ensemble: Ensemble, mixtures: Array, error: float) -> Attempt:
+    solution = solve_lyapunov(ensemble, mixtures)
+    return Attempt(ensemble.variance - solution.gain, error + solution.rounding, solution)

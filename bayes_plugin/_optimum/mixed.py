@@ -13,7 +13,7 @@ from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
 from .._states.one_mode_counts import count_table, mixture_count_bound
-from .lyapunov import solve_lyapunov
+from .lyapunov import lyapunov_attempt
 
 _CURE = "Narrow the prior, or keep fewer modes."
 _LARGEST_CUTOFF = 700  # the recurrence underflows a little above this
@@ -124,9 +124,8 @@ def _share(mixtures: Array, ensemble: Ensemble) -> Array:
 def _attempt(ensemble: Ensemble, mixtures: Array) -> Attempt:
     if not np.isfinite(mixtures).all():
         raise LimitError(f"The states are too far apart for a number basis. {_CURE}")
-    solution = solve_lyapunov(ensemble, mixtures[:-1])
     lost = abs(1 - _share(mixtures, ensemble).sum())
-    return Attempt(ensemble.variance - solution.gain, 4 * lost * ensemble.variance, solution)
+    return lyapunov_attempt(ensemble, mixtures[:-1], 4 * lost * ensemble.variance)
 
 
 def _best_grid(

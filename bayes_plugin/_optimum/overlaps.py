@@ -11,7 +11,7 @@ from .._optics.symplectic import matrix_function, omega
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
-from .lyapunov import solve_lyapunov
+from .lyapunov import lyapunov_attempt
 
 _MOST_WORK = 5e9  # states times rank squared
 
@@ -39,9 +39,7 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
         missing[pivot], rank = 0, rank + 1
     kets = coordinates[:rank]
     mixtures = np.array([(kets * row) @ kets.conj().T for row in ensemble.moment_weights[:-1]])
-    solution = solve_lyapunov(ensemble, mixtures)
-    error = 4 * ensemble.variance * float(weights @ missing)
-    return Attempt(ensemble.variance - solution.gain, error, solution)
+    return lyapunov_attempt(ensemble, mixtures, 4 * ensemble.variance * float(weights @ missing))
 
 
 def pure_overlaps(states: GaussianStates) -> Column:

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
+from .._measurement.discrete import Discrete
 from .._problem.model import Model
 from .._text.axes import axes_or_new, literal
 
@@ -67,6 +68,17 @@ def plot_estimator(
         ax.contour(*shown, chances.reshape(shape).T, levels=5, colors="white", linewidths=0.7)
         ax.figure.colorbar(mesh, ax=ax, label=title)
         ax.set(xlabel=labels[0][0], ylabel=labels[1][0])
+    return ax
+
+
+def plot_outcomes(
+    model: Model, apparatus: Discrete, estimate: Callable[[Array], Array], ax: "Axes | None"
+) -> "Axes":
+    ensemble, ax, outcomes = model.ensemble(3), axes_or_new(ax), np.arange(apparatus.count)
+    chances = apparatus.sums(ensemble.states, ensemble.weights[None], ensemble.weights, 0).sums[0]
+    estimates = estimate(outcomes).reshape(len(outcomes), -1)[:, 0]
+    _over_distribution(ax, outcomes, chances[:-1], estimates, counts=True)
+    ax.set(xlabel="outcome", ylabel=f"estimate of {literal(model.loss.names[0])}")
     return ax
 
 

@@ -24,6 +24,16 @@ def plot_comparison(rows: list[dict[str, Any]], ax: "Axes | None") -> "Axes":
     return ax
 
 
+def plot_bounds(rows: list[dict[str, Any]], shots: int, ax: "Axes | None") -> "Axes":
+    ax, shown = axes_or_new(ax), [row for row in rows if row["msl"] is not None]
+    names, values, errors = ([row[key] for row in shown] for key in ("bound", "msl", "error"))
+    ax.bar_label(ax.barh(names, values, xerr=errors, color="0.6"), fmt="%.4g", padding=4)
+    ax.invert_yaxis()
+    ax.margins(x=0.15)
+    ax.set(xlabel="mean square loss", title=f"Lower bounds for {shots:,} shot(s)")
+    return ax
+
+
 def plot_curves(
     rows: list[dict[str, Any]], x: str, y: str, others: list[str], ax: "Axes | None"
 ) -> "Axes":

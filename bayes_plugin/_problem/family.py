@@ -14,16 +14,13 @@ from .._arrays import Array, MatrixLike, finite, number, whole
 from .._errors import InputError
 from .._states.checks import (
     Values,
-    as_ket_or_matrix,
     checked_shapes,
-    mend_density_matrices,
     overflow,
     require_finite,
     require_physical,
-    where,
 )
-from .._states.density import DensityStates
 from .._states.finite import FiniteStates
+from .._states.gathering import gathered
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
 from .._warnings import warn
@@ -54,8 +51,9 @@ class Family(ABC):
     def _bosonic(self) -> bool:
         return True
 
-    def _warn_at_cutoff(self, states: Any, weights: Array) -> None:  # noqa: B027
-        """A family with a cutoff says whether these states reach it."""
+    def _lost_to_cutoff(self, states: Any, weights: Array, values: Values) -> float:
+        """The probability that is known to be lost. A family with a cutoff warns if it matters."""
+        return 0.0
 
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:  # noqa: B027
         """A family whose subsystems may be no modes of light says so."""
@@ -160,6 +158,8 @@ class GaussianFamily(Family):
 class DensityFamily(Family):
     """States of any kind, from a function `theta -> ket or density matrix`, as arrays.
 
+    Kets stay kets, and diagonal states stay diagonal, dense or sparse: both can be very large.
+
     `dims` gives the size of each subsystem, and lets a state be a tensor as Strawberry Fields'
     `ket()` and `dm()` return it. Quadratures and detectors treat subsystems as
     modes in the number basis. `bosonic` says whether they are: it decides whether `solve`
@@ -173,6 +173,7 @@ class DensityFamily(Family):
     """
 
     _kind = "density matrices"
+    _held_as: str | None = None
 
     def __init__(
         self,
@@ -191,34 +192,18 @@ class DensityFamily(Family):
             self._states(self._one_point(theta, named)).summed_matrices(np.ones((1, 1)))[0]
         )
 
-    def _states(self, values: Values) -> DensityStates:
-        count, stack = len(next(iter(values.values()))), np.zeros((0, 0, 0), complex)
-        from_kets = True
-        for k, state in enumerate(self._each(values)):
-            array = as_ket_or_matrix(
-                finite(state, f"The state at {where(values, k)}", complex), self.dims
-            )
-            if k == 0:
-                size = len(array)
-                _limits.require(size, _limits.DIMENSION, "dimensions", _TOO_MANY)
-                _limits.require(count * size**2, _limits.STATE_ENTRIES, "numbers", _TOO_MANY)
-                self.dims = self.dims or (size,)
-                stack = np.empty((count, size, size), complex)
-            if len(array) != math.prod(self.dims or ()):
-                raise InputError(
-                    f"The state at {where(values, k)} has size {len(array)}, but dims are "
-                    f"{self.dims}. The dims must not change with the parameter."
-                )
-            from_kets &= array.ndim == 1
-            stack[k] = np.outer(array, array.conj()) if array.ndim == 1 else array
-        noise = mend_density_matrices(stack, values, from_kets)
-        return DensityStates(stack, self.dims or (), noise)
+    def _states(self, values: Values) -> FiniteStates:
+        states = gathered(self._each(values), values, lambda: self.dims, self._held_as)
+        self.dims = states.dims
+        if len(states) > 1:  # a single state may be diagonal by chance
+            self._held_as = states.kind
+        return states
 
     @property
     def _bosonic(self) -> bool:
         return max(self.dims or ()) > 2 if self.bosonic is None else self.bosonic
 
-    def _warn_at_cutoff(self, states: FiniteStates, weights: Array) -> None:
+    def _lost_to_cutoff(self, states: FiniteStates, weights: Array, values: Values) -> float:
         populations = np.tensordot(weights, states.populations, axes=1)
         for mode, size in enumerate(states.dims):
             # Two levels, since a state of one parity leaves every other level empty.
@@ -228,6 +213,7 @@ class DensityFamily(Family):
                     f"Subsystem {mode} has weight {edge:.2g} at its cutoff of {size}. Raise the "
                     "cutoff, or pass bosonic=False if the space is not a truncated one."
                 )
+        return 0.0
 
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:
         """A qubit is always in doubt, and a few more levels are if optics were not asked for."""
@@ -241,3 +227,17 @@ class DensityFamily(Family):
                 f"{sizes[doubtful[0]]} levels. For an atom or a spin, make the family with "
                 "bosonic=False and use bp.solve. For a mode of light, pass bosonic=True."
             )
+
+
+def states_near(family: Family, theta: Any) -> tuple[Array, Callable[[Array], States]]:
+    """A user's point as an array, and the states at other such points (n, parameters)."""
+    if not isinstance(family, Family):
+        raise InputError(f"Expected a family, such as problem.family, not {type(family).__name__}.")
+    if isinstance(theta, Mapping):
+        values = family._one_point((), theta)
+    else:
+        values = family._one_point(tuple(np.atleast_1d(finite(theta, "theta")).tolist()), {})
+    family._states(values)  # so that a point outside the family's range gets its own error
+    return np.concatenate(list(values.values())), lambda x: family._states(
+        dict(zip(values, x.T, strict=True))
+    )

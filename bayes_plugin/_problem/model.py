@@ -9,9 +9,11 @@ import numpy as np
 from .._arrays import TINY, Array, number
 from .._errors import BayesError, InputError
 from .._states.stack import States
+from .._warnings import warn
 from . import prior as priors
 from .ensemble import Ensemble
 from .family import Family
+from .losses.circular import TURN
 from .losses.joint import JointLoss, Term
 from .losses.named import NAMED
 from .losses.square import elementwise
@@ -30,7 +32,9 @@ _NO_MOMENTS = (
     "The moments that this basis needs diverge, or overflow, under the prior. Use a prior with "
     "lighter tails (normal or bounded), truncate it, or lower the degree."
 )
-_MOST_CACHED_NODES = 3000
+_MOST_CACHED_NODES, _MOST_CACHED_NUMBERS = 3000, 5_000_000
+_TURN_TESTS = np.array([0.13, 0.47, 0.82])  # quantiles with no symmetry between them
+_CUTOFF_GAIN = 10  # the lost states are the brightest, and tell more than their share
 
 # From a stack of states to the log of the size of an integrand that grows with them.
 Growth: TypeAlias = Callable[[Any], Array]
@@ -45,25 +49,47 @@ class Model:
         self.accuracy = QUADRATURE if priors.continuous_axes(prior) < 2 else PRODUCT
         self.accuracy = SAMPLED if priors.is_sampled(prior) else self.accuracy
         self._ensembles: dict[Any, Ensemble] = {}
+        self._footprint = 0
         self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
         first = self.ensemble(0)
         self._check_targets(first)
         self.modes, self.bosonic = first.states.modes, family._bosonic
-        self.dims = first.states.dims
+        self.dims, self._footprint = first.states.dims, first.states.footprint
         self.is_gaussian = not self.dims
-        family._warn_at_cutoff(first.states, first.weights)
+        self.lost = family._lost_to_cutoff(first.states, first.weights, self._named(first.points))
         self._blur, self.noise = 0.0, 0.0
         settled = self.settle(self._prior_loss, "The prior's loss", exact=True)
         self.prior_msl, self.prior_error = settled.msl, settled.error
         self.centre = settled.ensemble.centre
         self._blur = self._prior_loss(settled.ensemble, 0).error / self.prior_msl**0.5
         self.noise = self._state_noise(first)
+        for term in loss.terms:
+            if term.scoring.period and self.repeats_after_a_turn(term.column) is False:
+                warn(
+                    f"The states do not repeat when {term.name} grows by 2 pi, so the circular "
+                    "loss treats different states as one value. Rescale the parameter, or use the "
+                    "location loss."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_ensembles": {}}
 
     def states(self, points: Array) -> States:
-        return self.family._states(dict(zip(self.names, points.T, strict=True)))
+        return self.family._states(self._named(points))
+
+    def repeats_after_a_turn(self, column: int) -> bool | None:
+        """None if the family is not known a turn away."""
+        values = self.prior.from_uniform(np.tile(_TURN_TESTS[:, None], len(self.names)))[:, column]
+        try:
+            here, there = np.split(
+                self.states(self.along(column, np.append(values, values + TURN))).entries(), 2
+            )
+        except (BayesError, ValueError, ArithmeticError):
+            return None
+        return bool(np.abs(here - there).max() <= max(1e-7, 100 * self.noise) * np.abs(here).max())
+
+    def _named(self, points: Array) -> dict[str, Array]:
+        return dict(zip(self.names, points.T, strict=True))
 
     def units(self, hbar: float | None) -> float:
         """The hbar of some samples, which is the family's unless the user gives another."""
@@ -100,7 +126,9 @@ class Model:
         if key in self._ensembles:
             return self._ensembles[key]
         ensemble = self.ensemble_at(*priors.rule(self.prior, level, scores))
-        if listed or len(ensemble.weights) <= _MOST_CACHED_NODES:
+        count = len(ensemble.weights)
+        is_small = count <= _MOST_CACHED_NODES and count * self._footprint <= _MOST_CACHED_NUMBERS
+        if listed or is_small:
             self._ensembles[key] = ensemble
         return ensemble
 
@@ -138,7 +166,8 @@ class Model:
             noise=self.noise,
         )
         # Rounding theta blurs every loss, as it does the prior's.
-        return settled._replace(error=settled.error + self._blur * settled.msl**0.5)
+        cropping = _CUTOFF_GAIN * self.lost * settled.ensemble.variance
+        return settled._replace(error=settled.error + self._blur * settled.msl**0.5 + cropping)
 
     @cached_property
     def middle(self) -> Array:

@@ -24,9 +24,10 @@ class Problem:
     """A family of states, a prior and a loss (f(estimate) - f(theta))^2.
 
     `prior` is a SciPy distribution, a `Prior`, a `Posterior`, or a dict of those by parameter
-    name. `loss` is "location" (f = theta), "scale" (log), "weight" (logit), a `Loss`, or a dict
-    of those. With several parameters, `estimate` is one name, a list, or a dict of weights;
-    the rest are averaged over. By default all are estimated and their losses added.
+    name. `loss` is "location" (f = theta), "scale" (log), "weight" (logit), "circular"
+    (2 - 2 cos of the error, for a phase), a `Loss`, or a dict of those. With several parameters,
+    `estimate` is one name, a list, or a dict of weights; the rest are averaged over. By default all
+    are estimated and their losses added.
 
     `prior_msl` is the loss with no measurement. `family`, `prior`, `modes`, `estimated` (the
     weights by name) and `losses` describe the problem.
@@ -72,6 +73,7 @@ class Problem:
             ("prior", repr(self.prior)),
             ("estimates", ", ".join(targets)),
             ("prior's loss", f"{self.prior_msl:.8g}"),
+            ("cutoff", f"loses probability {self._model.lost:.1g}" * (self._model.lost > 0)),
         ]
         return summary("Problem", rows)
 

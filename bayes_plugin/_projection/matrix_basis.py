@@ -115,8 +115,12 @@ def commute(operators: Array, average: Array) -> bool:
 
 
 def eigenbasis(operators: Array, constant: Array, dims: tuple[int, ...], msl: float) -> Realisation:
-    """Measure commuting operators in the eigenbasis of a generic combination."""
-    vectors = np.linalg.eigh(np.tensordot(0.61 ** np.arange(len(operators)), operators, axes=1))[1]
-    values = ((operators @ vectors) * vectors.conj()).sum(axis=1).real.T
+    vectors, values = joint_eigenbasis(operators)
     table = TableEstimator(np.pad(values, ((0, 1), (0, 0))) + constant)
     return Realisation(Projective(vectors, dims), table, msl)
+
+
+def joint_eigenbasis(operators: Array) -> tuple[Array, Array]:
+    """The vectors of a generic combination of commuting operators, and their values on each."""
+    vectors = np.linalg.eigh(np.tensordot(0.61 ** np.arange(len(operators)), operators, axes=1))[1]
+    return vectors, ((operators @ vectors) * vectors.conj()).sum(axis=1).real.T

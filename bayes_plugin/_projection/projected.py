@@ -34,6 +34,13 @@ class Projected:
     """S_V of Eq. (27), with its loss, Eq. (28)."""
 
     def __init__(self, model: Model, basis: Basis) -> None:
+        if not model.loss.is_square:
+            raise InputError(
+                "The circular loss has no projection: the projected cosine and sine do not "
+                "commute, "
+                "and their values are not on the circle, so no measurement has that loss. Use "
+                "bp.optimum or bp.solve or, for a narrow prior, the location loss."
+            )
         self.model, self.basis, self.solution = model, basis, basis.solve(model)
         gain = model.prior_msl - model.prior_error - self.solution.msl
         self.error = self.solution.error

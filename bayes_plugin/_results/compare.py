@@ -10,6 +10,7 @@ from .._errors import BayesError, LimitError, NotRunnableError
 from .._inference.forecast import simulate
 from .._inference.plan import Plan, demands
 from .._measurement.circuit import Circuit
+from .._noted import noted
 from .._plots.tables import plot_comparison
 from .._problem.problem import Problem, model_of
 from .._search.hardware import Hardware, allows, as_hardware, fitted
@@ -20,27 +21,32 @@ from .._search.many_shots import (
     staged_contenders,
     with_outlook,
 )
-from .._search.noted import noted
 from .._search.search import Admits, Search
 from .._text.table import Table
-from .memory import search_of
-from .optimum import optimum
+from .memory import bound_of, search_of, tightest
 from .solve import solve
 from .strategy import Strategy, plan_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMATS = {"error": ".1g", "relative_loss": ".3%", "squeezing_db": ".1f", "msl_after_shots": ".4g"}
+_FORMATS = {
+    "error": ".1g",
+    "relative_loss": ".3%",
+    "above_bound": ".2%",
+    "squeezing_db": ".1f",
+    "msl_after_shots": ".4g",
+}
 Job: TypeAlias = Callable[[], Plan]
 
 
 class Comparison(Table):
     """Rows of strategy, msl, error, relative_loss, runnable, squeezing_db, photons and note.
 
-    `relative_loss` is measured from the optimum. `photons` is what a counter must resolve to keep
-    the loss within 0.1%. For many shots there is also `msl_after_shots`. `strategies` holds the
-    `Strategy` of each row that has one.
+    `relative_loss` is measured from the last row: the optimum, or the SPM bound. If another bound
+    is tighter, it has a row too, and `above_bound` is measured from that. `photons` is what a
+    counter must resolve to keep the loss within 0.1%. For many shots there is also
+    `msl_after_shots`. `strategies` holds the `Strategy` of each row that has one.
     """
 
     def __init__(self, rows: list[dict[str, Any]], strategies: dict[str, Strategy]) -> None:
@@ -74,11 +80,17 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
             strategies[name], found[name] = strategy, _strategy_row(strategy, bench, notes)
     found |= _bound_rows(problem, count)
     rows: list[dict[str, Any]] = [blank | {"strategy": name} | row for name, row in found.items()]
-    floor = rows[-1]["msl"]
+    tight, scored = tightest(problem, count), "msl_after_shots" if count > 1 else "msl"
     for row in rows:
-        if floor > 0 and row["msl"] >= 0:
-            row["relative_loss"] = max(row["msl"] / floor - 1, 0)
+        row["relative_loss"] = _above(row["msl"], rows[-1]["msl"])
+        if tight and tight.msl and (count > 1 or tight.msl != rows[-1]["msl"]):
+            row["above_bound"] = _above(row[scored], tight.msl) if row is not rows[-1] else math.nan
+            row["note"] = row.pop("note")
     return Comparison(rows, strategies)
+
+
+def _above(msl: float, floor: float) -> float:
+    return max(msl / floor - 1, 0) if floor > 0 and msl >= 0 else math.nan
 
 
 def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
@@ -97,7 +109,7 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
         return best_repeated(search.model, staged_contenders(search, shots), shots, search.plan)
 
     jobs: dict[str, Job] = {}
-    for degree, name in ((1, "linear"), (2, "quadratic")):
+    for degree, name in ((1, "linear"), (2, "quadratic")) if search.model.loss.is_square else ():
         jobs[f"{name} projection"] = partial(_projected, search, degree)
         jobs[f"{name}, posterior mean"] = partial(_posterior_mean, search, degree)
     for kind in bench.detectors:
@@ -153,12 +165,14 @@ def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
 
 
 def _bound_rows(problem: Problem, shots: int) -> dict[str, dict[str, Any]]:
-    joint = len(problem.estimated) > 1
-    name, (least, notes) = (
-        "SPM lower bound" if joint else "optimum",
-        noted(partial(optimum, problem)),
-    )
-    if isinstance(least, BayesError):
-        return {name: {"note": str(least)}}
-    notes = [f"method: {least.method}", *["generally not attainable"] * (not least.commute), *notes]
-    return {name: {"msl": least.msl, "error": least.error, "note": "; ".join(notes)}}
+    """The tightest bound, if that is another, and last the optimum of one shot."""
+    rows: dict[str, dict[str, Any]] = {}
+    spm, tight = bound_of(problem, "personick", 1), tightest(problem, shots)
+    if tight and shots > 1:
+        title = "optimum" if tight.is_attained else tight.title
+        rows[f"{title}, {shots:,} copies"] = {"msl_after_shots": tight.msl, "note": tight.note}
+    elif tight and tight is not spm:
+        note = "; ".join(filter(None, ["may not be attainable", tight.note]))
+        rows[tight.title] = {"msl": tight.msl, "error": tight.error, "note": note}
+    row = {"msl": math.nan if spm.msl is None else spm.msl, "error": spm.error, "note": spm.note}
+    return rows | {"SPM lower bound" if len(problem.estimated) > 1 else "optimum": row}

@@ -5,6 +5,9 @@ from functools import partial
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
+from .._bounds.bound import TITLES, Bound, highest
+from .._bounds.catalogue import find_bound
+from .._optimum.copies import find_copies_minimum
 from .._optimum.methods import find_minimum
 from .._optimum.minimum import Minimum
 from .._problem.model import Model
@@ -30,8 +33,30 @@ def recalled(problem: Problem, key: Hashable) -> Any:
     return _KEPT.get(problem, {}).get(key)
 
 
-def minimum_of(problem: Problem) -> Minimum:
-    return remembered(problem, "optimum", find_minimum)
+def minimum_of(problem: Problem, shots: int = 1) -> Minimum:
+    find = find_minimum if shots == 1 else partial(find_copies_minimum, shots=shots)
+    return remembered(problem, ("optimum", shots), find)
+
+
+def bound_of(problem: Problem, name: str, shots: int) -> Bound:
+    def find(model: Model) -> Bound:
+        return find_bound(name, model, shots, partial(minimum_of, problem, shots))
+
+    return remembered(problem, (name, shots), find)
+
+
+def tightest(problem: Problem, shots: int) -> Bound | None:
+    """The optimum is above all the bounds on one parameter, so they are needed only without it."""
+    names = ["personick", "nagaoka_hayashi"]
+    if bound_of(problem, "personick", shots).msl is None:
+        names += ["van_trees", "ziv_zakai"]
+    return highest(bound_of(problem, name, shots) for name in names)
+
+
+def tightest_known(problem: Problem, shots: int) -> Bound | None:
+    if recalled(problem, ("optimum", shots)):
+        bound_of(problem, "personick", shots)
+    return highest(filter(None, (recalled(problem, (name, shots)) for name in TITLES)))
 
 
 def search_of(problem: Problem, hardware: Hardware) -> Search:

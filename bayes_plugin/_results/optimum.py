@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from .._optimum.copies import checked_copies
 from .._optimum.minimum import Minimum
 from .._problem.problem import Problem
 from .._text.summary import loss_rows, summary
@@ -12,7 +13,7 @@ from .strategy import Strategy
 _METHODS = {
     "exact": "exact: the SPM operator is linear (Theorem 1)",
     "overlaps": "overlaps of pure states, with no cutoff",
-    "counting": "the states commute, so photon counting is optimal",
+    "counting": "the states commute, so counting is optimal",
     "fock": "number basis in an adapted frame",
     "grid": "position grid",
     "lyapunov": "Lyapunov equation",
@@ -27,7 +28,8 @@ class Optimum:
     `commute` and generally not otherwise.
     """
 
-    def __init__(self, problem: Problem, minimum: Minimum) -> None:
+    def __init__(self, problem: Problem, minimum: Minimum, shots: int) -> None:
+        self._shots = shots
         self.problem, self.method, self._minimum = problem, minimum.method, minimum
         self.msl, self.error = minimum.msl, minimum.error
 
@@ -38,7 +40,10 @@ class Optimum:
 
     @cached_property
     def operator(self) -> Any:
-        """S: a matrix for a density family, a `Polynomial` in the exact case; a dict if several."""
+        """S: a matrix for a density family, a `Polynomial` in the exact case; a dict if several.
+
+        Under the circular loss it is the unitary whose eigenvalues are exp(i estimate).
+        """
         operators = dict(zip(self.problem.estimated, self._minimum.operators(), strict=True))
         return operators if len(operators) > 1 else operators.popitem()[1]
 
@@ -49,6 +54,7 @@ class Optimum:
     def __repr__(self) -> str:
         rows = [
             *loss_rows(self.msl, self.error, self.problem.prior_msl),
+            ("copies", f"{self._shots:,}" * (self._shots > 1)),
             ("method", _METHODS[self.method]),
         ]
         if len(self.problem.estimated) == 1:
@@ -59,13 +65,15 @@ class Optimum:
         return summary("SPM lower bound", [*rows, ("note", note)])
 
 
-def optimum(problem: Problem) -> Optimum:
+def optimum(problem: Problem, *, shots: int = 1) -> Optimum:
     """The minimum of the loss over all measurements and estimators.
 
-    If a mixed Gaussian family is too large, the `LimitError` carries `bounds` on it.
+    With `shots`, it is over all measurements of that many copies, joint and adaptive ones included.
+    If the problem is too large, the `LimitError` carries `bounds` on it.
 
     >>> squeezed = bp.GaussianFamily(lambda r: ([0, 0], np.diag(np.exp([-2 * r, 2 * r]))))
     >>> round(bp.optimum(bp.Problem(squeezed, stats.norm(0, 1))).msl, 7)
     0.384356
     """
-    return Optimum(problem, minimum_of(problem))
+    count = checked_copies(shots)
+    return Optimum(problem, minimum_of(problem, count), count)

@@ -23,6 +23,9 @@ class Posterior:
     deviation of theta. With several estimated parameters both are arrays, and methods take the
     `parameter` by name. `peaks` lists the modes that hold 1% or more. `fits` is false when the
     data are implausible even at the best parameter value.
+
+    Under the circular loss, `estimate` is the circular mean. The spread, the interval and the plot
+    are on the turn around it, so an interval can reach past the end of the prior's own turn.
     """
 
     def __init__(self, inference: Inference) -> None:

@@ -2,7 +2,7 @@
 
 from .._problem.problem import Problem
 from .._text.summary import loss_rows
-from .memory import minimum_of, recalled
+from .memory import minimum_of, tightest_known
 
 
 class Result:
@@ -25,6 +25,18 @@ class Result:
 
     def _loss_rows(self) -> list[tuple[str, str]]:
         rows = loss_rows(self.msl, self.error, self.problem.prior_msl)
-        if recalled(self.problem, "optimum"):
-            rows.append(("above the optimum", f"{self.relative_loss:.3%}"))
-        return rows
+        return rows + self._bound_rows(self.msl, 1)
+
+    def _bound_rows(self, msl: float, shots: int) -> list[tuple[str, str]]:
+        bound = tightest_known(self.problem, shots)
+        if not (bound and bound.msl):
+            return []
+        above = max(msl / bound.msl - 1, 0) * (msl - bound.msl > self.error * (shots == 1))
+        if bound.is_attained and shots == 1:
+            return [("above the optimum", f"{above:.3%}")]
+        which = (
+            "the optimum on all copies together"
+            if bound.is_attained
+            else f"the {bound.title}, which may not be attainable"
+        )
+        return [("above the bound", f"{above:.{3 if shots == 1 else 1}%} above {which}")]

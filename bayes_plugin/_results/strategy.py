@@ -17,10 +17,11 @@ from .._inference.laboratory import read_record, warn_of_systematics
 from .._inference.plan import Plan, needs_text
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
+from .._measurement.discrete import Discrete, Projective
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.measurement import face_of
 from .._optics.symbols import substituted, written
-from .._plots.estimator import plot_estimator
+from .._plots.estimator import plot_estimator, plot_outcomes
 from .._plots.stages import plot_stages
 from .._problem.problem import Problem, model_of
 from .._storage.strategy_file import read_plan, write_plan
@@ -31,7 +32,7 @@ from .result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES = 12
+_MOST_LINES, _MOST_OUTCOMES = 12, 8
 
 
 class Strategy(Result):
@@ -54,7 +55,7 @@ class Strategy(Result):
 
     @property
     def runnable(self) -> bool:
-        """Whether optics can make the measurement or, for qubits and spins, it is projective."""
+        """Whether the measurement is optical, a `POVM`, or projective on qubits and spins."""
         return self._apparatus.is_runnable(self._model.bosonic)
 
     @property
@@ -85,13 +86,20 @@ class Strategy(Result):
 
         A posterior mean stays within the prior's range. A projected estimate can leave it, and
         is returned as it is because that is what `msl` describes; `clip=True` moves it to the
-        nearest end, which can only lower the loss.
+        nearest end, which can only lower the loss. Circular estimates lie in the turn that the
+        strategy prints.
         """
         outcomes = self._apparatus.read(samples, self._model.units(hbar))
         assert self._plan.rule is not None
         estimates = self._model.parameters(self._plan.rule(outcomes) + self._plan.centre)
         if clip or self.estimator == "posterior_mean":
-            estimates = estimates.clip(*self.problem.prior.support[self._model.loss.columns].T)
+            ends = self.problem.prior.support[self._model.loss.columns]
+            # On a circle the best estimate can lie in the gap between the prior's ends.
+            ends[[term.scoring.period is not None for term in self._model.loss.terms]] = (
+                -np.inf,
+                np.inf,
+            )
+            estimates = estimates.clip(*ends.T)
         return estimates if estimates.shape[1] > 1 else estimates[:, 0]
 
     def posterior(
@@ -136,6 +144,8 @@ class Strategy(Result):
         """Draw the estimator over the distribution of the outcomes or, for stages, the angles."""
         if isinstance(self._apparatus, Cascade):
             return plot_stages(self._model, self._apparatus, ax)
+        if isinstance(self._apparatus, Discrete):
+            return plot_outcomes(self._model, self._apparatus, self.estimate, ax)
         return plot_estimator(self._model, self._apparatus, self.estimate, ax)
 
     def __repr__(self) -> str:
@@ -144,10 +154,13 @@ class Strategy(Result):
             rows += [("circuit", self._circuit_text()), ("needs", needs_text(plan))]
         elif not self.runnable:
             rows.append(("not runnable", self._apparatus.why_not_runnable))
+        if isinstance(self._apparatus, Projective):
+            rows.append(("outcomes", self._outcomes_text()))
         rows += [("estimator", self._estimator_text()), *self._loss_rows()]
         if plan.forecast:
             shots, msl, noise = plan.forecast
             rows.append((f"after {shots:,} shots", f"{msl:.4g} ± {noise:.1g}"))
+            rows += self._bound_rows(msl, shots)
         if self.msl >= self.problem.prior_msl * (1 - 1e-10):
             rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
         rows.append(("note", plan.caveat))
@@ -163,6 +176,16 @@ class Strategy(Result):
         if len(steps) > _MOST_LINES:
             steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
         return "\n".join(steps)
+
+    def _outcomes_text(self) -> str:
+        assert isinstance(self._apparatus, Projective)
+        shown = np.arange(min(self._apparatus.count, _MOST_OUTCOMES))
+        lines = [
+            f"{k}: {self._apparatus.ket_text(k)}, estimate {', '.join(f'{x:.6g}' for x in row)}"
+            for k, row in enumerate(self.estimate(shown).reshape(len(shown), -1))
+        ]
+        more = self._apparatus.count - len(shown)
+        return "\n".join(lines + [f"... {more:,} more: see measurement.vectors"] * (more > 0))
 
     def _estimator_text(self) -> str:
         target = ", ".join(term.scoring.form.format(term.name) for term in self._model.loss.terms)

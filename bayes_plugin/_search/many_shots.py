@@ -11,13 +11,13 @@ from .._inference.forecast import TRIALS, Outlook, simulate
 from .._inference.plan import Plan
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
+from .._noted import noted
 from .._problem.model import Model
 from .._problem.prior import REFINEMENT
 from .._text.progress import progress
 from .._warnings import warn
 from . import settings
 from .hardware import detector_on
-from .noted import noted
 from .search import Admits, Search
 from .tidying import complexity
 

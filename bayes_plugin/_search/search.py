@@ -9,6 +9,7 @@ from .._inference.plan import Plan, assess
 from .._measurement.apparatus import Apparatus
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
+from .._noted import Noted, noted
 from .._problem.model import Model
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import Projected
@@ -16,7 +17,6 @@ from .._warnings import warn
 from . import settings
 from .anchors import as_design, local_homodyne
 from .hardware import Hardware, allows, fitted
-from .noted import Noted, noted
 from .race import Finalist, Race
 from .stages import best_cascade
 from .survey import survey

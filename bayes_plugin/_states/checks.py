@@ -16,6 +16,7 @@ Values: TypeAlias = Mapping[str, Array]
 MOST_NOISE = 1e-3  # an ODE solver at its default tolerances stays below this, even over long times
 TIGHTEN = 'If it comes from a solver, pass that options={"atol": 1e-12, "rtol": 1e-10}.'
 _ROUNDING = 1e-12
+_TENSOR = " The ket() of two modes needs dims."
 
 
 def where(values: Values, index: Any) -> str:
@@ -96,39 +97,57 @@ def as_ket_or_matrix(array: Array, dims: tuple[int, ...] | None) -> Array:
     return array
 
 
-def mend_density_matrices(stack: Array, values: Values, from_kets: bool) -> Array:
-    """Move each matrix to the nearest state, in place, and return how far that was."""
+def mend_kets(stack: Array, values: Values) -> Array:
+    """Like the two below, move each to the nearest state, in place, and return how far that was."""
+    parts = stack.view(float)
+    squares = np.einsum("ni,ni->n", parts, parts)
+    noise = _unnormalised(squares, values, "")
+    parts /= np.sqrt(squares)[:, None]
+    return np.asarray(noise * (noise > _ROUNDING))
 
-    def small(faults: Array, start: int, what: str, cure: str) -> Array:
-        worst = int(faults.argmax())
-        if faults[worst] > MOST_NOISE:
-            raise InputError(
-                f"The state at {where(values, start + worst)} is not {what} by "
-                f"{faults[worst]:.2g}, and up to {MOST_NOISE:g} counts as noise. {cure} {TIGHTEN}"
-            )
-        return faults
 
-    tensor = "" if from_kets else " The ket() of two modes needs dims."
-    traces = np.einsum("nii->n", stack).real
-    noise = small(
-        np.abs(traces - 1),
-        0,
-        "normalised: its trace misses 1",
-        f"Normalise it, or raise the cutoff.{tensor}",
-    )
-    for rows in () if from_kets else blocks(len(stack), 16 * stack[0].size):
+def mend_chances(stack: Array, values: Values) -> Array:
+    noise = _unnormalised(stack.sum(axis=1), values, _TENSOR)
+    if stack.min() < 0:
+        noise += _negative(stack, values, 0)
+        stack.clip(min=0, out=stack)
+    stack /= stack.sum(axis=1, keepdims=True)
+    return np.asarray(noise * (noise > _ROUNDING))
+
+
+def mend_density_matrices(stack: Array, values: Values) -> Array:
+    noise = _unnormalised(np.einsum("nii->n", stack).real, values, _TENSOR)
+    for rows in blocks(len(stack), 16 * stack[0].size):
         part = stack[rows]
         skew = (part - transposed(part).conj()) / 2
         sizes = np.abs(skew.view(float)).max(axis=(1, 2))
-        noise[rows] += small(
-            sizes, rows.start, "Hermitian: it is off", f"Give a density matrix.{tensor}"
+        noise[rows] += _small(
+            sizes, values, rows.start, "Hermitian: it is off", f"Give a density matrix.{_TENSOR}"
         )
         part -= skew
         if _first_not_positive(part, _ROUNDING) is not None:
             levels, vectors = np.linalg.eigh(part)
-            lost = -levels.clip(max=0).sum(axis=1)
-            what = "positive: its eigenvalues fall below 0"
-            noise[rows] += small(lost, rows.start, what, "Check the prior's range.")
+            noise[rows] += _negative(levels, values, rows.start)
             part[:] = (vectors * levels.clip(min=0)[:, None]) @ transposed(vectors).conj()
     stack /= np.einsum("nii->n", stack).real[:, None, None]
     return np.asarray(noise * (noise > _ROUNDING))
+
+
+def _unnormalised(traces: Array, values: Values, more: str) -> Array:
+    cure = f"Normalise it, or raise the cutoff.{more}"
+    return _small(np.abs(traces - 1), values, 0, "normalised: its trace misses 1", cure)
+
+
+def _negative(levels: Array, values: Values, start: int) -> Array:
+    lost, what = -levels.clip(max=0).sum(axis=1), "positive: its eigenvalues fall below 0"
+    return _small(lost, values, start, what, "Check the prior's range.")
+
+
+def _small(faults: Array, values: Values, start: int, what: str, cure: str) -> Array:
+    worst = int(faults.argmax())
+    if faults[worst] > MOST_NOISE:
+        raise InputError(
+            f"The state at {where(values, start + worst)} is not {what} by "
+            f"{faults[worst]:.2g}, and up to {MOST_NOISE:g} counts as noise. {cure} {TIGHTEN}"
+        )
+    return faults

@@ -12,13 +12,14 @@ from .. import _limits
 from .._arrays import Array
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction
-from .finite import FiniteStates
+from .finite import FiniteStates, upper_entries
 
 
 @dataclass(frozen=True)
 class DensityStates(FiniteStates):
     """Matrices (n, D, D) on subsystems of sizes `dims`. Weighted sums of states fit here too."""
 
+    kind = "density"
     matrices: Array
     dims: tuple[int, ...]
     noise: Array | float = 0.0
@@ -41,9 +42,8 @@ class DensityStates(FiniteStates):
     def footprint(self) -> int:
         return self.size**2
 
-    def entries(self) -> Array:
-        upper = self.matrices[:, *np.triu_indices(self.size)]
-        return np.hstack([upper.real, upper.imag])
+    def own_entries(self) -> Array:
+        return upper_entries(self.matrices)
 
     def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
         # A real view halves the work, since the weights are real.

@@ -2,35 +2,38 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .. import _limits
-from .._arrays import Array
+from .._arrays import Array, transposed
 from .._optics.gates import Instruction
 from .._optics.ladders import quadrature_matrices
 from .._optics.symplectic import Frame
 from .stack import States
 
+SMALL = 64  # dimensions up to which a matrix costs no more than a ket
+_ROUNDING = 1e-14
+
 
 class Spanned(NamedTuple):
     """Weighted sums of states as matrices on their span.
 
-    `basis` has orthonormal columns, or is None if the span is the whole space.
+    `basis` works out its orthonormal columns, or is None if the span is the whole space.
     """
 
     matrices: Array
-    basis: Array | None = None
+    basis: Callable[[], Array] | None = None
 
 
 class FiniteStates(States):
     """States on subsystems of sizes `dims`. A kind overrides what it can do without matrices."""
 
     noise: Array | float  # how far each, as it was given, was from being a state
-    is_diagonal: ClassVar[bool] = False
+    kind: ClassVar[str]
 
     @property
     @abstractmethod
@@ -57,8 +60,32 @@ class FiniteStates(States):
         """Tr(rho A) for each state and each Hermitian matrix A."""
 
     @abstractmethod
+    def own_entries(self) -> Array:
+        """The fewest real numbers that fix each state of this kind."""
+
     def mixed(self, weights: Array) -> tuple["FiniteStates", Array]:
         """States and weights with the same weighted sums, in the form that is quickest to use."""
+        return self, weights
+
+    def entries(self) -> Array:
+        """Those of the density matrix while it is small, so that the kind does not matter."""
+        if self.size > SMALL:
+            return self.own_entries()
+        return upper_entries(self.reduced_matrices(range(self.modes)))
+
+    def factors(self) -> Array:
+        """A matrix A for each state, with rho = A A^dagger. Levels lost in rounding are dropped."""
+        levels, vectors = np.linalg.eigh(self.reduced_matrices(range(self.modes)))
+        kept = (levels > _ROUNDING).any(axis=0)
+        return np.asarray((vectors * np.sqrt(levels * (levels > _ROUNDING))[:, None])[..., kept])
+
+    def fidelities(self, others: "States") -> Array:
+        assert isinstance(others, FiniteStates)
+        if self.kind == others.kind == "diagonal":
+            products = (self.populations * others.populations).reshape(len(others), -1)
+            return np.asarray(np.sqrt(products).sum(axis=1) ** 2)
+        overlaps = transposed(self.factors()).conj() @ others.factors()
+        return np.asarray(np.linalg.svd(overlaps, compute_uv=False).sum(axis=1) ** 2)
 
     @property
     def amplitudes(self) -> Array | None:
@@ -113,6 +140,19 @@ class FiniteStates(States):
 
         operators = (monomial(tuple(powers)).tocoo() for powers in exponents.tolist())
         return np.array([matrices[:, b.col, b.row] @ b.data for b in operators]).real.T
+
+
+def upper_entries(matrices: Array) -> Array:
+    upper = matrices[:, *np.triu_indices(matrices.shape[1])]
+    return np.hstack([upper.real, upper.imag])
+
+
+def hermitian(upper: Array, size: int) -> Array:
+    matrices = np.empty((len(upper), size, size), upper.dtype)
+    rows, columns = np.triu_indices(size)
+    matrices[:, columns, rows] = upper.conj()
+    matrices[:, rows, columns] = upper
+    return matrices
 
 
 def padded(matrices: Array, dims: Sequence[int], extra: int) -> tuple[Array, tuple[int, ...]]:

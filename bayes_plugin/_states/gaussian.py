@@ -94,6 +94,22 @@ class GaussianStates(States):
             squares += (changes * transposed(changes)).sum(axis=(1, 2)) / 2
         return np.asarray(np.sqrt(np.abs(squares)))
 
+    def fidelities(self, others: States) -> Array:
+        """The formula of Banchi, Braunstein and Pirandola, arXiv:1507.01941."""
+        assert isinstance(others, GaussianStates)
+        total, form = self.cov + others.cov, omega(self.modes)
+        shifts, inverse = self.means - others.means, np.linalg.inv(total)
+        logs = (
+            -((shifts * apply(inverse, shifts)).sum(axis=1) + np.linalg.slogdet(total / 2)[1]) / 2
+        )
+        if not self.are_pure():
+            spectrum = np.abs(
+                np.linalg.eigvals(form.T @ inverse @ (form + others.cov @ form @ self.cov) @ form)
+            )
+            rounding = 1e-14 * np.abs(total).max(axis=(1, 2))[:, None] ** 2
+            logs += np.arccosh(np.where(spectrum > 1 + rounding, spectrum, 1)).sum(axis=1) / 2
+        return np.asarray(np.exp(logs))
+
     def are_pure(self) -> bool:
         form = omega(self.modes)
         cov = self.cov[:1] if self.cov.strides[0] == 0 else self.cov

@@ -45,6 +45,10 @@ class States(ABC):
     def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
         """Weighted sums of the density matrices on the number states `dims`, as in Eq. (13)."""
 
+    @abstractmethod
+    def fidelities(self, others: "States") -> Array:
+        """Uhlmann's, squared, of one state with each of the others. Rounding only lowers it."""
+
     def strides(self) -> Array:
         """About how many standard deviations of one shot lie between each state and the next."""
         return np.asarray(2 * np.linalg.norm(np.diff(self.entries(), axis=0), axis=1))

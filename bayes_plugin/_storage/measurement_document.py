@@ -5,14 +5,17 @@ from dataclasses import fields
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import finite, number
 from .._measurement.apparatus import Apparatus
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._measurement.discrete import Projective
+from .._measurement.discrete import Levels, Projective
 from .._measurement.kinds import DETECTORS
 from .._measurement.policy import Policy
+from .._measurement.povm import Elements, checked_elements
 from .._optics.unitary import GaussianUnitary
+from .._states.finite import SMALL
 from .document import Document, from_complex, to_complex
 
 _POLICY_ARRAYS = ("shares", "serves", "first_angles", "nodes", "weights", "targets", "periodic")
@@ -24,7 +27,14 @@ def measurement_document(measurement: Apparatus) -> Document:
             name: np.asarray(value).tolist() for name, value in vars(measurement.policy).items()
         }
         return {"first_stage": measurement_document(measurement.base), "policy": policy}
+    if isinstance(measurement, Elements):
+        return {"dims": list(measurement.dims), "elements": from_complex(measurement.elements)}
+    if isinstance(measurement, Levels) and measurement.count > SMALL:
+        return {"dims": list(measurement.dims), "levels": measurement.count}
     if isinstance(measurement, Projective):
+        _limits.require(
+            measurement.vectors.size, _limits.TABLE_ENTRIES, "numbers to save", "Lower the cutoff."
+        )
         return {"dims": list(measurement.dims), "vectors": from_complex(measurement.vectors)}
     if not isinstance(measurement, Circuit):
         raise measurement.no_outcomes()
@@ -53,6 +63,12 @@ def read_measurement(document: Document) -> Apparatus:
         base = read_measurement(document["first_stage"])
         assert isinstance(base, Circuit)
         return Cascade(base, _read_policy(document["policy"]))
+    if "elements" in document:
+        return Elements(
+            checked_elements(list(to_complex(document["elements"]))), tuple(document["dims"])
+        )
+    if "levels" in document:
+        return Levels(tuple(document["dims"]))
     if "vectors" in document:
         return Projective(to_complex(document["vectors"]), tuple(document["dims"]))
     detectors = [

@@ -19,7 +19,7 @@ from .._problem.problem import Problem
 from .._problem.tabulated import Tabulated
 from .._warnings import held_warnings
 from .document import Document
-from .tables import family_document, read_family, read_table, table_document
+from .family_document import family_document, read_family, read_table, table_document
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Choosing a problem's own settings, such as its probe, for the least loss."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -161,6 +162,9 @@ def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: H
             starts += _minimum(lambda x, goal=goal: _loss(problem_at(x), goal), size, 2)[:1]  # type: ignore[misc]
         except BayesError:
             continue
+    if not starts:  # the circular loss has no projection
+        with suppress(BayesError):
+            starts = _minimum(lambda x: _loss(problem_at(x), "optimum"), size, 2)[:1]
     starts += list(sobol(size, 2, seed=3))
     solved, failure = [], None
     for x in progress(starts, "Solving"):

@@ -54,10 +54,10 @@ class JointLoss:
 
     def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
         """The sum of each parameter's own optimum."""
-        gain, operators = 0.0, []
+        gain, rounding, operators = 0.0, 0.0, []
         for term in self.terms:
             scale = term.weight**0.5
             own = term.scoring.least(levels, pulls[term.rows] / scale, centre[term.rows] / scale)
-            gain += term.weight * own.gain
+            gain, rounding = gain + term.weight * own.gain, rounding + term.weight * own.rounding
             operators.append(scale * own.operators)
-        return LeastLoss(gain, np.concatenate(operators))
+        return LeastLoss(gain, np.concatenate(operators), rounding)

@@ -39,6 +39,7 @@ class LeastLoss(NamedTuple):
 
     gain: float
     operators: Array  # one for each target, less the target's mean
+    rounding: float = 0.0  # beyond that of the targets' variance
 
 
 class Scoring(ABC):
@@ -59,6 +60,10 @@ class Scoring(ABC):
     @abstractmethod
     def parameter(self, targets: Array) -> Array:
         """The estimate of theta, for targets or their means (n, width)."""
+
+    @abstractmethod
+    def slope(self, theta: Array, room: Array) -> Array:
+        """How fast the target moves with theta. It is defined within `room` on either side."""
 
     @abstractmethod
     def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:

@@ -9,10 +9,11 @@ from scipy import special
 from ..._arrays import Array
 from ..._errors import InputError
 from ..marginals import Marginal
+from .circular import CircularLoss, phasor
 from .loss import Loss, Scoring
 from .square import SquareLoss
 
-LossName: TypeAlias = Literal["location", "scale", "weight"]
+LossName: TypeAlias = Literal["location", "scale", "weight", "circular"]
 LossLike: TypeAlias = LossName | Loss | Mapping[str, LossName | Loss]
 
 
@@ -28,6 +29,7 @@ NAMED = {
     "location": Loss(_unchanged, _unchanged, name="location"),
     "scale": Loss(np.log, _finite_exp, name="scale"),
     "weight": Loss(special.logit, special.expit, name="weight"),
+    "circular": Loss(phasor, np.angle, name="circular"),
 }
 
 
@@ -40,4 +42,6 @@ def as_loss(loss: object) -> Loss:
 
 
 def scoring_of(loss: Loss, marginal: Marginal) -> Scoring:
-    return SquareLoss(loss)
+    if loss == NAMED["circular"]:
+        return CircularLoss(marginal)
+    return SquareLoss(loss, is_named=loss in NAMED.values())

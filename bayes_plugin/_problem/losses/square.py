@@ -1,5 +1,6 @@
 """The loss (f(estimate) - f(theta))^2, for a monotonic f."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,19 @@ from ..._errors import InputError
 from .loss import Elementwise, LeastLoss, Loss, Scoring
 
 _FORMS = {"location": "{}", "scale": "log {}", "weight": "logit {}"}
+_SLOPES: dict[str, Callable[[Array], Array]] = {
+    "location": np.ones_like,
+    "scale": np.reciprocal,
+    "weight": lambda theta: 1 / (theta * (1 - theta)),
+}
+_STEP = 1e-5  # of a central difference, which balances its rounding and its bias
 _DOMAINS = {"scale": "theta > 0", "weight": "0 < theta < 1"}
 
 
 class SquareLoss(Scoring):
-    def __init__(self, loss: Loss) -> None:
-        self._loss, self.form = loss, _FORMS.get(loss.name, "f({})")
+    def __init__(self, loss: Loss, *, is_named: bool) -> None:
+        self._loss, self._is_named = loss, is_named
+        self.form = _FORMS[loss.name] if is_named else "f({})"
 
     def targets(self, theta: Array) -> Array:
         result, name = elementwise(self._loss.f, theta), self._loss.name
@@ -33,6 +41,13 @@ class SquareLoss(Scoring):
     def parameter(self, targets: Array) -> Array:
         """The inverse of f, as in Eq. (19)."""
         return elementwise(self._loss.inverse, targets[:, 0])
+
+    def slope(self, theta: Array, room: Array) -> Array:
+        if self._is_named:
+            return np.asarray(_SLOPES[self._loss.name](theta))
+        step = np.maximum(_STEP * room, 4 * np.spacing(np.abs(theta)))
+        above, below = (elementwise(self._loss.f, theta + sign * step) for sign in (1, -1))
+        return np.asarray((above - below) / ((theta + step) - (theta - step)))
 
     def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
         """Solves Eq. (16), S rho0 + rho0 S = 2 rho_bar, for the gain Tr(rho0 S^2) of Eq. (15).

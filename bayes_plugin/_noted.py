@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from .._errors import BayesError
-from .._warnings import held_warnings, warn
+from ._errors import BayesError
+from ._warnings import held_warnings, warn
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""The Fisher information, and lower bounds on the loss of every strategy."""

@@ -1,0 +1,78 @@
+"""A bound as plain values, and what the bounds on single parameters share."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import BayesError
+from .._numerics.thinning import thinned
+from .._problem.ensemble import Ensemble
+from .._problem.losses.joint import Term
+from .._problem.marginals import Density
+from .._problem.model import Model
+
+TITLES = {
+    "van_trees": "Van Trees bound",
+    "ziv_zakai": "Ziv-Zakai bound",
+    "personick": "SPM bound",
+    "nagaoka_hayashi": "Nagaoka-Hayashi bound",
+}
+
+
+class Bound(NamedTuple):
+    """Where it does not apply, `msl` is None and `note` says why."""
+
+    title: str
+    msl: float | None
+    error: float = math.nan
+    note: str = ""
+    is_attained: bool = False
+
+
+class Value(NamedTuple):
+    msl: float
+    error: float
+    note: str = ""
+
+
+class InapplicableError(BayesError):
+    """A bound's conditions do not hold."""
+
+
+def highest(bounds: Iterable[Bound]) -> Bound | None:
+    """One that is attained is the highest, whatever the rounding of the others."""
+    known = [bound for bound in bounds if bound.msl is not None]
+    return max(known, key=lambda bound: (bound.is_attained, bound.msl), default=None)
+
+
+def density_of(model: Model, term: Term) -> Density:
+    marginal = model.marginals[term.column]
+    if term.scoring.period:
+        raise InapplicableError("It is for losses on the line, not for the circular one.")
+    if not isinstance(marginal, Density):
+        raise InapplicableError(
+            f"It needs a density, and the prior of {term.name} is a list of points."
+        )
+    return marginal
+
+
+def slopes(marginal: Density, term: Term | None, theta: Array) -> Array:
+    """The rate of f(theta). A nuisance parameter has no term, and keeps its own scale."""
+    if term is None:
+        return np.ones_like(theta)
+    (low, high), bulk = marginal.support, np.ptp(marginal.at_scores(np.array([-1.0, 1.0])))
+    return term.scoring.slope(theta, np.minimum(np.minimum(theta - low, high - theta), bulk))
+
+
+def few_nodes(model: Model, level: int) -> Ensemble:
+    """Nodes for averages that cost many states each, without those that weigh nothing."""
+    if len(model.names) > 1:
+        full = model.ensemble(1)
+        listed = any(not isinstance(marginal, Density) for marginal in model.marginals)
+        return model.ensemble_at(*thinned(full.points, full.weights, 48 << level, snap=listed))
+    full = model.ensemble(level)
+    kept = full.weights > 1e-11
+    return model.ensemble_at(full.points[kept], full.weights[kept] / full.weights[kept].sum())

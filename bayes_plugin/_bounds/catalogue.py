@@ -1,0 +1,40 @@
+"""Each bound by its name, with a reason in place of any that cannot be had."""
+
+from collections.abc import Callable
+from functools import partial
+
+from .._arrays import EPSILON
+from .._errors import BayesError
+from .._noted import noted
+from .._optimum.minimum import Minimum
+from .._problem.model import Model
+from .bound import TITLES, Bound, Value
+from .nagaoka_hayashi import nagaoka_hayashi
+from .van_trees import van_trees
+from .ziv_zakai import ziv_zakai
+
+_USELESS = 0.05  # an error this large a share could make a bound seem to be beaten
+
+
+def find_bound(name: str, model: Model, shots: int, minimum: Callable[[], Minimum]) -> Bound:
+    def personick() -> Value:
+        least = minimum()
+        reach = "attained" if least.commute else "generally not attainable"
+        return Value(least.msl, least.error, f"{reach}; method: {least.method}")
+
+    ways: dict[str, Callable[[], Value]] = {
+        "van_trees": partial(van_trees, model, shots),
+        "ziv_zakai": partial(ziv_zakai, model, shots),
+        "personick": personick,
+        "nagaoka_hayashi": partial(nagaoka_hayashi, model, shots, minimum),
+    }
+    value, notes = noted(ways[name])
+    if isinstance(value, BayesError):
+        return Bound(TITLES[name], None, note=str(value))
+    if not value.error <= _USELESS * value.msl + EPSILON * model.prior_msl:
+        note = f"It did not converge: {value.msl:.3g} ± {value.error:.1g}. Narrow the prior."
+        return Bound(TITLES[name], None, note=note)
+    note = "; ".join(filter(None, [value.note, *notes]))
+    return Bound(
+        TITLES[name], value.msl, value.error, note, name == "personick" and minimum().commute
+    )

@@ -1,0 +1,114 @@
+"""The Nagaoka-Hayashi bound for several parameters, as a semidefinite program.
+
+Its dual minimises the gain Tr C^dagger (1 + A)^-1 C, over A with anti-Hermitian blocks and none on
+the diagonal, and over C_i with sqrt(rho0) C_i + C_i^dagger sqrt(rho0) = 2 rho_bar_i. Any such A and
+C give a true bound, so the solver's answer is put back in that formula, and is never trusted.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from .._arrays import EPSILON, TINY, Array, transposed
+from .._errors import ConvergenceError
+from .._optimum.copies import gathered_copies
+from .._optimum.lyapunov import Lyapunov
+from .._optimum.methods import attempt, choose_method, informative_part
+from .._optimum.minimum import Minimum
+from .._problem.model import Model
+from .._warnings import all_warnings
+from .bound import InapplicableError, Value
+
+_MOST_ROWS = 72  # (parameters + 1) times the dimension: the solver then takes a few seconds
+_DROPPED, _MOST_DROPPED = 1e-7, 1e-3  # of the loss: the gain in the levels that are left out
+_CHEAP_ROWS, _CHEAP_DROPPED = 24, 1e-4  # beyond these rows, this much may be dropped to save time
+_TOLERANCE, _MOST_STEPS = 1e-7, 5000
+
+
+def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) -> Value:
+    count = len(model.loss.terms)
+    if count == 1:
+        raise InapplicableError("For one parameter it is the SPM bound.")
+    if not model.loss.is_square:
+        raise InapplicableError("It is for losses on the line, not for the circular one.")
+    spm = minimum()
+    if spm.commute:
+        return Value(spm.msl, spm.error, "the SPM operators commute, so it is their bound")
+    solution, error = _solution(spm, shots), spm.error
+    variance = model.prior_msl
+    error += abs(variance - solution.gain - spm.msl)
+    levels, operators = solution.values[::-1], solution.operators[:, ::-1, ::-1]
+    gains = (np.abs(operators) ** 2).sum(axis=0) * np.add.outer(levels, levels) / 2
+    dropped = 2 * (gains.sum() - np.diagonal(gains.cumsum(axis=0).cumsum(axis=1))).clip(min=0)
+    rows = (count + 1) * np.arange(1, len(levels) + 1)
+    allowed = np.select(
+        [rows <= _CHEAP_ROWS, rows + count + 1 <= _MOST_ROWS],
+        [_DROPPED, _CHEAP_DROPPED],
+        _MOST_DROPPED,
+    )
+    size = 1 + int(np.argmax(dropped <= allowed * spm.msl + EPSILON * variance))
+    _require_small(size, count)
+    gain, slack = _least_gain(levels[:size], operators[:, :size, :size] / math.sqrt(variance))
+    value = variance * (1 - gain) - dropped[size - 1]
+    note = f"on the {size} leading levels of the average state" * (size < len(levels))
+    return Value(max(value, spm.msl), error + variance * slack + dropped[size - 1], note)
+
+
+def _require_small(size: float, count: int) -> None:
+    if size * (count + 1) > _MOST_ROWS:
+        raise InapplicableError(
+            f"Left out: the average state fills about {size:,.0f} levels, and for {count} "
+            f"parameters the limit is {_MOST_ROWS // (count + 1)}."
+        )
+
+
+def _solution(spm: Minimum, shots: int) -> Lyapunov:
+    """Theorem 1 gives the optimum with no matrices, so there they are made now."""
+    if spm.method != "exact":
+        return spm.solution
+    ensemble = spm.model.ensemble(2)
+    ensemble = gathered_copies(ensemble, shots)
+    states = informative_part(ensemble)
+    thermal = np.diagonal(states.average(ensemble.weights)[1])[: states.modes].clip(min=1 + 1e-9)
+    # The average state is thermal, so its levels fall geometrically.
+    ladders = 1 + math.log(_MOST_DROPPED) / np.log((thermal - 1) / (thermal + 1))
+    _require_small(ladders.prod() / math.factorial(states.modes), len(spm.model.loss.terms))
+    return cast(Lyapunov, attempt(choose_method(ensemble), ensemble, 2).details)
+
+
+def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:
+    """A gain that no measurement passes, and how far above the solver's optimum it is."""
+    import cvxpy  # slow to import
+
+    count, size = operators.shape[:2]
+    roots, sums = np.sqrt(levels), np.add.outer(levels, levels) + TINY
+    weights, wanted = roots[:, None] / np.sqrt(sums), operators * np.sqrt(sums)
+    whole = cvxpy.Variable(((count + 1) * size,) * 2, hermitian=True)
+
+    def block(i: int, j: int) -> Any:
+        return whole[i * size : (i + 1) * size, j * size : (j + 1) * size]
+
+    constraints = [whole >> 0]
+    for i in range(count):
+        half = cvxpy.multiply(weights, block(i, count))
+        constraints += [block(i, i) == np.eye(size), half + half.H == wanted[i]]
+        constraints += [block(i, j) + block(j, i) == 0 for j in range(i)]
+    program = cvxpy.Problem(
+        cvxpy.Minimize(cvxpy.real(cvxpy.trace(block(count, count)))), constraints
+    )
+    with all_warnings():  # an inaccurate solution only loosens the bound, and shows in its error
+        program.solve(cvxpy.SCS, eps=_TOLERANCE, max_iters=_MOST_STEPS)
+    if whole.value is None:
+        raise ConvergenceError(f"The conic solver stopped: {program.status}.")
+
+    blocks_of = whole.value.reshape(count + 1, size, count + 1, size).swapaxes(1, 2)
+    twist = (blocks_of[:-1, :-1] - blocks_of[:-1, :-1].swapaxes(0, 1)) / 2
+    pulls = blocks_of[:-1, -1]
+    pulls = pulls + weights * (wanted - weights * pulls - transposed(weights * pulls).conj())
+    twists, axes = np.linalg.eigh(twist.swapaxes(1, 2).reshape(count * size, -1))
+    along = (np.abs(axes.conj().T @ pulls.reshape(count * size, size)) ** 2).sum(axis=1)
+    shrinkings = (1 - np.geomspace(1e-10, 1, 60)) / max(1, -twists[0])
+    gain = float((along / (1 + shrinkings[:, None] * twists)).sum(axis=1).min())
+    return gain, abs(gain - program.value) + _TOLERANCE

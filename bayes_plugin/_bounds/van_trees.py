@@ -1,0 +1,104 @@
+"""Van Trees' bound, Tr W (I_prior + N E[F])^-1, in the variables f(theta)."""
+
+import math
+from contextlib import suppress
+from typing import cast
+
+import numpy as np
+
+from .._arrays import TINY, Array
+from .._problem.ensemble import Ensemble
+from .._problem.losses.joint import Term
+from .._problem.marginals import Density
+from .._problem.model import Model
+from .._states.stack import States
+from .bound import InapplicableError, Value, density_of, few_nodes, slopes
+from .information import information
+
+_CELLS = 128  # between neighbouring landmarks of a density, on the coarsest grid
+_SETTLED = 2e-3  # of the prior's information; at a jump it doubles with each finer grid
+_AIM, _LEVELS = 1e-7, 4
+_SLOW_AIM = 1e-3  # for several parameters, where each level doubles the nodes
+
+
+def van_trees(model: Model, shots: int) -> Value:
+    terms = {term.column: term for term in model.loss.terms}
+    known = {
+        term.column: _prior_information(density_of(model, term), term) for term in terms.values()
+    }
+    for column, marginal in enumerate(model.marginals):
+        # A nuisance parameter whose prior has an edge is given away, which can only lower the loss.
+        if column not in terms and isinstance(marginal, Density):
+            with suppress(InapplicableError):
+                known[column] = _prior_information(marginal, None)
+    columns, (prior, prior_error) = list(known), np.array(list(known.values())).T
+    weights = [terms[column].weight if column in terms else 0 for column in columns]
+    values = [math.nan]
+    for level in range(_LEVELS):
+        mean, tails = _mean_information(model, few_nodes(model, level), columns)
+        values.append(float(weights @ np.diagonal(np.linalg.inv(np.diag(prior) + shots * mean))))
+        if math.isclose(*values[-2:], rel_tol=_AIM if len(model.names) == 1 else _SLOW_AIM):
+            break
+    share = prior_error / (prior + shots * np.diagonal(mean))
+    error = abs(values[-1] - values[-2]) + values[-1] * (share.max() + tails)
+    given = [name for column, name in enumerate(model.names) if column not in known]
+    return Value(values[-1], error, f"with {', '.join(given)} taken as known" * bool(given))
+
+
+def _mean_information(model: Model, nodes: Ensemble, columns: list[int]) -> tuple[Array, float]:
+    """The average of F, and the share of it that the lightest nodes hold."""
+    terms, parts, steps = {term.column: term for term in model.loss.terms}, [], None
+    rates = np.column_stack(
+        [
+            slopes(cast(Density, model.marginals[k]), terms.get(k), nodes.points[:, k])
+            for k in columns
+        ]
+    )
+    order = np.argsort(-nodes.weights, kind="stable")
+    for point, rate in zip(nodes.points[order], rates[order], strict=True):
+
+        def states_at(free: Array, point: Array = point) -> States:
+            points = np.tile(point, (len(free), 1))
+            points[:, columns] = free
+            return model.states(points)
+
+        matrix, steps = information(states_at, point[columns], steps=steps)
+        parts.append(matrix / rate / rate[:, None])
+    weighted = nodes.weights[order, None, None] * parts
+    if not np.isfinite(weighted).all():
+        raise InapplicableError("The Fisher information is infinite within the prior's range.")
+    sizes = np.einsum("nii->n", weighted)
+    return weighted.sum(axis=0), float(
+        sizes[nodes.weights[order] < 1e-9].sum() / (sizes.sum() + TINY)
+    )
+
+
+def _prior_information(marginal: Density, term: Term | None) -> tuple[float, float]:
+    """4 times the integral of the squared slope of the density's root, and its error."""
+    marks = np.append(marginal.landmarks(), marginal.at_scores(np.array([-8.0, 8.0])))
+    low, high = marginal.support
+    marks = np.unique(marks[(marks > low) & (marks < high)])
+    rough, middle, fine = (_root_slopes(marginal, term, marks, _CELLS << k) for k in range(3))
+    inside, edges = fine[0] + (fine[0] - middle[0]) / 3, fine[1]
+    error = abs(inside - middle[0] - (middle[0] - rough[0]) / 3) + edges
+    if not error < _SETTLED * inside:
+        raise InapplicableError(
+            "It needs a prior whose density goes smoothly to zero, with no edge or jump, which a "
+            "flat one does not."
+        )
+    return inside + edges, error
+
+
+def _root_slopes(
+    marginal: Density, term: Term | None, marks: Array, cells: int
+) -> tuple[float, float]:
+    """The sum over a grid, and what the last fall to zero adds at both ends."""
+    theta = np.unique(np.linspace(marks[:-1], marks[1:], cells + 1))
+    rates = np.abs(slopes(marginal, term, theta))
+    roots = np.exp(marginal.log_density(theta) / 2) / np.sqrt(rates)
+    gaps = np.diff(theta) * np.sqrt(rates[1:] * rates[:-1])
+    ends = np.abs(np.array(marginal.support) - theta[[0, -1]])
+    ends = np.where(np.isfinite(ends), ends, np.diff(marks)[[0, -1]]) * rates[[0, -1]]
+    return 4 * float((np.diff(roots) ** 2 / gaps).sum()), 4 * float(
+        (roots[[0, -1]] ** 2 / ends).sum()
+    )

@@ -1,0 +1,39 @@
+"""A posterior on the line, wrapped onto one turn."""
+
+import numpy as np
+
+from .. import _limits
+from .._numerics.piecewise import ORDER, Axis, Piecewise
+from .._problem.losses.circular import TURN
+from .._problem.marginals import Points
+from .._problem.tabulated import Tabulated
+
+_NOTHING = 200.0  # in log density below the peak, for the part of a turn that the prior leaves out
+_NARROWEST = 1e-12  # of the angles: the points of a narrower panel could round across its edge
+_MOST_TURNS = 2000
+
+
+def folded_around(marginal: Tabulated | Points, middle: float) -> Tabulated | Points:
+    start = middle - TURN / 2
+    if isinstance(marginal, Points):
+        # Values a whole turn apart are one, up to rounding.
+        wrapped = marginal.values - TURN * np.floor((marginal.values - start) / TURN)
+        _, first, which = np.unique(wrapped.round(12), return_index=True, return_inverse=True)
+        return Points(wrapped[first], np.bincount(which, marginal.weights))
+    low, high = np.floor((marginal.at_scores(np.array([-8.0, 8.0])) - start) / TURN)
+    _limits.require(high - low, _MOST_TURNS, "turns", "Use a uniform prior on one turn.")
+    turns = TURN * np.arange(low, high + 1)
+    own = marginal.edges[
+        (marginal.edges >= start + turns[0]) & (marginal.edges <= start + turns[-1] + TURN)
+    ]
+    edges = np.union1d(start + (own - start) % TURN, [start, start + TURN])
+    axis = Axis(
+        edges[
+            np.diff(edges, prepend=-np.inf) > _NARROWEST * (abs(start) + np.abs(turns).max() + TURN)
+        ],
+        ORDER,
+    )
+    logs = np.full(len(axis.points), -np.inf)
+    for turn in turns:
+        logs = np.logaddexp(logs, marginal.log_density(axis.points + turn))
+    return Tabulated(Piecewise((axis,), np.maximum(logs - logs.max(), -_NOTHING)[:, None]))

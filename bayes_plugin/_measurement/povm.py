@@ -1,0 +1,122 @@
+"""A user's own detector, given by its operators."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _limits
+from .._arrays import Array, MatrixLike, dense, transposed
+from .._errors import InputError
+from .._optics.symplectic import matrix_function
+from .._states.finite import FiniteStates
+from .apparatus import Apparatus, OutcomeSums
+from .discrete import Discrete
+from .measurement import Measurement
+from .samples import reject, sample_columns
+
+_TOLERANCE = 1e-6  # faults up to this are rounding, and are projected away
+_ABOVE_THE_CUTOFF = 1e-6
+
+
+class Elements(Discrete):
+    why_not_runnable = "it is given by its operators, which say nothing of a circuit."
+
+    def __init__(self, elements: Array, dims: tuple[int, ...]) -> None:
+        self.elements, self.dims, self.count = elements, dims, len(elements)
+
+    def __repr__(self) -> str:
+        return f"a POVM of {self.count} elements, in the order given"
+
+    def is_runnable(self, bosonic: bool) -> bool:
+        return True
+
+    def placed(self, modes: int) -> "Elements":
+        """On a Gaussian family, plain matrices have one cutoff for all modes."""
+        size = self.elements.shape[1]
+        even = (round(size ** (1 / modes)),) * modes
+        return (
+            Elements(self.elements, even)
+            if len(self.dims) != modes and math.prod(even) == size
+            else self
+        )
+
+    def read(self, samples: ArrayLike, hbar: float) -> Array:
+        table = sample_columns(samples, 1)
+        known = np.isin(table[:, 0], np.arange(self.count))
+        reject(~known, table, f"is not the index of an element, from 0 to {self.count - 1}")
+        return table.real
+
+    def doubt(self, found: OutcomeSums) -> str:
+        return (
+            f"The states have weight {found.sums[0, -1]:.2g} above the POVM's cutoff, and the loss "
+            "counts that as one more outcome. Give the elements on more number states."
+        ) * bool(found.sums[0, -1] > _ABOVE_THE_CUTOFF)
+
+    def _born(self, states: FiniteStates) -> Array:
+        return states.expectations(self.elements)
+
+    def _elements(self) -> Array:
+        return self.elements
+
+
+class POVM(Measurement):
+    """A measurement from positive matrices, or `Qobj`s, that add up to the identity.
+
+    A sample is an element's index in the list. On a Gaussian family the elements act on the lowest
+    number states.
+
+    >>> qubit = bp.DensityFamily(lambda theta: [np.cos(theta), np.sin(theta)])
+    >>> readout = bp.POVM([np.diag([0.98, 0.05]), np.diag([0.02, 0.95])])
+    >>> problem = bp.Problem(qubit, stats.uniform(0, np.pi / 2))
+    >>> bp.evaluate(problem, readout).estimate([0, 1]).round(3)
+    array([0.498, 1.091])
+    """
+
+    def __init__(self, elements: Iterable[MatrixLike]) -> None:
+        if hasattr(elements, "full") or not isinstance(elements, Iterable):
+            raise InputError("A POVM takes a list of matrices, one for each outcome.")
+        given = list(elements)
+        size = max((max(getattr(item, "shape", ()), default=1) for item in given), default=1)
+        _limits.require(size, _limits.DIMENSION, "dimensions", "Lower the cutoff.")
+        _limits.require(
+            len(given) * size**2, _limits.STATE_ENTRIES, "numbers", "Pool some outcomes."
+        )
+        matrices = checked_elements([dense(item, f"Element {k}") for k, item in enumerate(given)])
+        dims = getattr(given[0], "dims", [matrices.shape[1:2]])[0]
+        self._apparatus = Elements(matrices, tuple(dims))
+
+    @classmethod
+    def _shows(cls, apparatus: Apparatus) -> bool:
+        return isinstance(apparatus, Elements)
+
+
+def checked_elements(matrices: Sequence[Array]) -> Array:
+    shapes = {matrix.shape for matrix in matrices}
+    if len(shapes) != 1 or matrices[0].ndim != 2 or len(set(matrices[0].shape)) != 1:
+        raise InputError(
+            "A POVM's elements must be square matrices of one size, not of shapes "
+            f"{sorted(shapes)}. For a ket, give its projector."
+        )
+    stack = np.array(matrices)
+    skews = np.abs(stack - transposed(stack).conj()).max(axis=(1, 2))
+    if skews.max() > _TOLERANCE:
+        raise InputError(
+            f"Element {skews.argmax()} is not Hermitian. For a Kraus operator K, give K^dagger K."
+        )
+    levels, vectors = np.linalg.eigh(stack)
+    if levels.min() < -_TOLERANCE:
+        raise InputError(
+            f"Element {levels[:, 0].argmin()} is not positive: it has the eigenvalue "
+            f"{levels.min():.3g}."
+        )
+    stack = (vectors * levels.clip(min=0)[:, None]) @ transposed(vectors).conj()
+    fault = np.abs(stack.sum(axis=0) - np.eye(stack.shape[1])).max()
+    if fault > _TOLERANCE:
+        raise InputError(
+            f"The elements are not complete: their sum misses the identity by {fault:.2g}. Add the "
+            "missing outcome, or let the last element be the identity less the others."
+        )
+    root = matrix_function(stack.sum(axis=0), lambda total: total**-0.5)
+    return np.asarray(root @ stack @ root)

@@ -1,0 +1,68 @@
+"""Stacks of diagonal states, which are a table of likelihoods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._optics.gates import Instruction
+from .density import DensityStates
+from .finite import FiniteStates
+
+
+@dataclass(frozen=True)
+class DiagonalStates(FiniteStates):
+    """The chances (n, D) of the levels of subsystems of sizes `dims`."""
+
+    kind = "diagonal"
+    chances: Array
+    dims: tuple[int, ...]
+    noise: Array | float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.chances)
+
+    def __getitem__(self, index: Any) -> "DiagonalStates":
+        return DiagonalStates(self.chances[index], self.dims)
+
+    @property
+    def footprint(self) -> int:
+        return self.size
+
+    @property
+    def populations(self) -> Array:
+        return self.chances.reshape(len(self), *self.dims)
+
+    def own_entries(self) -> Array:
+        return self.chances
+
+    def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
+        self.require_matrices(len(weights))
+        return np.asarray((weights @ self.chances)[:, :, None] * np.eye(self.size, dtype=complex))
+
+    def mixed(self, weights: Array) -> tuple["DiagonalStates", Array]:
+        if len(weights) >= len(self):
+            return self, weights
+        return DiagonalStates(weights @ self.chances, self.dims), np.eye(len(weights))
+
+    def reduced_matrices(self, modes: Sequence[int]) -> Array:
+        others = tuple(1 + mode for mode in range(self.modes) if mode not in modes)
+        kept = self.populations.sum(axis=others).reshape(len(self), -1)
+        DiagonalStates(kept, kept.shape[1:]).require_matrices(len(self))
+        return np.asarray(kept[:, :, None] * np.eye(kept.shape[1], dtype=complex))
+
+    def through(self, gates: Sequence[Instruction]) -> FiniteStates:
+        if not gates:
+            return self
+        return DensityStates(self.reduced_matrices(range(self.modes)), self.dims).through(gates)
+
+    def probabilities(self, vectors: Array) -> Array:
+        return np.asarray(self.chances @ np.abs(vectors) ** 2)
+
+    def expectations(self, operators: Array) -> Array:
+        return np.asarray(self.chances @ np.einsum("kii->ik", operators).real)
+
+    def strides(self) -> Array:
+        return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(self.chances), axis=0), axis=1))

@@ -1,0 +1,104 @@
+"""The states that a user's function returns, as one stack of the leanest kind that holds them."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .. import _limits
+from .._arrays import EPSILON, Array, dense
+from .._errors import InputError
+from .checks import Values, as_ket_or_matrix, mend_chances, mend_density_matrices, mend_kets, where
+from .density import DensityStates
+from .diagonal import DiagonalStates
+from .finite import FiniteStates
+from .kets import KetStates
+
+_CURE = "Use fewer modes, a lower cutoff or a prior with fewer points."
+Dims: TypeAlias = tuple[int, ...] | None
+
+
+def gathered(
+    given: Iterable[Any], values: Values, dims: Callable[[], Dims], kind: str | None
+) -> FiniteStates:
+    """`kind` is that of the family's earlier states. Where two kinds meet, they become matrices."""
+    count = len(next(iter(values.values())))
+    stack: Array = np.zeros(0)
+    for k, state in enumerate(given):
+        own, array = _recognised(state, values, k, dims())
+        size = math.prod(dims() or stack.shape[1:2] or array.shape[:1])
+        if len(array) != size:
+            raise InputError(
+                f"The state at {where(values, k)} has size {len(array)}, but dims are "
+                f"{dims() or (size,)}. The dims must not change with the parameter."
+            )
+        wanted = own if kind in (None, own) else "density"
+        if k == 0 or wanted != kind:
+            earlier, stack = stack[:k], _room(wanted, count, size)
+            for j in range(k):
+                stack[j] = _as_matrix(str(kind), earlier[j])
+            kind = wanted
+        stack[k] = array if own == kind else _as_matrix(own, array)
+    broken = ~np.isfinite(stack.reshape(count, -1).sum(axis=1))
+    if broken.any():
+        raise InputError(
+            f"The state at {where(values, broken.argmax())} must be finite, without NaN or "
+            "infinity."
+        )
+    sizes = dims() or stack.shape[1:2]
+    if kind == "kets":
+        return KetStates(stack, sizes, mend_kets(stack, values))
+    if kind == "diagonal":
+        return DiagonalStates(stack, sizes, mend_chances(stack, values))
+    return DensityStates(stack, sizes, mend_density_matrices(stack, values))
+
+
+def _recognised(state: Any, values: Values, k: int, dims: Dims) -> tuple[str, Array]:
+    if sparse.issparse(state):
+        _limits.require(max(state.shape), _limits.AMPLITUDES, "dimensions", _CURE)
+        if min(state.shape) > 1 and state.ndim == 2:
+            if state.shape[0] == state.shape[1] and _is_diagonal(
+                state.count_nonzero(), state.diagonal()
+            ):
+                return "diagonal", state.diagonal().real
+            _limits.require(max(state.shape), _limits.DIMENSION, "dimensions", _CURE)
+    array = state
+    if not (isinstance(state, np.ndarray) and state.dtype.kind in "fc"):
+        try:
+            array = dense(state, "it")
+        except InputError as error:
+            raise InputError(
+                f"The state at {where(values, k)}{str(error).removeprefix('it')}"
+            ) from None
+    array = as_ket_or_matrix(np.asarray(array), dims)
+    if array.ndim == 1:
+        return "kets", array
+    if _is_diagonal(np.count_nonzero(array), array.diagonal()):
+        return "diagonal", array.diagonal().real
+    return "density", array
+
+
+def _is_diagonal(entries: Any, diagonal: Array) -> bool:
+    return bool(entries == np.count_nonzero(diagonal) and np.abs(diagonal.imag).max() < EPSILON)
+
+
+def _room(kind: str, count: int, size: int) -> Array:
+    shape = (count, size, size) if kind == "density" else (count, size)
+    most = _limits.DIMENSION if kind == "density" else _limits.AMPLITUDES
+    _limits.require(size, most, "dimensions", _CURE)
+    _limits.require(
+        math.prod(shape) * (1 + (kind == "kets")), _limits.STATE_ENTRIES, "numbers", _CURE
+    )
+    return np.empty(shape, float if kind == "diagonal" else complex)
+
+
+def _as_matrix(kind: str, array: Array) -> Array:
+    return (
+        np.outer(array, array.conj())
+        if kind == "kets"
+        else np.diag(array)
+        if kind == "diagonal"
+        else array
+    )

@@ -1,0 +1,108 @@
+"""A channel's best input, by turns: a state's SPM operator, then that operator's best state."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import optimize
+
+from .. import _limits
+from .._arrays import EPSILON, Array, transposed
+from .._errors import InputError
+from .._optimum.lyapunov import solve_lyapunov
+from .._optimum.methods import attempt
+from .._problem.ensemble import Ensemble
+from .._problem.problem import Problem, model_of
+from .._problem.settle import Accuracy
+from .._results.memory import minimum_of
+from .._warnings import held_warnings, warn
+
+_STARTS = 3
+_TURNS = 4  # of the see-saw, before gradients take over: by itself it creeps along flat valleys
+_ROUGH_STEPS, _STEPS = 40, 2000
+_RESOLVED = Accuracy(1e-4, 1)  # nodes on which the first state's optimum is this good are a start
+_AGREED = 1e-6  # between the loss on the see-saw's nodes and the converged one
+_MORE_LEVELS = 4
+
+Kraus: TypeAlias = Callable[[float], Array]  # operators (count, outputs, inputs) at theta
+
+
+def best_input(
+    kraus_at: Kraus, problem_for: Callable[[Array], Problem], size: int
+) -> tuple[Array, Problem]:
+    """`problem_for` makes the problem of one input ket, which has `size` amplitudes."""
+    rng = np.random.default_rng(0)
+    arch = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
+    starts = [arch + 0j, *rng.normal(size=(_STARTS - 1, size, 2)) @ [1, 1j]]
+    starts = [start / np.linalg.norm(start) for start in starts]
+    with held_warnings():
+        model = model_of(problem_for(starts[0]))
+        if len(model.names) > 1:
+            raise InputError("The best probe is sought for one parameter. Fix the others.")
+        level = model.settle(
+            partial(attempt, "lyapunov"), "The optimum", exact=True, accuracy=_RESOLVED
+        ).level
+    for finer in range(level, level + _MORE_LEVELS):
+        game = _SeeSaw(model.ensemble(finer), kraus_at)
+        ends = [game.improved(start, _ROUGH_STEPS) for start in starts]
+        loss, ket = game.improved(min(ends, key=lambda end: end[0])[1], _STEPS)
+        with held_warnings():
+            least = minimum_of(problem_for(ket))
+        if abs(least.msl - loss) <= _AGREED * loss + least.error:
+            break
+        starts = [ket]
+    else:
+        warn(
+            "The probe was chosen on nodes that do not resolve it, so a better one may be near. "
+            "Narrow the prior."
+        )
+    largest = ket[np.argmax(np.abs(ket))]
+    ket = ket * abs(largest) / largest
+    return ket, problem_for(ket)
+
+
+class _SeeSaw:
+    def __init__(self, ensemble: Ensemble, kraus_at: Kraus) -> None:
+        parts, entries = [], 0
+        for theta in ensemble.points[:, 0].tolist():
+            parts.append(kraus_at(theta))
+            entries += parts[-1].size
+            _limits.require(2 * entries, _limits.STATE_ENTRIES, "numbers", "Use a smaller space.")
+        self._ensemble, self._kraus = ensemble, np.concatenate(parts)
+        self._flat = self._kraus.reshape(-1, self._kraus.shape[2])
+        self._weights = np.repeat(ensemble.moment_weights[:-1], [len(p) for p in parts], axis=1)
+
+    def improved(self, ket: Array, steps: int) -> tuple[float, Array]:
+        for _ in range(_TURNS):
+            ket = np.linalg.eigh(self._cost(self._respond(ket)[1]))[1][:, 0]
+        scale = max(self._respond(ket)[0], EPSILON * self._ensemble.variance)
+
+        def objective(x: Array) -> tuple[float, Array]:
+            norm = np.linalg.norm(x)
+            unit = x.view(complex) / norm
+            loss, scores, images = self._respond(unit)
+            scored = np.einsum("rk,rki->ki", self._weights, images @ transposed(scores))
+            slope = (scored.conj().ravel() @ self._flat).conj()
+            return loss / scale, (2 * (slope - unit * np.vdot(unit, slope)) / (norm * scale)).view(
+                float
+            )
+
+        options = {"maxiter": steps, "ftol": 1e-11, "gtol": 1e-7, "maxcor": 30}
+        best = optimize.minimize(
+            objective, ket.copy().view(float), jac=True, method="L-BFGS-B", options=options
+        )
+        return best.fun * scale, best.x.view(complex) / np.linalg.norm(best.x)
+
+    def _respond(self, ket: Array) -> tuple[float, Array, Array]:
+        """The optimum, the operators S^2 and -2S that the moments weigh, and the ket's images."""
+        images = (self._flat @ ket).reshape(self._kraus.shape[:2])
+        found = solve_lyapunov(self._ensemble, (images.T * self._weights[:, None]) @ images.conj())
+        operators = found.vectors @ found.operators @ found.vectors.conj().T
+        scores = np.concatenate([[(operators @ operators).sum(axis=0)], -2 * operators])
+        return self._ensemble.variance - found.gain, scores, images
+
+    def _cost(self, scores: Array) -> Array:
+        """The average of the channel's adjoint on S^2 - 2 f S."""
+        scored = np.tensordot(self._weights.T, scores, 1) @ self._kraus
+        return np.asarray(self._flat.conj().T @ scored.reshape(self._flat.shape))

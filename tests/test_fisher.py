@@ -1,0 +1,104 @@
+"""The Fisher information, against closed forms and against the same states in the number basis."""
+
+import numpy as np
+import pytest
+import qutip
+from pytest import approx
+
+import bayes_plugin as bp
+import bayes_qutip
+import bayes_sf
+from probes import loss, phase, program, random_gates, squeeze, thermal
+
+from strawberryfields import ops
+
+
+def family(gates, *names):
+    return bayes_sf.family(program(gates, *names), list(names) or None)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-6, 1, 1e9])
+@pytest.mark.parametrize("theta", [0, 0.3, 500])
+def test_the_scale_does_not_matter(unit, theta):
+    gaussian = family(lambda t: [ops.Coherent(2.0), ops.Rgate(t / unit)])
+    qubit = bp.DensityFamily(lambda t: [np.cos(t / unit), np.sin(t / unit)])
+    assert bp.fisher(gaussian, theta * unit) * unit**2 == approx(16, rel=1e-7)
+    assert bp.fisher(qubit, theta * unit) * unit**2 == approx(4, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("gates", "theta", "measurement", "wanted"),
+    [
+        (squeeze, 2.0, None, 2),
+        (squeeze, 0.0, bp.PhotonCounting(), 2),
+        (thermal, 1e-6, None, 1 / (1e-6 + 1e-12)),
+        (thermal, 2.0, bp.PhotonCounting(), 1 / 6),
+        (thermal, 0.0, None, np.inf),
+        (lambda t: [ops.Thermal(t * t)], 0.0, None, 4),
+        (lambda t: [(ops.S2gate(t), [0, 1]), (ops.Vacuum(), [1])], 0.0, None, 4),
+        (lambda t: [ops.Thermal(1.0), (ops.BSgate(t, 0), [0, 1])], 0.3, None, 4),
+        (loss, 1.0, None, 4),
+        (loss, 1e-5, None, 4e5),
+        (loss, 0.5, bp.Threshold(), 16 * np.exp(-2) / (1 - np.exp(-2))),
+        (phase, 0.3, bp.Homodyne(np.pi / 2, efficiency=0.5), 2 * np.cos(0.3) ** 2),
+        (lambda t: [ops.Coherent(1e3), ops.Rgate(t)], 1.0, None, 4e6),
+        (lambda t: [ops.Squeezed(2.5), ops.Rgate(t)], 0.4, None, 2 * np.sinh(5) ** 2),
+        *[
+            (lambda t, n=n: [ops.Thermal(n), ops.Sgate(t)], 0.2, None, 4 / (1 + (2 * n + 1) ** -2))
+            for n in (1e-13, 1e-11, 1e-8, 0.5)
+        ],
+    ],
+)
+def test_gaussian_closed_forms(gates, theta, measurement, wanted):
+    assert bp.fisher(family(gates), theta, measurement) == approx(wanted, rel=1e-6)
+
+
+@pytest.mark.parametrize("theta", [0, 1e-9, 1e-6, 1e-3, 0.4])
+def test_it_is_continuous_where_the_rank_changes(theta):
+    turn = np.array([[0.6, 0.8j], [0.8j, 0.6]])
+
+    def chances(t):
+        return np.diag([np.cos(t) ** 2, np.sin(t) ** 2])
+
+    for states in (chances, lambda t: turn @ chances(t) @ turn.conj().T):
+        assert bp.fisher(bp.DensityFamily(states), theta) == approx(4, rel=1e-4)
+    readout = bp.POVM(map(np.diag, np.eye(2)))
+    assert bp.fisher(bp.DensityFamily(chances), theta, readout) == approx(4, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaussian_states_agree_with_their_matrices(seed):
+    probe = program(random_gates(seed, mixed=seed > 0))
+    gaussian, fock = bayes_sf.family(probe), bayes_sf.family(probe, cutoff=45)
+    for measurement in (None, bp.Heterodyne(), bp.PhotonCounting(efficiency=0.8)):
+        assert bp.fisher(fock, 0.2, measurement) == approx(
+            bp.fisher(gaussian, 0.2, measurement), rel=1e-6
+        )
+
+
+def test_several_parameters_give_a_matrix_in_the_order_asked():
+    made = family(lambda a, b: [ops.Xgate(a + 1e3 * b), ops.Zgate(2 * a)], "a", "b")
+    wanted = np.array([[5, 1e3], [1e3, 1e6]])
+    assert bp.fisher(made, [0.1, 0]) == approx(wanted)
+    assert bp.fisher(made, {"b": 0, "a": 0.1}, bp.Heterodyne()) == approx(wanted[::-1, ::-1] / 2)
+
+
+def test_a_solver_s_states_and_a_large_ket():
+    def decayed(rate):
+        jump = [rate**0.5 * qutip.sigmam()]
+        return qutip.mesolve(0 * qutip.sigmaz(), qutip.fock_dm(2, 0), [0, 1], jump).states[-1]
+
+    assert bp.fisher(bayes_qutip.family(decayed), 0.7) == approx(1 / np.expm1(0.7), rel=1e-3)
+    n = np.arange(20_000)
+    flat = bp.DensityFamily(lambda t: np.exp(1j * t * n) / len(n) ** 0.5)
+    assert bp.fisher(flat, 0.1) == approx(4 * n.var(), rel=1e-6)
+
+
+def test_bad_input():
+    with pytest.raises(bp.ConvergenceError, match="no derivative"):
+        bp.fisher(family(loss), 0.0)
+    with pytest.raises(bp.InputError, match="transmission"):
+        bp.fisher(family(loss), 1.5)
+    with pytest.raises(bp.InputError, match="one value for each"):
+        bp.fisher(family(loss), [0.5, 0.5])
+    assert bp.fisher(bp.DensityFamily(lambda t: [1, 0]), 0.0) == 0
