@@ -12,6 +12,7 @@ from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
 from ._results.strategy import plan_of
 from ._states.checks import Values
+from ._threads import one_thread
 from ._tuning.see_saw import best_input
 from ._tuning.tune import Objective, Tuned
 from ._warnings import warn
@@ -33,6 +34,7 @@ __all__ = [
     "demands",
     "limits",
     "model_of",
+    "one_thread",
     "plan_of",
     "read_columns",
     "warn",

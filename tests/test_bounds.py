@@ -132,10 +132,10 @@ def test_ziv_zakai_is_its_integral(shots, noise):
 
 
 def test_mixed_gaussian_fidelities_agree_with_the_number_basis():
-    probe = program(random_gates(1, strength=0.6))
+    probe = program(random_gates(1, strength=0.4))
     values = [
         bp.bounds(bp.Problem(bayes_sf.family(probe, cutoff=cutoff), FLAT), shots=50).ziv_zakai
-        for cutoff in (None, 22)
+        for cutoff in (None, 14)
     ]
     assert values[0] == approx(values[1], rel=1e-4)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Array
+from bayes_plugin._adapters import Array, one_thread
 
 import strawberryfields as sf
 
@@ -114,6 +114,7 @@ def _runner(
     return Run(modes, rng)
 
 
+@one_thread
 def _trials(
     strategy: bp.Strategy,
     steps: Sequence[Step],

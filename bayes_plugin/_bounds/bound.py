@@ -72,7 +72,7 @@ def few_nodes(model: Model, level: int) -> Ensemble:
     if len(model.names) > 1:
         full = model.ensemble(1)
         listed = any(not isinstance(marginal, Density) for marginal in model.marginals)
-        return model.ensemble_at(*thinned(full.points, full.weights, 48 << level, snap=listed))
+        return model.ensemble_at(*thinned(full.points, full.weights, 24 << level, snap=listed))
     full = model.ensemble(level)
     kept = full.weights > 1e-11
     return model.ensemble_at(full.points[kept], full.weights[kept] / full.weights[kept].sum())

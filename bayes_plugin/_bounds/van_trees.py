@@ -17,7 +17,7 @@ from .information import information
 
 _CELLS = 128  # between neighbouring landmarks of a density, on the coarsest grid
 _SETTLED = 2e-3  # of the prior's information; at a jump it doubles with each finer grid
-_AIM, _LEVELS = 1e-7, 4
+_AIM, _LEVELS = 1e-7, 5
 _SLOW_AIM = 1e-3  # for several parameters, where each level doubles the nodes
 
 

@@ -22,11 +22,12 @@ _FINEST = 1 / 8  # the first panel, in widths of the posterior
 _EVEN_PANELS = 8  # at least, across the whole reach, since a fidelity can revive
 _MOST_EVEN_PANELS = 48
 _ORDER = 5
+_FAINT = 1e-10  # of the squared width: a pair that cannot add this much is passed over
 
 
 def ziv_zakai(model: Model, shots: int) -> Value:
     values, marginals = [math.nan], [density_of(model, term) for term in model.loss.terms]
-    for level in range(_LEVELS):
+    for level in range(_LEVELS if len(model.names) == 1 else 2):
         nodes, pairs = few_nodes(model, level), zip(model.loss.terms, marginals, strict=True)
         values.append(
             sum(t.weight * _one_parameter(model, nodes, t, m, shots, level) for t, m in pairs)
@@ -53,27 +54,26 @@ def _one_parameter(
     (end,), spread = term.scoring.targets(np.array([top]))[0], np.ptp(term.scoring.targets(bulk))
     width = spread / max(length * math.sqrt(shots), 6)
     even = int(np.clip(length, _EVEN_PANELS, _MOST_EVEN_PANELS)) + 2 * level
-    total = 0.0
-    for point, weight in zip(nodes.points, nodes.weights, strict=True):
-        theta = point[[term.column]]
-        if theta[0] >= top or weight < 1e-9:
-            continue
-        start = term.scoring.targets(theta)[0, 0]
-        reach = abs(end - start)
+    points, weights = (
+        part[(nodes.points[:, term.column] < top) & (nodes.weights > 1e-9)]
+        for part in (nodes.points, nodes.weights)
+    )
+    starts, rules = term.scoring.targets(points[:, term.column])[:, 0], []
+    for reach in np.abs(end - starts):
         doublings = _FINEST * width * 2.0 ** np.arange(max(0, math.log2(reach / (_FINEST * width))))
         edges = split_at(
             np.array([0, reach]), np.append(doublings, spread * np.arange(1, even) / even)
         )
-        gaps, widths = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], _ORDER + level))
-        others = np.tile(point, (len(gaps), 1))
-        moved = term.scoring.parameter(start + np.sign(end - start) * gaps[:, None])
-        others[:, term.column] = moved.clip(min(low, theta[0]), top)
-        here = model.states(point[None])
-        parts = [
-            here.fidelities(model.states(others[rows]))
-            for rows in blocks(len(gaps), here.footprint)
-        ]
-        power = np.concatenate(parts).clip(0, 1) ** shots
-        ratios = np.exp(np.minimum(log_density(others[:, term.column]) - log_density(theta), 0))
-        total += weight * (widths * gaps * ratios) @ (power / (1 + np.sqrt(1 - power))) / 2
+        rules.append(np.reshape(panel_rule(edges[:-1], edges[1:], _ORDER + level), (2, -1)))
+    owners = np.repeat(np.arange(len(rules)), [rule.shape[1] for rule in rules])
+    (gaps, widths), others, theta = np.hstack(rules), points[owners], points[owners, term.column]
+    moved = term.scoring.parameter((starts[owners] + np.sign(end - starts[owners]) * gaps)[:, None])
+    others[:, term.column] = moved.clip(np.minimum(low, theta), top)
+    ratios = np.exp(np.minimum(log_density(others[:, term.column]) - log_density(theta), 0))
+    factors = weights[owners] * widths * gaps * ratios
+    here, total = model.states(points), 0.0
+    matter = np.flatnonzero(factors > _FAINT * width**2)
+    for rows in (matter[block] for block in blocks(len(matter), 4 * here.footprint)):
+        power = here[owners[rows]].fidelities(model.states(others[rows])).clip(0, 1) ** shots
+        total += factors[rows] @ (power / (1 + np.sqrt(1 - power))) / 2
     return float(total)

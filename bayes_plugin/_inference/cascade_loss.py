@@ -18,7 +18,8 @@ _PROMISED = 2e-3
 _NODE_SHARE = 0.1  # of the aim, for the nodes; the rest is for two standard errors of sampling
 _FIRST_SEED = 1000  # tuning uses the seeds below this
 _REPLICATES = 16  # enough for the standard error to be good to a fifth
-_FIRST_DRAWS, _MOST_DRAWS = 9, 16  # in each replicate, as powers of two
+_MOST_REPLICATES = 128
+_FIRST_DRAWS, _MOST_DRAWS = 9, 15  # in each replicate, as powers of two
 _PILOT_DRAWS = 11
 _MOST_NODES = 20_000
 _CURE = "Narrow the prior, or use fewer stages."
@@ -26,26 +27,34 @@ _CURE = "Narrow the prior, or use fewer stages."
 
 def cascade_loss(model: Model, cascade: Cascade) -> Settled:
     ensemble, level, blur = _fine_enough(model, cascade)
-    log2_count, seeds = _FIRST_DRAWS, itertools.count(_FIRST_SEED + 1)
-    while True:
-        parts = [
-            _mean_loss(
-                cascade,
-                ensemble,
-                cascade.draw(ensemble.states, ensemble.importance, log2_count, seed)[0],
-            )
-            for seed in itertools.islice(seeds, _REPLICATES)
-        ]
-        msl = float(np.mean(parts))
-        noise = 2 * float(np.std(parts, ddof=1)) / math.sqrt(_REPLICATES)
-        wanted = max(_AIM * msl - blur, _AIM * msl / 2, EPSILON * ensemble.variance)
-        if noise <= wanted or log2_count == _MOST_DRAWS:
-            break
-        # Quasi-random errors fall a little faster than random ones.
-        log2_count = min(log2_count + math.ceil(1.7 * math.log2(1.1 * noise / wanted)), _MOST_DRAWS)
+    seeds = itertools.count(_FIRST_SEED + 1)
+
+    def replicates(count: int, log2_draws: int) -> list[float]:
+        draws = (
+            cascade.draw(ensemble.states, ensemble.importance, log2_draws, next(seeds))
+            for _ in range(count)
+        )
+        return [_mean_loss(cascade, ensemble, outcomes) for outcomes, _ in draws]
+
+    def excess(parts: list[float]) -> float:
+        """How many times too noisy their mean is."""
+        aim = _AIM * float(np.mean(parts))
+        return _noise(parts) / max(aim - blur, aim / 2, EPSILON * ensemble.variance)
+
+    log2_draws, parts = _FIRST_DRAWS, replicates(_REPLICATES, _FIRST_DRAWS)
+    if excess(parts) > 2:  # longer replicates gain more than more of them, being quasi-random
+        log2_draws = min(log2_draws + int(1.7 * math.log2(excess(parts))), _MOST_DRAWS)
+        parts = replicates(_REPLICATES, log2_draws)
+    while excess(parts) > 1 and len(parts) < _MOST_REPLICATES:
+        parts += replicates(_REPLICATES // 4, log2_draws)
+    msl, noise = float(np.mean(parts)), _noise(parts)
     if noise + blur > _PROMISED * msl + EPSILON * ensemble.variance:
         warn(f"The stages' loss converged only to {msl:.6g} ± {noise + blur:.1g}. {_CURE}")
     return Settled(msl, noise + blur, None, ensemble, level)
+
+
+def _noise(parts: list[float]) -> float:
+    return 2 * float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
 
 
 def _fine_enough(model: Model, cascade: Cascade) -> tuple[Ensemble, int, float]:

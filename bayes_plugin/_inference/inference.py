@@ -100,7 +100,7 @@ class Inference:
             logs = np.log(weights + TINY)
         if term.scoring.period:  # cut the circle where it is lowest
             low, high = self.model.marginals[term.column].support
-            if 0 < TURN - (high - low) < _SLIT:
+            if abs(TURN - (high - low)) < _SLIT:
                 kept = np.abs((values - high + np.pi) % TURN - np.pi) > _SLIT
                 values, weights, logs = np.array([values, weights, logs])[
                     :, kept | (logs > logs.max() - 100)

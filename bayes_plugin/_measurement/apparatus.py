@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._errors import NotRunnableError
 from .._optics.gates import Instruction
 from .._problem.ensemble import Ensemble
-from .._problem.settle import SAMPLED, Attempt
+from .._problem.settle import KINKED, QUADRATURE, SAMPLED, Attempt
 from .._states.stack import States
 
 REPLICATES = 8
@@ -109,4 +109,6 @@ def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) ->
     error = abs(sums[0].sum() - 1) * losses.sum()
     if unresolved is not None:
         error += losses[unresolved].sum()
-    return Attempt(float(losses.sum()), float(error), found)
+    return Attempt(
+        float(losses.sum()), float(error), found, QUADRATURE if ensemble.loss.is_square else KINKED
+    )

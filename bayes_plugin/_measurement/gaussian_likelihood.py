@@ -58,7 +58,7 @@ class Split:
 
     def scores(self, analog: Array) -> Array:
         """Standardised outcomes (..., nodes, d, shots), from outcomes (..., shots, d)."""
-        offsets = transposed(analog)[..., None, :, :] - self.means[..., None]
+        offsets = np.ascontiguousarray(transposed(analog))[..., None, :, :] - self.means[..., None]
         return np.asarray(offsets * self.whitener if self.width == 1 else self.whitener @ offsets)
 
     def log_density(self, scores: Array) -> Array:

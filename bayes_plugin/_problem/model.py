@@ -164,6 +164,7 @@ class Model:
             accuracy=accuracy or self.accuracy,
             cure=cure,
             noise=self.noise,
+            footprint=self._footprint,
         )
         # Rounding theta blurs every loss, as it does the prior's.
         cropping = _CUTOFF_GAIN * self.lost * settled.ensemble.variance

@@ -12,6 +12,7 @@ from .._warnings import warn
 from .ensemble import Ensemble
 
 _LEVELS = 19
+_MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, a level only to confirm is too dear
 _USELESS = 0.05
 _NOISE_GAIN = 10  # a solver's smooth bias is several times the noise that can be seen
 _QUIET_NOISE = 2e-3  # the share of a loss that noise may blur without a warning
@@ -26,6 +27,7 @@ class Accuracy(NamedTuple):
 
 QUADRATURE = Accuracy(1e-9, 1e-6)
 PRODUCT = Accuracy(1e-7, 1e-4)
+KINKED = Accuracy(2e-7, 1e-5)  # a circular loss has a kink at outcomes that favour no direction
 SAMPLED = Accuracy(5e-4, 1e-2)
 
 
@@ -57,11 +59,13 @@ def settle(
     exact: bool,
     cure: str,
     noise: float = 0.0,
+    footprint: int = 0,
 ) -> Settled:
     """Raise the level until two agree.
 
     `listed` says that every level has the same ensemble, and `exact` that `compute` has no grid
     of its own. `noise` is that of the states: refining stops there, and the error includes it.
+    `footprint` is the size of one state.
     """
     best, before, wanted = None, None, accuracy
     changes: list[float] = []
@@ -83,7 +87,7 @@ def settle(
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
         floor = _NOISE_GAIN * noise * ensemble.variance
         if before is not None and (
-            error < floor / 2 or _finished(best, attempt, before, wanted, listed)
+            error < floor / 2 or _finished(best, attempt, before, wanted, listed, footprint)
         ):
             break
         before = attempt
@@ -116,10 +120,12 @@ def _remaining(changes: list[float], accuracy: Accuracy) -> float:
 
 
 def _finished(
-    best: Settled, attempt: Attempt, before: Attempt, wanted: Accuracy, listed: bool
+    best: Settled, attempt: Attempt, before: Attempt, wanted: Accuracy, listed: bool, footprint: int
 ) -> bool:
-    costly = len(best.ensemble.weights) > 1000 and wanted is QUADRATURE
-    if best.error <= wanted.aim * (30 if costly else 1) * best.msl:
+    nodes, aim = len(best.ensemble.weights), wanted.aim
+    if wanted is QUADRATURE and (nodes > _MANY_NODES or nodes * footprint > _MANY_NUMBERS):
+        aim = wanted.quiet / 2 if nodes * footprint > _MANY_NUMBERS else 30 * aim
+    if best.error <= aim * best.msl:
         return wanted is not SAMPLED or best.level > 1 or attempt.error > 0
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:

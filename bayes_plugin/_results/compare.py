@@ -23,6 +23,7 @@ from .._search.many_shots import (
 )
 from .._search.search import Admits, Search
 from .._text.table import Table
+from .._threads import one_thread
 from .memory import bound_of, search_of, tightest
 from .solve import solve
 from .strategy import Strategy, plan_of
@@ -58,6 +59,7 @@ class Comparison(Table):
         return plot_comparison(self.rows, ax)
 
 
+@one_thread
 def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Comparison:
     """The prior, each projection, each detector's best and the optimum, side by side.
 

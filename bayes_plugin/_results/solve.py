@@ -13,10 +13,12 @@ from .._search.hardware import Hardware, as_hardware
 from .._search.many_shots import best_repeated, checked_shots, contenders
 from .._search.projective import best_basis
 from .._search.survey import goal_for
+from .._threads import one_thread
 from .memory import minimum_of, search_of
 from .strategy import Strategy
 
 
+@one_thread
 def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Strategy:
     """Search detectors, and Gaussian unitaries before them, for the least loss.
 

@@ -47,7 +47,7 @@ class States(ABC):
 
     @abstractmethod
     def fidelities(self, others: "States") -> Array:
-        """Uhlmann's, squared, of one state with each of the others. Rounding only lowers it."""
+        """Uhlmann's, squared, of each state with its counterpart. Rounding only lowers it."""
 
     def strides(self) -> Array:
         """About how many standard deviations of one shot lie between each state and the next."""

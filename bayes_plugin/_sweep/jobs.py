@@ -14,6 +14,7 @@ from typing import Any
 
 from .._problem.problem import Problem
 from .._text.table import Table
+from .._threads import one_thread
 from .._warnings import all_warnings
 from .finished import Row, plain
 
@@ -23,14 +24,18 @@ _BUILDING = threading.RLock()  # Strawberry Fields builds one program at a time
 class Job:
     """A worker imports the loaded adapters before it unpickles functions that rely on them."""
 
-    def __init__(self, build: Callable[..., Problem], compute: Callable[[Problem], Any]) -> None:
+    def __init__(
+        self, build: Callable[..., Problem], compute: Callable[[Problem], Any], *, is_shared: bool
+    ) -> None:
+        """A job that `is_shared` between workers keeps to one thread."""
+        self._is_shared = is_shared
         self._adapters = [
             _Import(name) for name in list(sys.modules) if re.fullmatch(r"bayes_\w+", name)
         ]
         self._build, self._compute = build, compute
 
     def __call__(self, point: Row) -> list[Row]:
-        with all_warnings() as notes:
+        with all_warnings() as notes, one_thread if self._is_shared else contextlib.nullcontext():
             try:
                 with _BUILDING:
                     problem = self._build(**point)

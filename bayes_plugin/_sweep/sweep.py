@@ -80,7 +80,7 @@ def sweep(
     pending = {k: point for k, point in enumerate(points) if k not in done}
     # Other libraries swap the warning filters as well, and in threads can leave the wrong ones.
     with warnings.catch_warnings() if executor else contextlib.nullcontext():
-        finishing = results(Job(build, compute), pending, executor)
+        finishing = results(Job(build, compute, is_shared=executor is not None), pending, executor)
         for k, rows in progress(finishing, "Sweeping", len(pending)):
             done[k], key = rows, keys[k]
             if journal and key and not any(row["failure"] for row in rows):

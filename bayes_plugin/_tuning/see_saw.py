@@ -16,11 +16,12 @@ from .._problem.ensemble import Ensemble
 from .._problem.problem import Problem, model_of
 from .._problem.settle import Accuracy
 from .._results.memory import minimum_of
+from .._threads import one_thread
 from .._warnings import held_warnings, warn
 
 _STARTS = 3
-_TURNS = 4  # of the see-saw, before gradients take over: by itself it creeps along flat valleys
-_ROUGH_STEPS, _STEPS = 40, 2000
+_TURNS = 2  # of the see-saw, before gradients take over: by itself it creeps along flat valleys
+_ROUGH_STEPS, _STEPS = 25, 2000
 _RESOLVED = Accuracy(1e-4, 1)  # nodes on which the first state's optimum is this good are a start
 _AGREED = 1e-6  # between the loss on the see-saw's nodes and the converged one
 _MORE_LEVELS = 4
@@ -28,6 +29,7 @@ _MORE_LEVELS = 4
 Kraus: TypeAlias = Callable[[float], Array]  # operators (count, outputs, inputs) at theta
 
 
+@one_thread
 def best_input(
     kraus_at: Kraus, problem_for: Callable[[Array], Problem], size: int
 ) -> tuple[Array, Problem]:

@@ -29,6 +29,7 @@ from .._search.hardware import Hardware
 from .._search.tidying import settings_of, with_settings
 from .._text.progress import progress
 from .._text.summary import summary
+from .._threads import one_thread
 from .._warnings import held_warnings
 
 _MOST_SETTINGS = 40
@@ -60,6 +61,7 @@ class Tuned:
         return summary("Best settings", [*rows, ("objective", f"{self.msl:.8g}")])
 
 
+@one_thread
 def tune(
     build: Callable[..., Problem],
     bounds: Mapping[str, tuple[float, float]],
