@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-DEMO := solve tutorials/probe.xbb --prior "normal(0, 0.5)"
-CHECK := simulate tutorials/probe.xbb --prior "normal(0, 0.5)" --seed 1
+PROBLEM := tutorials/probe.xbb --prior "normal(0, 0.5)"
+BENCH := --efficiency 0.9 --max-squeezing 0 --max-photons 4
+DEMO := solve $(PROBLEM) $(BENCH)
+CHECK := simulate $(PROBLEM) $(BENCH) --seed 1
 
 .PHONY: demo test lint docs benchmarks old-stack
 
 demo: $(VENV)/.installed
+	$(BIN)/bayes-plugin solve $(PROBLEM) --basis linear --estimator projected
 	$(BIN)/bayes-plugin $(DEMO)
 	$(BIN)/bayes-plugin $(CHECK)
 
@@ -19,10 +22,11 @@ lint: $(VENV)/.developer
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.installed
-	$(BIN)/python docs/make_api.py
+# The site, in site/. It runs every tutorial that has changed, and any warning is an error.
+docs: $(VENV)/.developer
+	MPLBACKEND=Agg OPENBLAS_NUM_THREADS=1 $(BIN)/mkdocs build --strict
 
-benchmarks: $(VENV)/.installed
+benchmarks: $(VENV)/.developer
 	$(BIN)/python benchmarks/run.py
 
 # The main job, from a wheel, in an existing Strawberry Fields environment (Python 3.11 or 3.12).
@@ -31,6 +35,7 @@ old-stack:
 	.venv-old/bin/pip install -q -c .ci/old-stack.txt strawberryfields .
 	.venv-old/bin/bayes-plugin $(DEMO) --check
 	.venv-old/bin/bayes-plugin $(CHECK)
+	.venv-old/bin/bayes-plugin simulate $(PROBLEM) --detectors homodyne --stages 4 --seed 1
 	MPLBACKEND=Agg .venv-old/bin/python tutorials/01_first_strategy.py
 
 $(VENV)/.installed: pyproject.toml

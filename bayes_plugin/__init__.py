@@ -42,7 +42,7 @@ from ._search.hardware import Hardware
 from ._sweep.sweep import sweep
 from ._tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "POVM",

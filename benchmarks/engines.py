@@ -43,7 +43,6 @@ def run():
         seconds,
         baseline,
         f"agree to {gap:.0e}",
-        "50",
     )
 
     problem = bp.Problem(bayes_sf.family(phase(1.0)), stats.norm(0, 0.5))
@@ -62,4 +61,4 @@ def run():
         f"baseline {stock.mean():.3f} ± {stats.sem(stock):.3f}"
     )
     job = "10^5 homodyne trials; an engine run a trial, scaled up from 2,000"
-    yield Row(job, seconds, 50 * baseline, accuracy, "200")
+    yield Row(job, seconds, 50 * baseline, accuracy)

@@ -61,10 +61,10 @@ def run():
     losses, errors = found[..., 0], found[..., 1]
     exact = VARIANCES - 4 * VARIANCES**2 / (3 * np.exp(4 * VARIANCES) - 1)
     own = max((errors / losses).max(), abs(losses[:, 3] / exact - 1).max())
-    for name, scores, target in [
-        ("2,000 prior points", np.linspace(-5, 5, 2000), "100"),
-        ("our 36 nodes", 0.441 * np.arange(-17.5, 18), ""),
+    for name, scores in [
+        ("2,000 prior points", np.linspace(-5, 5, 2000)),
+        ("our 36 nodes", 0.441 * np.arange(-17.5, 18)),
     ]:
         baseline, curves = timed(lambda scores=scores: in_fock_space(scores), repeats=1)
         accuracy = f"ours {own:.0e}, baseline {abs(curves / losses - 1).max():.0e}"
-        yield Row(f"Squeezing figure; cutoff 120 at {name}", seconds, baseline, accuracy, target)
+        yield Row(f"Squeezing figure; cutoff 120 at {name}", seconds, baseline, accuracy)

@@ -31,7 +31,6 @@ def run():
         seconds,
         baseline,
         f"{seconds - baseline:.1f} s more",
-        "3 s more",
     )
     with tempfile.TemporaryDirectory() as empty:
         seconds, _ = timed(lambda: process(*solve, NUMBA_CACHE_DIR=empty), 1)
@@ -40,14 +39,13 @@ def run():
         seconds,
         baseline,
         f"{seconds - baseline:.1f} s more",
-        "3 s more",
     )
 
     def problem():
         return bp.Problem(bayes_sf.family(phase(1.0)), stats.norm(0, 0.5))
 
     seconds, strategy = timed(lambda: bp.solve(problem()))
-    yield Row("One-mode `solve`", seconds, None, f"{strategy.error / strategy.msl:.0e}", "1 s")
+    yield Row("One-mode `solve`", seconds, None, f"{strategy.error / strategy.msl:.0e}")
 
     adaptive, rng = (
         bp.Adaptive(problem(), hardware=bp.Hardware(detectors="homodyne")),
@@ -58,4 +56,4 @@ def run():
         for _ in range(20):
             adaptive.tell(rng.normal(2 * np.cos(0.3 - adaptive.ask().measurement.angle), 1, 1))
 
-    yield Row("An adaptive homodyne step", timed(steps, 1)[0] / 20, None, "", "tens of ms")
+    yield Row("An adaptive homodyne step", timed(steps, 1)[0] / 20, None, "")

@@ -1,12 +1,19 @@
-"""Print every benchmark, or the named ones, as a Markdown table."""
+"""Print every benchmark, or the named ones, as Markdown tables."""
 
 import importlib
 import sys
 
+from threadpoolctl import threadpool_limits
+
 from timing import HEADER
 
+NAMES = ["figure", "search", "engines", "sizes", "interactive", "scaling", "workers"]
+
 if __name__ == "__main__":
-    print(HEADER)
-    for name in sys.argv[1:] or ["figure", "engines", "sizes", "interactive", "scaling"]:
-        for row in importlib.import_module(name).run():
-            print(row, flush=True)
+    for name in sys.argv[1:] or NAMES:
+        module = importlib.import_module(name)
+        print(f"\n{module.__doc__}\n\n{HEADER}")
+        # One thread is every baseline's best setting. Workers show what the default does.
+        with threadpool_limits(None if name == "workers" else 1):
+            for row in module.run():
+                print(row, flush=True)

@@ -29,7 +29,7 @@ def density_optimum():
     seconds, best = timed(lambda: bp.optimum(problems.pop()), 10)
     accuracy = f"agree to {abs(best.msl / expected - 1):.0e}"
     job = "60-dimensional optimum on 200 points; weighted sums and one `eigh`"
-    yield Row(job, seconds, baseline, accuracy, "1/3")
+    yield Row(job, seconds, baseline, accuracy)
     yield Row(
         "The same, with the Problem's checks of 200 states", seconds + building, baseline, accuracy
     )
@@ -53,7 +53,7 @@ def large():
 
         seconds, result = timed(job, 2)
         accuracy = f"{result.error / result.msl:.0e}; {peak_megabytes(job):.0f} MB"
-        yield Row(name, seconds, None, accuracy, "1 s, 1 GB")
+        yield Row(name, seconds, None, accuracy)
 
 
 def brightness():
@@ -65,9 +65,7 @@ def brightness():
     seconds, bright = timed(lambda: job(1000.0))
     errors = [max(r.error / r.msl for r in results) for results in (bright, dim)]
     accuracy = "ours {:.0e}, baseline {:.0e}".format(*errors)
-    yield Row(
-        "Projection, optimum and `solve` at α = 1000; at α = 1", seconds, baseline, accuracy, "1/2"
-    )
+    yield Row("Projection, optimum and `solve` at α = 1000; at α = 1", seconds, baseline, accuracy)
 
 
 def run():

@@ -10,18 +10,15 @@ class Row(NamedTuple):
     seconds: float
     baseline: float | None
     accuracy: str
-    target: str = ""
 
     def __str__(self):
         against = "-" if self.baseline is None else f"{self.baseline:.3g} s"
         ratio = "-" if self.baseline is None else f"{self.baseline / self.seconds:.3g}"
-        cells = [self.job, f"{self.seconds:.3g} s", against, ratio, self.target, self.accuracy]
+        cells = [self.job, f"{self.seconds:.3g} s", against, ratio, self.accuracy]
         return "| " + " | ".join(cells) + " |"
 
 
-HEADER = (
-    "| Job | Ours | Baseline | Baseline / ours | Target | Accuracy |\n|---|---|---|---|---|---|"
-)
+HEADER = "| Job | Ours | Baseline | Baseline / ours | Accuracy and memory |\n|---|---|---|---|---|"
 
 
 def timed(job, repeats=3):

@@ -128,6 +128,11 @@ def test_records_in_other_units(run):
         (["phase.xbb", "--prior", "open('made', 'w')"], "none of"),
         (["phase.xbb", "--prior", "student_t(2, 0, 1)"], "variance"),
         ([*PHASE, "--loss", "scale"], "domain"),
+        ([*PHASE, "--stages", "0"], "stages"),
+        ([*PHASE, "--shots", "2000000"], "shots"),
+        ([*PHASE, "--basis", "cubic"], "none of"),
+        ([*PHASE, "--basis", "linear", "--efficiency", "0.9"], "ideal"),
+        ([*PHASE, "--estimator", "projected"], "--basis"),
         ([*PHASE, "--efficiency", "90"], "efficiency"),
     ],
 )
@@ -135,3 +140,66 @@ def test_errors_are_one_line(arguments, message, capsys):
     assert main(["solve", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ") and message in line
+
+
+def test_the_projected_strategy(run):
+    found = run("solve", *PHASE, "--basis", "linear", "--estimator", "projected", "--out", "out")
+    pull, variance = 0.5 * np.exp(-0.125), 3 - 2 * np.exp(-0.5)
+    assert float(found["operator"].removesuffix(" p0")) == approx(pull / variance, rel=1e-5)
+    assert found["msl"] == approx(0.25 - pull**2 / variance)
+    assert run("solve", *PHASE, "--basis", "homodyne(3, pi/2)")["msl"] == approx(0.1407099483)
+    assert run("solve", *PHASE, "--basis", "quadratic")["circuit"] is None
+
+
+def test_stages_and_shots_on_the_circle(run):
+    circle = [
+        "phase.xbb",
+        "--prior",
+        "vonmises(3, 1)",
+        "--loss",
+        "circular",
+        "--detectors",
+        "homodyne",
+    ]
+    found = run("solve", *circle, "--stages", "3", "--shots", "50", "--out", "out")
+    assert (
+        found["files"] == ["out/strategy.json"] and "Blackbird cannot hold" in found["warnings"][0]
+    )
+    assert (found["squeezing_db"], found["photons"], found["shots"]) == (0, None, 50)
+    assert found["bounds"][2]["msl"] < found["msl_after_shots"] < found["msl"] / 20
+    run(
+        "simulate",
+        "phase.xbb",
+        "--strategy",
+        "out/strategy.json",
+        "--true",
+        "3.2",
+        "--records",
+        "r.csv",
+        "--seed",
+        "0",
+    )
+    found = run("estimate", "out/strategy.json", "r.csv")
+    assert found["fits"] and abs(found["estimate"] - 3.2) < 3 * found["sd"] < 0.1
+
+
+def test_a_fock_probe(run, tmp_path):
+    (tmp_path / "fock.xbb").write_text("name a\nversion 1.0\nFock(3) | 0\nLossChannel({T}) | 0\n")
+    bench = ["--detectors", "counting", "--max-squeezing", "0"]
+    found = run(
+        "solve", "fock.xbb", "--prior", "beta(2, 3)", "--cutoff", "4", *bench, "--out", "out"
+    )
+    assert (found["msl"], found["cutoff_loses"], len(found["files"])) == (approx(1 / 40), 0, 3)
+    run(
+        "simulate",
+        "fock.xbb",
+        "--strategy",
+        "out/strategy.json",
+        "--true",
+        "0.3",
+        "--records",
+        "r.csv",
+        "--seed",
+        "0",
+    )
+    assert run("estimate", "out/strategy.json", "r.csv")["estimate"] == approx(0.3, abs=0.03)

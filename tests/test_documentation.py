@@ -1,11 +1,10 @@
-"""Every tutorial and every example in the README, the docs and the docstrings."""
+"""Every example in the README, the docs and the docstrings."""
 
 import doctest
 import importlib
 import os
 import pkgutil
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -47,13 +46,18 @@ def shell(script):
 
 
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.name)
-def test_tutorials_run_and_open_as_notebooks(path, capsys):
-    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
-    if path.suffix == ".py":
-        runpy.run_path(str(path))
-        assert capsys.readouterr().out or plt.get_fignums()
-        return
-    estimate, sd = map(float, re.findall(r"theta +(\S+) ± (\S+)", shell(path.read_text()))[-1])
+def test_tutorials_open_as_notebooks(path):
+    """`make docs` runs them, and fails on an error or a warning."""
+    cells = jupytext.read(path).cells
+    assert cells[0].source.startswith("# ") and {cell.cell_type for cell in cells} == {
+        "markdown",
+        "code",
+    }
+
+
+def test_the_shell_tutorial_finds_its_phase():
+    output = shell((ROOT / "tutorials" / "06_command_line.sh").read_text())
+    estimate, sd = map(float, re.findall(r"theta +(\S+) ± (\S+)", output)[-1])
     assert abs(estimate - 0.3) < 3 * sd
     assert plt.imread("posterior.png").std() > 0
 
@@ -90,8 +94,3 @@ def test_docstrings(package):
     ]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
-
-
-def test_the_api_reference_is_up_to_date():
-    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
-    assert reference == (ROOT / "docs" / "api.md").read_text(), "run `make docs`"

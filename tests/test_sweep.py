@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_plugin as bp
 import bayes_sf
@@ -96,3 +97,13 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     bp.sweep(build, {"width": [1]}, compute=bp.optimum)
     assert ("Sweeping" in capsys.readouterr().err) == terminal
+
+
+def threads(problem):
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+
+def test_workers_use_one_thread_and_the_setting_comes_back():
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        table = bp.sweep(lambda k: None, {"k": range(6)}, compute=threads, executor=pool)
+        assert [row["msl"] for row in table] == [1] * 6 and threads(None) == 2

@@ -1,8 +1,10 @@
 # %% [markdown]
-# # From a Strawberry Fields program to a strategy that runs
-#
-# A coherent state picks up an unknown phase. We find what to measure and how to read it, and
-# then check the promised loss by running the circuit.
+"""
+# From a Strawberry Fields program to a strategy that runs
+
+A coherent state picks up an unknown phase. We find what to measure and how to read it, and
+then check the promised loss by running the circuit.
+"""
 
 # %%
 import matplotlib.pyplot as plt
@@ -46,12 +48,15 @@ print(f"Above the optimum: {linear.relative_loss:.2%} and {quadratic.relative_lo
 # %% [markdown]
 # ## Solve
 #
-# `solve` searches the measurements that can be run, and `compare` shows all the options.
+# `solve` searches the measurements that a bench can make, so say what yours has. This one has
+# detectors of 90% efficiency, a counter that resolves four photons, and no squeezer. `compare`
+# shows all the options.
 
 # %%
-strategy = bp.solve(problem)
+bench = bp.Hardware(efficiency=0.9, max_squeezing=0, max_photons=4)
+strategy = bp.solve(problem, hardware=bench)
 print(strategy)
-print(bp.compare(problem))
+print(bp.compare(problem, hardware=bench))
 
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 strategy.plot(ax=left)
@@ -60,8 +65,8 @@ strategy.measurement.plot(ax=right)
 # %% [markdown]
 # ## Run
 #
-# The circuit holds stock operations only. Run it on our engine, since the stock Gaussian
-# backend never counts more than four photons.
+# The circuit holds stock operations only. Our engine runs many shots of it at once, and counts
+# photons correctly, which the stock Gaussian backend does not.
 
 # %%
 circuit = bayes_sf.to_program(strategy, probe)

@@ -1,8 +1,10 @@
 # %% [markdown]
-# # The figures of Gandar and Rubio, arXiv:2605.16978
-#
-# Each curve is a loss relative to the optimum, L_R = (L - L_opt) / L_opt. The paper's Fock
-# cutoff stops its squeezing curves near a prior variance of 0.37. With no cutoff, they go on.
+"""
+# The figures of Gandar and Rubio, arXiv:2605.16978
+
+Each curve is a loss relative to the optimum, L_R = (L - L_opt) / L_opt. The paper's Fock
+cutoff stops its squeezing curves near a prior variance of 0.37. With no cutoff, they go on.
+"""
 
 # %%
 from functools import partial

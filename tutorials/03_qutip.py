@@ -1,7 +1,9 @@
 # %% [markdown]
-# # QuTiP states in, QuTiP operators out
-#
-# A cat state is displaced by an unknown amount. It is not Gaussian, so we describe it in QuTiP.
+"""
+# QuTiP states in, QuTiP operators out
+
+A cat state is displaced by an unknown amount. It is not Gaussian, so we describe it in QuTiP.
+"""
 
 # %%
 import numpy as np

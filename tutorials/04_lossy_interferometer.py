@@ -1,8 +1,10 @@
 # %% [markdown]
-# # Phase estimation in a lossy interferometer
-#
-# Coherent light and squeezed vacuum enter a Mach-Zehnder interferometer, whose net effect is a
-# beam splitter of angle phi/2. Both outputs lose light.
+"""
+# Phase estimation in a lossy interferometer
+
+Coherent light and squeezed vacuum enter a Mach-Zehnder interferometer, whose net effect is a
+beam splitter of angle phi/2. Both outputs lose light.
+"""
 
 # %%
 import matplotlib.pyplot as plt

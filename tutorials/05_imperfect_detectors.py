@@ -1,8 +1,10 @@
 # %% [markdown]
-# # Thermometry with imperfect detectors
-#
-# The mean photon number of a thermal mode is known only to lie between 0.1 and 10. It is a
-# scale, so the loss is the squared error of its logarithm.
+"""
+# Thermometry with imperfect detectors
+
+The mean photon number of a thermal mode is known only to lie between 0.1 and 10. It is a
+scale, so the loss is the squared error of its logarithm.
+"""
 
 # %%
 import matplotlib.pyplot as plt

@@ -1,8 +1,10 @@
 # %% [markdown]
-# # Adaptive phase estimation with squeezed light
-#
-# A phase-squeezed beam is very sensitive, but only if the homodyne angle is nearly right. An
-# adaptive run learns the angle as it goes.
+"""
+# Adaptive phase estimation with squeezed light
+
+A phase-squeezed beam is very sensitive, but only if the homodyne angle is nearly right. An
+adaptive run learns the angle as it goes.
+"""
 
 # %%
 import matplotlib.pyplot as plt

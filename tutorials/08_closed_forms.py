@@ -1,8 +1,10 @@
 # %% [markdown]
-# # Closed forms
-#
-# A prior from `sympy.stats` names the unknown parameter. The program's other free parameters
-# stay symbolic.
+"""
+# Closed forms
+
+A prior from `sympy.stats` names the unknown parameter. The program's other free parameters
+stay symbolic.
+"""
 
 # %%
 import sympy

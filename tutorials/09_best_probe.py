@@ -1,7 +1,9 @@
 # %% [markdown]
-# # The best probe for a phase
-#
-# With two photons to spend, should they go into squeezing or into displacement?
+"""
+# The best probe for a phase
+
+With two photons to spend, should they go into squeezing or into displacement?
+"""
 
 # %%
 import matplotlib.pyplot as plt

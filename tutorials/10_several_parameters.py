@@ -1,9 +1,11 @@
 # %% [markdown]
-# # Several parameters
-#
-# ## A phase under uncertain loss
-#
-# Give a prior for each name, and say which one to estimate. The other is averaged over.
+"""
+# Several parameters
+
+## A phase under uncertain loss
+
+Give a prior for each name, and say which one to estimate. The other is averaged over.
+"""
 
 # %%
 from scipy import stats
@@ -50,6 +52,13 @@ with shifted.context as q:
 both = bp.Problem(bayes_sf.family(shifted, ["x", "y"]), {"x": stats.norm(), "y": stats.norm()})
 print(bp.project(both, bp.basis.polynomial(1)).operator)
 print(bp.optimum(both))
+
+# %% [markdown]
+# The Nagaoka-Hayashi bound knows that one measurement must serve both. Heterodyne meets it, so
+# nothing can do better.
+
+# %%
+print(bp.bounds(both))
 print(bp.solve(both))
 
 # %% [markdown]

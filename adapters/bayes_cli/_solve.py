@@ -1,5 +1,6 @@
 """bayes-plugin solve"""
 
+import math
 import re
 from argparse import Namespace
 from pathlib import Path
@@ -23,21 +24,22 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         probe, hardware = bayes_sf.load(options.probe), read_hardware(options)
         problem = read_problem(options, probe)
         projection = read_projection(options, problem)
+        if projection and options.shots != 1:
+            raise bp.InputError("--basis gives the strategy for one shot, so leave out --shots.")
         strategy = chosen_strategy(options, problem, projection, options.shots)
-        table = bp.compare(problem, hardware=hardware, shots=options.shots)
+        table = None if projection else bp.compare(problem, hardware=hardware, shots=options.shots)
         limits = bp.bounds(problem, shots=options.shots)
         written = _write(strategy, probe, *files) if files else []
         circuit = _circuit(strategy)
-    plan, parts = (
-        plan_of(strategy),
-        [str(part) for part in (projection, strategy, table, limits) if part],
-    )
+    plan = plan_of(strategy)
+    parts = [str(part) for part in (projection, strategy, table, limits) if part]
+    optimum = table.rows[-1]["msl"] if table else limits.personick or math.nan
     data: dict[str, Any] = {
         "parameters": list(problem.estimated),
         "msl": strategy.msl,
         "error": strategy.error,
         "prior_msl": problem.prior_msl,
-        "optimum": table.rows[-1]["msl"],
+        "optimum": optimum,
         "runnable": strategy.runnable,
         "measurement": str(strategy.measurement),
         "circuit": circuit,
@@ -48,7 +50,7 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         "shots": plan.forecast.shots if plan.forecast else 1,
         "msl_after_shots": plan.forecast.msl if plan.forecast else strategy.msl,
         "hbar": problem.family.hbar,
-        "comparison": table.rows,
+        "comparison": table.rows if table else None,
         "bounds": limits.rows,
         "cutoff_loses": model_of(problem).lost,
         "files": written,
@@ -56,7 +58,7 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     if options.cutoff:
         parts.append(f"The cutoff loses probability {model_of(problem).lost:.1g}.")
     if options.check:
-        text, data["reference"] = _check(problem, table.rows[-1]["msl"])
+        text, data["reference"] = _check(problem, optimum)
         parts.append(text)
     return "\n\n".join(parts + [f"Wrote {', '.join(written)}"] * bool(written)), data
 

@@ -23,8 +23,12 @@ class Algebra:
     math: Any = np
 
     def matrix(self, rows: list[list[Any]]) -> Any:
-        entries = np.broadcast_arrays(*(np.atleast_1d(x) * 1.0 for row in rows for x in row))
-        return np.stack(entries, axis=-1).reshape(-1, len(rows), len(rows[0]))
+        entries = [np.asarray(x) for row in rows for x in row]
+        count = max(x.size for x in entries)
+        stack = np.empty((count, len(entries)), np.result_type(float, *{x.dtype for x in entries}))
+        for k, x in enumerate(entries):
+            stack[:, k] = x
+        return stack.reshape(count, len(rows), len(rows[0]))
 
     def array(self, value: Any) -> Any:
         return np.reshape(value, (-1, *np.shape(value)[-2:]))

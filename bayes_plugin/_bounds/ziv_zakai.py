@@ -1,4 +1,4 @@
-"""The quantum Ziv-Zakai bound of Tsang, arXiv:1111.3568, in the variable u = f(theta).
+"""The quantum Ziv-Zakai bound of Tsang, in the variable u = f(theta).
 
 The loss is at least the integral over u and tau > 0 of tau min(p(u), p(u + tau)) P, where
 P = (1 - sqrt(1 - F^N)) / 2 bounds the error in telling the two states apart, with F their fidelity.

@@ -5,6 +5,8 @@ outcome density is that function's Fourier transform, taken by Filon's method be
 squeezing spreads it over many scales.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import special
 
@@ -82,6 +84,8 @@ def _characteristic(states: GaussianStates, times: Array, parity: int) -> Array:
     product = v[:, 0, 0] * v[:, 1, 1]
     determinant = np.maximum(product - v[:, 0, 1] ** 2, 1)
     gaussian = 1 - 2j * k * v[:, 0, 1] + k * k * determinant
+    if not states.means.any():
+        return np.asarray(1 / (n * np.sqrt(gaussian)))
     quadratic = v[:, 1, 1] * q * q - 2 * v[:, 0, 1] * q * p + v[:, 0, 0] * p * p
     return np.asarray(
         np.exp((1j * k * q * p - k * k * quadratic / 2) / gaussian) / (n * np.sqrt(gaussian))
@@ -101,13 +105,18 @@ def _filon(edges: Array, frequencies: Array) -> Array:
     return np.asarray(weights.reshape(-1, len(frequencies)))
 
 
+@cache
+def _poisson_rule() -> tuple[Array, Array]:
+    """Nodes, and weights for each degree, of the integral that gives j_k at small arguments."""
+    nodes, weights = gauss_legendre(24)
+    nodes, weights, degrees = 2 * nodes[12:] - 1, 2 * weights[12:], np.arange(_ORDER)[:, None]
+    return nodes, special.eval_legendre(degrees, nodes) * weights * (-1.0) ** (degrees // 2)
+
+
 def _spherical_bessel(x: Array, waves: Array) -> Array:
     """j_k(x) for every k below the order at once, given waves = exp(i x)."""
     values, far = np.empty((_ORDER, len(x))), np.abs(x) > _ORDER
-    nodes, weights = gauss_legendre(24)
-    nodes, weights = 2 * nodes[12:] - 1, 2 * weights[12:]
-    degrees = np.arange(_ORDER)[:, None]
-    kernel = special.eval_legendre(degrees, nodes) * weights * (-1.0) ** (degrees // 2)
+    nodes, kernel = _poisson_rule()
     phases = nodes[:, None] * x[~far]
     values[::2, ~far], values[1::2, ~far] = (
         kernel[::2] @ np.cos(phases),

@@ -1,5 +1,6 @@
 """Symplectic linear algebra."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -75,6 +76,12 @@ def polar(matrix: Array) -> tuple[Array, Array]:
 def thermal_frame(cov: Array) -> Array:
     """The symplectic matrix that makes `cov` diagonal and thermal."""
     noise = 1e-15 * np.abs(cov).max(axis=1)  # rounding can hide a squeezed variance
+    if len(cov) == 2:  # the inverse square root, scaled to determinant one
+        a, d, b = cov[0, 0] + noise[0], cov[1, 1] + noise[1], (cov[0, 1] + cov[1, 0]) / 2
+        if 0 < (determinant := float(a) * float(d) - float(b) * float(b)) < math.inf:
+            root = math.sqrt(determinant)
+            scale = 1 / (math.sqrt(root) * math.sqrt(a + d + 2 * root))
+            return np.array([[scale * (d + root), -scale * b], [-scale * b, scale * (a + root)]])
     return inverse(williamson((cov + cov.T) / 2 + np.diag(noise))[1].real)
 
 

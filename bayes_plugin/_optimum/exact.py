@@ -17,6 +17,9 @@ def is_linear_gaussian(model: Model) -> bool:
     states, normals = ensemble.states, []
     if not (isinstance(states, GaussianStates) and model.loss.is_square):
         return False
+    cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
+    if np.abs(cov - cov[0]).max() > 1e-13 * np.abs(cov[0]).max():
+        return False
     functions = {term.column: term.loss.f for term in model.loss.terms}
     for k, (marginal, column) in enumerate(zip(model.marginals, ensemble.points.T, strict=True)):
         f = functions.get(k, np.asarray)
@@ -25,9 +28,7 @@ def is_linear_gaussian(model: Model) -> bool:
         if not _affine(_SCORES[:, None], elementwise(f, marginal.at_scores(_SCORES))[:, None]):
             return False
         normals.append(elementwise(f, column))
-    cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
-    fixed = np.abs(cov - cov[0]).max() <= 1e-13 * np.abs(cov[0]).max()
-    return bool(fixed) and _affine(np.column_stack(normals), states.means)
+    return _affine(np.column_stack(normals), states.means)
 
 
 def _affine(inputs: Array, outputs: Array) -> bool:

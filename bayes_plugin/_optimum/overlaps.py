@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
 from .lyapunov import lyapunov_attempt
 
+_FEW = 100  # states, whose overlaps cost less together than a column at a time
 _MOST_WORK = 5e9  # states times rank squared
 
 # The overlaps of one state with some of the others.
@@ -45,6 +47,8 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
 def pure_overlaps(states: GaussianStates) -> Column:
     """Through wavefunctions exp(-x Z x / 4), which keep their digits under strong squeezing."""
     n = states.modes
+    if n == 1:
+        return _one_mode_overlaps(states)
     q, p = states.means[:, :n], states.means[:, n:]
     cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
     values, vectors = np.linalg.eigh(cov[:, :n, :n])
@@ -65,6 +69,24 @@ def pure_overlaps(states: GaussianStates) -> Column:
         return np.asarray(np.exp(exponent.sum(axis=1) + norms))
 
     return column
+
+
+def _one_mode_overlaps(states: GaussianStates) -> Column:
+    """The same with numbers for matrices, and all at once while the states are few."""
+    (q, p), variances = states.means.T, states.cov[:, 0, 0]
+    z, log_norms = (1 - 1j * states.cov[:, 0, 1]) / variances, -np.log(variances) / 4
+
+    def column(j: Any, others: Array) -> Array:
+        own, shift, kick = z[j].conj(), q[others] - q[j], (p[others] - p[j]) / 2
+        total = own + z[others]
+        exponent = (z[others] * shift * (1j * kick - shift * own / 4) - kick**2) / total
+        exponent += log_norms[j] + log_norms[others] - 0.5j * p[others] * shift
+        return np.asarray(np.exp(exponent) * np.sqrt(2 / total))
+
+    if len(states) > _FEW:
+        return column
+    matrix = column(np.arange(len(states))[:, None], np.arange(len(states)))
+    return lambda j, others: matrix[j, others]
 
 
 def _log_determinant(matrices: Array) -> Array:

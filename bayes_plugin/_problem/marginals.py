@@ -11,7 +11,9 @@ from scipy import special
 
 from .._arrays import EPSILON, Array
 from .._numerics.rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, panel_rule, pick
-from .scipy_quantiles import log_density, quantile_function
+from .scipy_quantiles import is_normal, log_density, quantile_function
+
+_MOST_KEPT_SCORES, _MOST_KEPT_CALLS = 500, 200
 
 
 class Marginal(ABC):
@@ -83,8 +85,21 @@ class Continuous(Density):
         low, high = distribution.support()
         self.support = float(low), float(high)
         self._quantiles = quantile_function(distribution)
+        self._known: dict[tuple[Any, ...], Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_known": {}}
 
     def at_scores(self, scores: Array) -> Array:
+        """Tail scans and rules ask for the same scores again and again."""
+        if scores.size > _MOST_KEPT_SCORES or len(self._known) > _MOST_KEPT_CALLS:
+            return self._at_scores(scores)
+        key = scores.shape, scores.tobytes()
+        if key not in self._known:
+            self._known[key] = self._at_scores(scores)
+        return self._known[key].copy()
+
+    def _at_scores(self, scores: Array) -> Array:
         values = self._quantiles(scores)
         low, high = self.support
         inside = values.clip(np.nextafter(low, high), np.nextafter(high, low))
@@ -114,6 +129,8 @@ class Continuous(Density):
     @cached_property
     def _kinks(self) -> Array:
         """Scores that bracket the places where the quantile function is not smooth."""
+        if is_normal(self.distribution):
+            return np.zeros(0)
         quartiles = self.at_scores(np.array([-0.7, 0, 0.7]))
         scale = np.ptp(quartiles)
 

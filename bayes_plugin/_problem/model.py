@@ -49,6 +49,7 @@ class Model:
         self.accuracy = QUADRATURE if priors.continuous_axes(prior) < 2 else PRODUCT
         self.accuracy = SAMPLED if priors.is_sampled(prior) else self.accuracy
         self._ensembles: dict[Any, Ensemble] = {}
+        self._tails: dict[bytes, States] = {}
         self._footprint = 0
         self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
         first = self.ensemble(0)
@@ -72,7 +73,7 @@ class Model:
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ensembles": {}}
+        return vars(self) | {"_ensembles": {}, "_tails": {}}
 
     def states(self, points: Array) -> States:
         return self.family._states(self._named(points))
@@ -132,10 +133,20 @@ class Model:
             self._ensembles[key] = ensemble
         return ensemble
 
+    def _tail_states(self, points: Array) -> States:
+        """Every basis scans the same tails."""
+        key = points.tobytes()
+        if key in self._tails:
+            return self._tails[key]
+        states = self.states(points)
+        if len(states) * states.footprint * (len(self._tails) + 1) <= _MOST_CACHED_NUMBERS:
+            self._tails[key] = states
+        return states
+
     def _reaches_for(self, growth: Growth | None) -> list[Reach]:
         if growth is None:
             return self._reaches
-        needs = self._find_reaches(lambda x: growth(self.states(x)), _NO_MOMENTS)
+        needs = self._find_reaches(lambda x: growth(self._tail_states(x)), _NO_MOMENTS)
         return [
             Reach(
                 (min(a.needed[0], b.needed[0]), max(a.needed[1], b.needed[1])),

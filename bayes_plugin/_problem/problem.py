@@ -15,7 +15,7 @@ from .losses.joint import JointLoss
 from .losses.loss import Loss
 from .losses.named import LossLike, as_loss
 from .model import Model
-from .prior import PriorLike
+from .prior import Prior, PriorLike
 
 Estimated: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
 
@@ -36,6 +36,13 @@ class Problem:
     >>> round(bp.Problem(shifted, stats.norm(0, 0.5)).prior_msl, 9)
     0.25
     """
+
+    family: Family
+    prior: Prior
+    modes: int
+    prior_msl: float
+    estimated: dict[str, float]
+    losses: dict[str, Loss]
 
     def __init__(
         self,

@@ -17,6 +17,8 @@ _TAIL_SCORES = np.array([6.0, 9, 13, 19])
 
 def quantile_function(distribution: Any) -> Callable[[Array], Array]:
     """From normal scores to values, with NaN where they cannot be computed."""
+    if is_normal(distribution):
+        return partial(_affine, *_location_and_scale(*distribution.args, **distribution.kwds))
     own = partial(_own, distribution)
     searches = _finds_roots(distribution)
     if not searches and _tails_follow_density(distribution):
@@ -34,6 +36,19 @@ def quantile_function(distribution: Any) -> Callable[[Array], Array]:
             "a narrow spike or a singular end, define its _ppf too, or use bp.Prior.from_points."
         )
     return own
+
+
+def is_normal(distribution: Any) -> bool:
+    """Then the quantiles are the scores themselves, and SciPy's checks would be the whole cost."""
+    return type(getattr(distribution, "dist", None)) is type(stats.norm)
+
+
+def _location_and_scale(loc: float = 0, scale: float = 1) -> tuple[float, float]:
+    return float(loc), float(scale)
+
+
+def _affine(mean: float, sd: float, scores: Array) -> Array:
+    return mean + sd * scores
 
 
 def _finds_roots(distribution: Any) -> bool:

@@ -13,6 +13,7 @@ from .ensemble import Ensemble
 
 _LEVELS = 19
 _MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, a level only to confirm is too dear
+_PLUNGE = 0.01  # a change this much below the last shows exponential convergence
 _USELESS = 0.05
 _NOISE_GAIN = 10  # a solver's smooth bias is several times the noise that can be seen
 _QUIET_NOISE = 2e-3  # the share of a loss that noise may blur without a warning
@@ -83,7 +84,11 @@ def settle(
         if before is not None:
             changes.append(abs(attempt.msl - before.msl))
         wanted = max(accuracy, attempt.accuracy)
-        error = _remaining(changes, accuracy) + attempt.error + 4 * EPSILON * ensemble.variance
+        is_dear = (
+            exact and accuracy is QUADRATURE and len(ensemble.weights) * footprint > _MANY_NUMBERS
+        )
+        remaining = _remaining(changes, accuracy, attempt.msl if is_dear else 0)
+        error = remaining + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
         floor = _NOISE_GAIN * noise * ensemble.variance
         if before is not None and (
@@ -108,14 +113,21 @@ def settle(
     return best._replace(error=best.error + floor)
 
 
-def _remaining(changes: list[float], accuracy: Accuracy) -> float:
-    """How much more the answer may move, judging by how it has moved."""
+def _remaining(changes: list[float], accuracy: Accuracy, dear_msl: float) -> float:
+    """How much more the answer may move, judging by how it has moved.
+
+    The trapezoid rule's error falls faster than geometrically. Where another level would be dear
+    and that fall has plainly set in, its rate stands in for the level.
+    """
     if len(changes) < 2:
         return sum(changes)
     earlier, last = changes[-2:]
     if accuracy is SAMPLED:  # two noisy levels can agree by luck
         return max(last, earlier / 2)
     ratio = min(last / max(earlier, TINY), 0.75)
+    is_plunging = len(changes) > 2 and ratio < min(_PLUNGE, earlier / max(changes[-3], TINY))
+    if is_plunging and last < 10 * accuracy.quiet * dear_msl:
+        return last * ratio / (10 * _PLUNGE)
     return last * max(1, 1.5 * ratio / (1 - ratio))  # the rest of a slow geometric series
 
 

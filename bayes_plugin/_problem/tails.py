@@ -33,7 +33,7 @@ class Reach(NamedTuple):
 def find_reach(marginal: Density, log_size: Callable[[Array], Array], diverges: str) -> Reach:
     """Walk out along both tails, watching the prior's weight times exp(log_size)."""
     sides = [_walk(marginal, sign, log_size, diverges) for sign in (-1, 1)]
-    total = special.logsumexp(np.concatenate([shares for shares, _ in sides]))
+    total = np.logaddexp.reduce(np.concatenate([shares for shares, _ in sides]))
     needed, possible = [], []
     for shares, obstacle in sides:
         if shares[-1] - total > _TOLERABLE:

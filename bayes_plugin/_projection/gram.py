@@ -1,6 +1,7 @@
 """The Gram matrix and the vector b for symmetrically ordered monomials."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -63,25 +64,34 @@ def _by_wick(
     """Every monomial is a pair of variables, if one more variable is the constant 1."""
     place, one = {variable: k for k, variable in enumerate(used)}, len(used)
     i, j = np.array([[*(place[v] for v in monomial), one][:2] for monomial in monomials]).T
-    first, second = np.triu_indices(one + 1)
-    pair = np.zeros((one + 1, one + 1), np.int32)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
+    first, second, pair = _pairs(one + 1)
     fourth, of_means = np.zeros((len(first),) * 2), np.zeros((len(i),) * 2)
     sums = np.zeros((len(weights), len(i)))
     for rows in blocks(len(states), len(first) // 4):
         local = states[rows].in_frame(Frame(frame.matrix[used], frame.centre))
-        means = np.pad(local.means, ((0, 0), (0, 1)), constant_values=1)
+        means, cov = np.ones((len(local), one + 1)), np.zeros((len(local), one + 1, one + 1))
+        means[:, :one], cov[:, :one, :one] = local.means, local.cov
         outer = means[:, first] * means[:, second]
-        moments = outer + np.pad(local.cov, ((0, 0), (0, 1), (0, 1)))[:, first, second]
+        moments = outer + cov[:, first, second]
         fourth += (moments.T * weights[0, rows]) @ moments
         of_means += (outer[:, pair[i, j]].T * weights[0, rows]) @ outer[:, pair[i, j]]
         sums += weights[:, rows] @ moments[:, pair[i, j]]
-    form = np.pad(omega(states.modes)[np.ix_(used, used)], (0, 1))
-    products = fourth[np.ix_(pair[i, j], pair[i, j])] - 2 * of_means
+    form, rows_i, rows_j = np.zeros((one + 1, one + 1)), i[:, None], j[:, None]
+    form[:one, :one] = omega(states.modes)[used][:, used]
+    products = fourth[pair[rows_i, rows_j], pair[i, j]] - 2 * of_means
     for k, m in ((i, j), (j, i)):
-        products += fourth[pair[np.ix_(i, k)], pair[np.ix_(j, m)]]
-        products -= form[np.ix_(i, k)] * form[np.ix_(j, m)]
+        products += fourth[pair[rows_i, k], pair[rows_j, m]]
+        products -= form[rows_i, k] * form[rows_j, m]
     return System(products, sums[0], sums[1:].T)
+
+
+@cache
+def _pairs(count: int) -> tuple[Array, Array, Array]:
+    """The unordered pairs of so many variables, and the place of each pair among them."""
+    first, second = np.triu_indices(count)
+    places = np.zeros((count, count), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
 
 
 def _by_moyal(ensemble: Ensemble, frame: Frame, monomials: Sequence[Monomial]) -> System:

@@ -21,6 +21,13 @@ class Bounds(Table):
     `nagaoka_hayashi` are each a loss, or None if the note says why not. `best` is the highest.
     """
 
+    van_trees: float | None
+    ziv_zakai: float | None
+    personick: float | None
+    nagaoka_hayashi: float | None
+    best: float | None
+    shots: int
+
     def __init__(self, found: Mapping[str, Bound], shots: int) -> None:
         rows = [
             {"bound": name, "msl": b.msl, "error": b.error, "note": b.note}

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from .._optimum.copies import checked_copies
-from .._optimum.minimum import Minimum
+from .._optimum.minimum import Method, Minimum
 from .._problem.problem import Problem
 from .._text.summary import loss_rows, summary
 from .memory import minimum_of
@@ -27,6 +27,11 @@ class Optimum:
     several estimated parameters `msl` is a lower bound, which is reached if their operators
     `commute` and generally not otherwise.
     """
+
+    problem: Problem
+    msl: float
+    error: float
+    method: Method
 
     def __init__(self, problem: Problem, minimum: Minimum, shots: int) -> None:
         self._shots = shots

@@ -28,6 +28,8 @@ class Posterior:
     are on the turn around it, so an interval can reach past the end of the prior's own turn.
     """
 
+    shots: int
+
     def __init__(self, inference: Inference) -> None:
         self._inference, self.shots = inference, inference.shots
         self.estimate: Any = _plain(np.array(list(inference.estimates.values())))

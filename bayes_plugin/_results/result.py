@@ -8,6 +8,10 @@ from .memory import minimum_of, tightest_known
 class Result:
     """`msl` is the mean square loss, and `error` an estimate of its numerical error."""
 
+    problem: Problem
+    msl: float
+    error: float
+
     def __init__(self, problem: Problem, msl: float, error: float) -> None:
         self.problem, self.msl, self.error = problem, float(msl), float(error)
 

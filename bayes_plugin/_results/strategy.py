@@ -14,12 +14,12 @@ from .._inference import forecast
 from .._inference.estimators import PolynomialEstimator
 from .._inference.inference import Inference
 from .._inference.laboratory import read_record, warn_of_systematics
-from .._inference.plan import Plan, needs_text
+from .._inference.plan import EstimatorName, Plan, needs_text
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete, Projective
 from .._measurement.homodyne import HomodyneDetector
-from .._measurement.measurement import face_of
+from .._measurement.measurement import Measurement, face_of
 from .._optics.symbols import substituted, written
 from .._plots.estimator import plot_estimator, plot_outcomes
 from .._plots.stages import plot_stages
@@ -43,6 +43,9 @@ class Strategy(Result):
     ascending order, heterodyne as complex alpha. Homodyne samples are in the family's hbar
     unless `hbar` says otherwise.
     """
+
+    measurement: Measurement
+    estimator: EstimatorName
 
     def __init__(self, problem: Problem, plan: Plan, *, unasked: bool = False) -> None:
         super().__init__(problem, plan.msl, plan.error)

@@ -95,7 +95,7 @@ class GaussianStates(States):
         return np.asarray(np.sqrt(np.abs(squares)))
 
     def fidelities(self, others: States) -> Array:
-        """The formula of Banchi, Braunstein and Pirandola, arXiv:1507.01941."""
+        """The formula of Banchi, Braunstein and Pirandola."""
         assert isinstance(others, GaussianStates)
         total, form = self.cov + others.cov, omega(self.modes)
         shifts, inverse = self.means - others.means, np.linalg.inv(total)

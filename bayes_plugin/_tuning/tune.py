@@ -42,6 +42,10 @@ Box: TypeAlias = list[tuple[float, float]]
 class Tuned:
     """The best `settings` found, their `problem`, and the objective's value `msl`."""
 
+    settings: dict[str, float]
+    problem: Problem
+    msl: float
+
     def __init__(self, settings: dict[str, float], problem: Problem, goal: Any) -> None:
         self.settings, self.problem, self._goal = settings, problem, goal
         self.msl = self.strategy.msl if isinstance(goal, Hardware) else _loss(problem, goal)

@@ -1,0 +1,35 @@
+"""A sweep of ten searches on two workers; the same in series."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from dask.distributed import Client
+from scipy import stats
+
+import bayes_plugin as bp
+import bayes_sf
+from engines import phase
+from timing import Row, timed
+
+
+def build(width):
+    return bp.Problem(bayes_sf.family(phase(1.5)), stats.norm(0, width))
+
+
+def swept(executor):
+    table = bp.sweep(build, {"width": np.linspace(0.2, 0.8, 10)}, executor=executor)
+    return np.array([row["msl"] for row in table])
+
+
+def run():
+    baseline, expected = timed(lambda: swept(None), 2)
+    for name, start in [
+        ("`ProcessPoolExecutor(2)`", lambda: ProcessPoolExecutor(2)),
+        (
+            "Dask, two processes",
+            lambda: Client(n_workers=2, threads_per_worker=1, dashboard_address=None),
+        ),
+    ]:
+        with start() as executor:
+            seconds, found = timed(lambda executor=executor: swept(executor), 2)
+        yield Row(name, seconds, baseline, f"agree to {abs(found / expected - 1).max():.0e}")

@@ -1,0 +1,69 @@
+"""What the site needs beyond its plugins, so that the pages can stay plain Markdown."""
+
+import html
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import jupytext
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+import bayes_plugin as bp
+
+ROOT = Path(__file__).parents[1]
+SESSION = "06_command_line.sh"
+MATHS = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
+
+
+def on_startup(**_):
+    warnings.simplefilter("error", bp.BayesWarning)
+
+
+def on_files(files, config):
+    start = (
+        (ROOT / "README.md")
+        .read_text()
+        .replace("](docs/", "](")
+        .replace("](tutorials", "](../tutorials")
+    )
+    files.append(File.generated(config, "index.md", content=start))
+    files.append(File.generated(config, "shell-session.md", content=_shell_session()))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    """Links to the tutorials' scripts lead to their pages."""
+    markdown = markdown.replace(f"](../tutorials/{SESSION})", "](shell-session.md)")
+    markdown = markdown.replace("](../tutorials)", "](tutorials/index.md)")
+    return re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.md)", markdown)
+
+
+def on_page_content(content, **_):
+    """Browsers typeset MathML themselves, with no script to fetch."""
+
+    def typeset(match):
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return re.sub(MATHS, typeset, content, flags=re.DOTALL)
+
+
+def _shell_session():
+    """The gallery runs only Python, so the shell tutorial's output is gathered here."""
+    parts, path = [], f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copy(ROOT / "tutorials" / "probe.xbb", folder)
+        for cell in jupytext.read(ROOT / "tutorials" / SESSION).cells:
+            if cell.cell_type == "markdown":
+                parts.append(cell.source)
+                continue
+            output = subprocess.check_output(
+                ["bash", "-ec", cell.source], cwd=folder, env=os.environ | {"PATH": path}, text=True
+            )
+            parts.append(f"```sh\n{cell.source}\n```\n\n```text\n{output}```")
+    return "\n\n".join(parts)

@@ -1,0 +1,75 @@
+site_name: bayes-plugin
+site_description: Bayesian quantum metrology for Strawberry Fields programs and QuTiP states
+use_directory_urls: false
+exclude_docs: |
+  hooks.py
+  *.md5
+  *.pickle
+not_in_nav: |
+  tutorials/
+hooks: [docs/hooks.py]
+validation:
+  links:
+    anchors: warn
+
+theme:
+  name: material
+  font: false # so that a page asks for nothing from the network
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Start: index.md
+  - The method in five minutes: five-minutes.md
+  - Which call?: which-call.md
+  - Tutorials: tutorials
+  - Guides:
+      - conventions.md
+      - benches.md
+      - bounds.md
+      - experiments.md
+      - strawberry-fields.md
+      - qutip.md
+      - command-line.md
+      - A session on the command line: shell-session.md
+  - Reference:
+      - api.md
+      - methods.md
+      - file-formats.md
+      - limits.md
+      - performance.md
+      - upgrading.md
+      - architecture.md
+
+markdown_extensions:
+  - pycon
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - gallery:
+      examples_dirs: tutorials
+      gallery_dirs: docs/tutorials
+      filename_pattern: ""
+      within_subsection_order: FileNameSortKey
+      abort_on_example_error: true
+      capture_repr: []
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., adapters]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            show_signature_annotations: true
+            merge_init_into_class: true
+            inherited_members: true
+            members_order: source
+            filters: ["!^_"]
