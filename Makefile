@@ -22,9 +22,9 @@ lint: $(VENV)/.developer
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The site, in site/. It runs every tutorial that has changed, and any warning is an error.
+# The site, in site/. It runs every tutorial, and any warning is an error.
 docs: $(VENV)/.developer
-	MPLBACKEND=Agg OPENBLAS_NUM_THREADS=1 $(BIN)/mkdocs build --strict
+	MPLBACKEND=Agg OPENBLAS_NUM_THREADS=1 NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/.developer
 	$(BIN)/python benchmarks/run.py

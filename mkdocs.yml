@@ -3,6 +3,7 @@ site_description: Bayesian quantum metrology for Strawberry Fields programs and 
 use_directory_urls: false
 exclude_docs: |
   hooks.py
+  docstring_examples.py
   *.md5
   *.pickle
 not_in_nav: |
@@ -41,7 +42,6 @@ nav:
       - architecture.md
 
 markdown_extensions:
-  - pycon
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
@@ -55,6 +55,7 @@ plugins:
       gallery_dirs: docs/tutorials
       filename_pattern: ""
       within_subsection_order: FileNameSortKey
+      run_stale_examples: true
       abort_on_example_error: true
       capture_repr: []
   - mkdocstrings:
@@ -62,6 +63,7 @@ plugins:
         python:
           paths: [., adapters]
           options:
+            extensions: [docs/docstring_examples.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

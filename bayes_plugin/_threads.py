@@ -1,37 +1,31 @@
 """One BLAS thread, for work on matrices so small that more threads only wait for each other."""
 
-import contextlib
+import sys
 import threading
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-
-class _OneThread(contextlib.ContextDecorator):
-    """The limit is the whole process's, so it lasts until the last of our threads is done."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+_LIMITING = threading.Lock()
 
 
-@cache
-def _libraries() -> Any:
-    """Finding them takes milliseconds, and NumPy's and SciPy's are loaded by the first call."""
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The limit is the whole process's, and only the thread that set it can be sure to undo it."""
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
+
+
+@lru_cache(maxsize=1)
+def _libraries(imported_modules: int) -> Any:
+    """Finding them takes milliseconds, and only an import can load another."""
     return ThreadpoolController()
-
-
-one_thread = _OneThread()

@@ -15,6 +15,7 @@ from typing import Any
 
 from ._errors import BayesWarning
 
+_OURS = ("bayes_", "contextlib")  # the latter wraps our decorated functions
 _ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 
 _held: ContextVar[list[str] | None] = ContextVar("our warnings", default=None)
@@ -29,7 +30,7 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("bayes_"):
+    while frame and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, BayesWarning, stacklevel=depth)
 

@@ -27,12 +27,15 @@ def network(modes):
 
 
 def sparse(t):
-    return qutip.fock_dm(100_000, 0)
+    return (qutip.basis(100_000, 0) + qutip.basis(100_000, 1)).unit().to("csr").proj()
 
 
 TOO_LARGE = {
     "stack": lambda: problem(network(200), bp.Prior.from_points(np.linspace(0, 1, 100_000))),
     "sparse state": lambda: bp.Problem(bayes_qutip.family(sparse), PRIOR),
+    "diagonal state": lambda: bp.Problem(
+        bayes_qutip.family(lambda t: qutip.fock_dm(500_000, 0)), PRIOR
+    ),
     "draws": lambda: problem(phase, PRIOR).prior.sample(10**11),
     "povm": lambda: bp.PhotonCounting().povm([10_000]),
     "counters": lambda: bp.evaluate(problem(network(12), PRIOR), bp.PhotonCounting()),

@@ -64,11 +64,14 @@ def test_gradients_match_finite_differences(setting):
     designs, pull_back = chart.at(x, slice(None))
     exact = pull_back(landscape.slopes(detectors, designs, 6)[1])
     for direction in np.random.default_rng(2).normal(size=(3, x.shape[1])):
-        ahead, behind = (
-            landscape.losses(detectors, chart.designs(x + h * direction), 6) for h in (1e-4, -1e-4)
-        )
-        assert np.abs(ahead - behind).min() > 0
-        assert exact @ direction == approx((ahead - behind) / 2e-4, rel=1e-4, abs=1e-8)
+        # Five points allow a long step, which three counters need: their loss has noise of 1e-9.
+        losses = [
+            landscape.losses(detectors, chart.designs(x + h * direction), 6)
+            for h in 2e-3 * np.array([-2, -1, 1, 2])
+        ]
+        slopes = np.array([1, -8, 8, -1]) / (12 * 2e-3) @ losses
+        assert np.abs(slopes).min() > 0
+        assert exact @ direction == approx(slopes, rel=1e-4, abs=1e-8)
 
 
 def test_the_landscape_is_the_loss_of_the_circuit(setting):

@@ -107,3 +107,14 @@ def test_workers_use_one_thread_and_the_setting_comes_back():
     with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         table = bp.sweep(lambda k: None, {"k": range(6)}, compute=threads, executor=pool)
         assert [row["msl"] for row in table] == [1] * 6 and threads(None) == 2
+
+
+def test_solving_in_threads_leaves_the_users_setting():
+    before = threads(None)
+    bench = bp.Hardware(detectors="homodyne")
+    problems = [build(width) for width in (1, 2, 3, 4)]
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda problem: bp.solve(problem, hardware=bench), problems))
+    assert threads(None) == before
+    with threadpool_limits(before + 1):
+        assert threads(None) == before + 1

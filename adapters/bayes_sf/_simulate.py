@@ -114,7 +114,7 @@ def _runner(
     return Run(modes, rng)
 
 
-@one_thread
+@one_thread()
 def _trials(
     strategy: bp.Strategy,
     steps: Sequence[Step],

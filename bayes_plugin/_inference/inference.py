@@ -162,8 +162,7 @@ class Inference:
             )
         notes += [
             f"The posterior of {term.name} has weight at both ends of a full turn, where the "
-            "states "
-            'are the same. For a phase, use loss="circular".'
+            'states are the same. For a phase, use loss="circular".'
             for term in self.model.loss.terms
             if about_peaks and self._straddles_the_seam(term)
         ]

@@ -29,6 +29,7 @@ class Accuracy(NamedTuple):
 QUADRATURE = Accuracy(1e-9, 1e-6)
 PRODUCT = Accuracy(1e-7, 1e-4)
 KINKED = Accuracy(2e-7, 1e-5)  # a circular loss has a kink at outcomes that favour no direction
+KINKED_PRODUCT = Accuracy(2e-5, 1e-4)  # there a kink falls too slowly for the nodes' growth
 SAMPLED = Accuracy(5e-4, 1e-2)
 
 
@@ -84,6 +85,8 @@ def settle(
         if before is not None:
             changes.append(abs(attempt.msl - before.msl))
         wanted = max(accuracy, attempt.accuracy)
+        if accuracy is PRODUCT and wanted is KINKED:
+            wanted = KINKED_PRODUCT
         is_dear = (
             exact and accuracy is QUADRATURE and len(ensemble.weights) * footprint > _MANY_NUMBERS
         )

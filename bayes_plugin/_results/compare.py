@@ -59,7 +59,7 @@ class Comparison(Table):
         return plot_comparison(self.rows, ax)
 
 
-@one_thread
+@one_thread()
 def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Comparison:
     """The prior, each projection, each detector's best and the optimum, side by side.
 

@@ -18,7 +18,7 @@ from .memory import minimum_of, search_of
 from .strategy import Strategy
 
 
-@one_thread
+@one_thread()
 def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Strategy:
     """Search detectors, and Gaussian unitaries before them, for the least loss.
 

@@ -98,10 +98,8 @@ class Strategy(Result):
         if clip or self.estimator == "posterior_mean":
             ends = self.problem.prior.support[self._model.loss.columns]
             # On a circle the best estimate can lie in the gap between the prior's ends.
-            ends[[term.scoring.period is not None for term in self._model.loss.terms]] = (
-                -np.inf,
-                np.inf,
-            )
+            is_circular = [term.scoring.period is not None for term in self._model.loss.terms]
+            ends[is_circular] = -np.inf, np.inf
             estimates = estimates.clip(*ends.T)
         return estimates if estimates.shape[1] > 1 else estimates[:, 0]
 

@@ -95,10 +95,6 @@ def _room(kind: str, count: int, size: int) -> Array:
 
 
 def _as_matrix(kind: str, array: Array) -> Array:
-    return (
-        np.outer(array, array.conj())
-        if kind == "kets"
-        else np.diag(array)
-        if kind == "diagonal"
-        else array
-    )
+    if kind == "kets":
+        return np.outer(array, array.conj())
+    return np.diag(array) if kind == "diagonal" else array

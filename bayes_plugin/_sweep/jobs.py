@@ -35,7 +35,8 @@ class Job:
         self._build, self._compute = build, compute
 
     def __call__(self, point: Row) -> list[Row]:
-        with all_warnings() as notes, one_thread if self._is_shared else contextlib.nullcontext():
+        threads = one_thread() if self._is_shared else contextlib.nullcontext()
+        with all_warnings() as notes, threads:
             try:
                 with _BUILDING:
                     problem = self._build(**point)

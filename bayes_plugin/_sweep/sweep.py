@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from .._results.solve import solve
 from .._text.progress import progress
 from .._text.table import Table
+from .._threads import one_thread
 from .._warnings import warn
 from .finished import Row, SweepJournal
 from .jobs import Job, results
@@ -78,8 +79,10 @@ def sweep(
     finished = journal.finished if journal else {}
     done = {k: finished[key] for k, key in enumerate(keys) if key in finished}
     pending = {k: point for k, point in enumerate(points) if k not in done}
-    # Other libraries swap the warning filters as well, and in threads can leave the wrong ones.
-    with warnings.catch_warnings() if executor else contextlib.nullcontext():
+    with contextlib.ExitStack() as shared:
+        if executor:  # its workers may be threads of this process
+            shared.enter_context(warnings.catch_warnings())  # they can leave the wrong filters
+            shared.enter_context(one_thread())
         finishing = results(Job(build, compute, is_shared=executor is not None), pending, executor)
         for k, rows in progress(finishing, "Sweeping", len(pending)):
             done[k], key = rows, keys[k]

@@ -29,7 +29,7 @@ _MORE_LEVELS = 4
 Kraus: TypeAlias = Callable[[float], Array]  # operators (count, outputs, inputs) at theta
 
 
-@one_thread
+@one_thread()
 def best_input(
     kraus_at: Kraus, problem_for: Callable[[Array], Problem], size: int
 ) -> tuple[Array, Problem]:

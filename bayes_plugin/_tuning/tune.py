@@ -65,7 +65,7 @@ class Tuned:
         return summary("Best settings", [*rows, ("objective", f"{self.msl:.8g}")])
 
 
-@one_thread
+@one_thread()
 def tune(
     build: Callable[..., Problem],
     bounds: Mapping[str, tuple[float, float]],
