@@ -18,6 +18,8 @@ theme:
   font: false # so that a page asks for nothing from the network
   features: [content.code.copy, navigation.sections]
 
+extra_css: [wide.css]
+
 nav:
   - Start: index.md
   - The method in five minutes: five-minutes.md
@@ -66,7 +68,6 @@ plugins:
             extensions: [docs/docstring_examples.py]
             heading_level: 3
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
             show_bases: false
             separate_signature: true

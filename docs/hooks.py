@@ -18,6 +18,7 @@ import bayes_plugin as bp
 
 ROOT = Path(__file__).parents[1]
 SESSION = "06_command_line.sh"
+PRIVATE_PATH = r'(?<=-name">)bayes_\w+\._[\w.]+\.'  # of a class that is only ever returned
 MATHS = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
 
@@ -38,7 +39,9 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    """Links to the tutorials' scripts lead to their pages."""
+    """Links to the tutorials' scripts lead to their pages, where output is plain text."""
+    markdown = markdown.replace("{.shell .mkd-glr", "{.text .mkd-glr")
+    markdown = re.sub(r' srcset="[^"]*"', "", markdown)  # it assumes a folder for each page
     markdown = markdown.replace(f"](../tutorials/{SESSION})", "](shell-session.md)")
     markdown = markdown.replace("](../tutorials)", "](tutorials/index.md)")
     return re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.md)", markdown)
@@ -50,6 +53,7 @@ def on_page_content(content, **_):
     def typeset(match):
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
+    content = re.sub(PRIVATE_PATH, "", content)
     return re.sub(MATHS, typeset, content, flags=re.DOTALL)
 
 

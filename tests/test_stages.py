@@ -184,3 +184,10 @@ def test_bad_input(staged):
         staged.estimate(np.zeros((3, 4)))
     with pytest.raises(bp.InputError, match="fewer than 5"):
         staged.measurement.next_angle(np.zeros(5))
+
+
+def test_a_bright_probes_forecast_owns_up_to_its_sampled_outcomes():
+    made = problem(lambda t: [ops.Coherent(30.0), ops.Rgate(t)], stats.norm(0, 0.5))
+    staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=3))
+    forecast = staged.expected_loss(1)
+    assert abs(forecast.msl - staged.msl) < 3 * forecast.standard_error < 0.1 * staged.msl

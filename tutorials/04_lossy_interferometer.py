@@ -38,8 +38,7 @@ table = bp.sweep(
     {"transmission": [0.2, 0.4, 0.6, 0.8, 1.0], "squeezing": [0, 0.3, 0.6]},
     compute=lambda problem: bp.project(problem, bp.basis.polynomial(2)),
 )
-_, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-table.plot(ax=left)
+table.plot()
 
 # %% [markdown]
 # At 80% transmission, how far is a bench with homodyne and click detectors from the optimum?
@@ -49,7 +48,7 @@ problem = interferometer(0.8, 0.6)
 bench = bp.Hardware(detectors=["homodyne", "threshold"], max_squeezing=0)
 options = bp.compare(problem, hardware=bench)
 print(options)
-options.plot(ax=right)
+options.plot()
 
 strategy = bp.solve(problem, hardware=bench)
 print(strategy)

@@ -1,5 +1,6 @@
 """The loss to expect from many shots, before any are taken."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, Array, normalised_exp, number, whole
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, LimitError
 from .._measurement.apparatus import Apparatus
 from .._numerics.rules import pick
 from .._problem.model import Model
+from .._warnings import warn
 from .simulated_records import SimulatedRecords
 
 TRIALS = 2000
@@ -21,6 +23,7 @@ _TAIL_SHARE, _TAIL_POWER = 0.25, 0.3  # of the true values, drawn from this powe
 _STRIDE, _DEPTH = 16, 400  # a peak between every 16th node shows there within this log likelihood
 _HEAVY = 0.1  # the least that each part of a split posterior holds
 _WIDER = 1.5  # than its effective width; one peak spans 0.7 of that between these shares
+_SAMPLE_GAP = 0.02  # of the loss, between half of the sampled outcomes and all: more needs more
 _CONFUSED = 0.02  # of the records
 _MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
@@ -37,16 +40,22 @@ class Forecast(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """A forecast, the level of nodes that it needed, and a warning if values are confused."""
+    """A forecast, the level of nodes that it needed, and warnings for whoever reports it."""
 
     forecast: Forecast
     level: int
     confusion: str = ""
     unconfused: float = 0.0  # the loss if no record's were more than twice the median
+    doubt: str = ""
+
+    def reported(self) -> Forecast:
+        if self.doubt:
+            warn(self.doubt)
+        return self.forecast
 
 
 def expected_loss(model: Model, measurement: Apparatus, shots: int, seed: int) -> Forecast:
-    return simulate(model, measurement, whole(shots, "shots"), seed=seed).forecast
+    return simulate(model, measurement, whole(shots, "shots"), seed=seed).reported()
 
 
 def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) -> int:
@@ -55,7 +64,8 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
     few, enough = (0, 1 / model.prior_msl), None
     shots, level, gained = 1, 1, math.inf
     while goal > few[1]:
-        forecast, level, *_ = simulate(model, measurement, shots, seed=seed, level=level)
+        outlook = simulate(model, measurement, shots, seed=seed, level=level)
+        forecast, level = outlook.reported(), outlook.level
         before, precision = few, 1 / max(forecast.msl, TINY)
         if precision >= goal * (1 - 1e-9):
             enough = shots, precision
@@ -106,15 +116,22 @@ def simulate(
             break
         level += 2 if len(model.names) == 1 and np.median(heaviest) > 0.99 else 1
     run = _Trials(model, records, trials, seed)
-    msl = float(run.weights @ run.losses)
-    # The true values are stratified, so neighbouring trials show the noise that remains.
-    noise = math.sqrt(np.sum(np.diff(run.weights * (run.losses - msl)) ** 2) / 2)
-    return Outlook(
-        Forecast(shots, msl, noise),
-        level,
-        run.confusion(),
-        float(run.weights @ run.losses.clip(max=2 * np.median(run.losses))),
-    )
+    noise, doubt = run.noise, ""
+    for doublings in itertools.count(2, 2) if records.is_sampled else ():
+        # A small sample of outcomes biases every record alike, which their spread cannot show.
+        half = _Trials(model, records.halved(), trials, seed)
+        gap = abs(half.msl - run.msl)
+        noise = math.hypot(run.noise, gap)
+        if gap < _SAMPLE_GAP * run.msl + 4 * run.noise:
+            break
+        try:
+            records = SimulatedRecords(model, ensemble, apparatus, shots, doublings)
+        except LimitError:
+            doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {_CURE}"
+            break
+        run = _Trials(model, records, trials, seed)
+    unconfused = float(run.weights @ run.losses.clip(max=2 * np.median(run.losses)))
+    return Outlook(Forecast(shots, run.msl, noise), level, run.confusion(), unconfused, doubt)
 
 
 class _Trials:
@@ -147,6 +164,9 @@ class _Trials:
             self.losses[rows] = ensemble.cell_losses(powers @ posterior.T)
             self.heaviest[rows] = posterior.max(axis=1)
             self._look_for_gaps(rows, posterior, ranks[near], values[near])
+        self.msl = float(self.weights @ self.losses)
+        # The true values are stratified, so neighbouring trials show the noise that remains.
+        self.noise = math.sqrt(np.sum(np.diff(self.weights * (self.losses - self.msl)) ** 2) / 2)
 
     def confusion(self) -> str:
         share = float(self.weights @ self._is_split)

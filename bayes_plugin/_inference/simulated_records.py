@@ -1,5 +1,6 @@
 """Records of many shots, drawn as sufficient statistics: a log likelihood is a dot product."""
 
+import copy
 import math
 
 import numpy as np
@@ -28,16 +29,22 @@ _CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots
 
 
 class SimulatedRecords:
-    """`natural` has a row of coefficients for each node, to go with the statistics."""
+    """`natural` has a row of coefficients for each node, to go with the statistics.
 
-    def __init__(self, model: Model, ensemble: Ensemble, apparatus: Apparatus, shots: int) -> None:
+    Where outcomes are too many to list, a sample stands for them, and `doublings` enlarges it.
+    """
+
+    def __init__(
+        self, model: Model, ensemble: Ensemble, apparatus: Apparatus, shots: int, doublings: int = 0
+    ) -> None:
         self.ensemble, self._shots, self._normal = ensemble, shots, None
+        self.is_sampled = False
         states = ensemble.states
         if isinstance(apparatus, Circuit) and isinstance(states, GaussianStates):
             parts = split(apparatus.gaussian_arriving(states), apparatus.detectors)
             self._normal = None if parts.counters else sufficient(parts, ensemble.weights)
         if self._normal is None:
-            table = chance_table(model, ensemble, apparatus)
+            table, self.is_sampled = _chance_table(model, ensemble, apparatus, doublings)
             kept = ensemble.weights @ table > _RARE
             table = np.maximum(table if kept.all() else table[:, kept], TINY)
             table /= table.sum(axis=1, keepdims=True)
@@ -48,6 +55,12 @@ class SimulatedRecords:
         pull = apply(precision, self._means)
         constant = (pull * self._means).sum(axis=1) + np.linalg.slogdet(self._normal.cov)[1]
         self.natural = np.column_stack([-precision.reshape(len(pull), -1) / 2, pull, -constant / 2])
+
+    def halved(self) -> "SimulatedRecords":
+        """The same on the first half of the sampled outcomes, which is a fair sample too."""
+        half, logs = copy.copy(self), self.natural[:, : self.natural.shape[1] // 2]
+        half.natural = logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
+        return half
 
     def drawn(self, truths: Array, rng: np.random.Generator) -> Array:
         """The statistics of a record at each of these nodes."""
@@ -68,21 +81,23 @@ class SimulatedRecords:
         return np.column_stack([second.reshape(count, -1), shots * mean, np.full(count, shots)])
 
 
-def chance_table(model: Model, ensemble: Ensemble, apparatus: Apparatus) -> Array:
-    """Every node's chance of every cell. Sampled outcomes stand for the cells around them."""
+def _chance_table(
+    model: Model, ensemble: Ensemble, apparatus: Apparatus, doublings: int
+) -> tuple[Array, bool]:
+    """Every node's chance of every cell, and whether the cells are sampled outcomes."""
     count = len(ensemble.weights)
     if isinstance(apparatus, Cascade):
-        _limits.require(count << _CASCADE_DRAWS, _limits.STATE_ENTRIES, "numbers", _CURE)
-        spread = (
-            ensemble.weights + np.sqrt(ensemble.weights) / np.sqrt(ensemble.weights).sum()
-        ) / 2
-        outcomes, _ = apparatus.draw(ensemble.states, spread, _CASCADE_DRAWS, seed=1)
-        return apparatus.chances(ensemble.states, outcomes, spread)
+        log2_draws, roots = _CASCADE_DRAWS + doublings, np.sqrt(ensemble.weights)
+        _limits.require(count << log2_draws, _limits.STATE_ENTRIES, "numbers", _CURE)
+        spread = (ensemble.weights + roots / roots.sum()) / 2
+        outcomes, _ = apparatus.draw(ensemble.states, spread, log2_draws, seed=1)
+        return apparatus.chances(ensemble.states, outcomes, spread), True
     if isinstance(apparatus, Circuit) and len(apparatus.modes) == 1 and model.is_gaussian:
-        return _count_table(ensemble, apparatus)
+        return _count_table(ensemble, apparatus), False
     if count <= _NODES_AT_ONCE or model.prior.points is not None:
         _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", _CURE)
-        return apparatus.sums(ensemble.states, np.eye(count), ensemble.importance, 0).sums
+        found = apparatus.sums(ensemble.states, np.eye(count), ensemble.importance, doublings)
+        return found.sums, found.sampled
     # The same important nodes go with each stretch, so that all stretches get the same cells.
     points, importance = thinned(
         ensemble.points, ensemble.importance, _NODES_AT_ONCE // 4, snap=True
@@ -92,11 +107,12 @@ def chance_table(model: Model, ensemble: Ensemble, apparatus: Apparatus) -> Arra
     for start in range(0, count, _NODES_AT_ONCE):
         stretch = np.arange(start, start + _NODES_AT_ONCE).clip(max=count - 1)
         states = model.states(np.vstack([points, ensemble.points[stretch]]))
-        parts.append(apparatus.sums(states, rows, importance, 0).sums)
+        found = apparatus.sums(states, rows, importance, doublings)
+        parts.append(found.sums)
         _limits.require(count * parts[-1].shape[1], _limits.STATE_ENTRIES, "numbers", _CURE)
         if parts[-1].shape != parts[0].shape:
             raise LimitError(f"The states need different number bases. {_CURE}")
-    return np.vstack(parts)[:count]
+    return np.vstack(parts)[:count], found.sampled
 
 
 def _count_table(ensemble: Ensemble, circuit: Circuit) -> Array:

@@ -62,7 +62,7 @@ def best_repeated(
 
     def hope(apparatus: Apparatus) -> float:
         """More shots may end its confusions, but bring the rest down only as 1 / shots."""
-        forecast, _, _, unconfused = rough[apparatus]
+        forecast, unconfused = rough[apparatus].forecast, rough[apparatus].unconfused
         lowest = forecast.msl - settings.LEADING * forecast.standard_error
         return share * (lowest if pilot == shots else min(lowest, unconfused))
 
@@ -97,7 +97,7 @@ def best_repeated(
 def with_outlook(plan: Plan, outlook: Outlook) -> Plan:
     if outlook.confusion:
         warn(outlook.confusion)
-    return plan._replace(forecast=outlook.forecast)
+    return plan._replace(forecast=outlook.reported())
 
 
 def _pilot(
