@@ -25,6 +25,7 @@ _RARE = 1e-14  # an outcome less likely than this is left out
 _POOLED = 1e-6  # the chance of counts that are taken as one outcome
 _NODES_AT_ONCE = 512
 _CASCADE_DRAWS = 11  # outcomes that stand for all of a cascade's, as a power of two
+_TAIL_POWER = 0.15  # of the prior, for half of those: they must reach past every true value
 _CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
 
 
@@ -87,9 +88,9 @@ def _chance_table(
     """Every node's chance of every cell, and whether the cells are sampled outcomes."""
     count = len(ensemble.weights)
     if isinstance(apparatus, Cascade):
-        log2_draws, roots = _CASCADE_DRAWS + doublings, np.sqrt(ensemble.weights)
+        log2_draws, flattened = _CASCADE_DRAWS + doublings, ensemble.weights**_TAIL_POWER
         _limits.require(count << log2_draws, _limits.STATE_ENTRIES, "numbers", _CURE)
-        spread = (ensemble.weights + roots / roots.sum()) / 2
+        spread = (ensemble.weights + flattened / flattened.sum()) / 2
         outcomes, _ = apparatus.draw(ensemble.states, spread, log2_draws, seed=1)
         return apparatus.chances(ensemble.states, outcomes, spread), True
     if isinstance(apparatus, Circuit) and len(apparatus.modes) == 1 and model.is_gaussian:
