@@ -6,11 +6,12 @@ from typing import TypeAlias
 
 from .._errors import LimitError
 from .._inference.plan import Plan, assess
-from .._measurement.apparatus import Apparatus
+from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._noted import Noted, noted
 from .._problem.model import Model
+from .._problem.settle import Attempt
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import Projected
 from .._warnings import warn
@@ -126,13 +127,33 @@ class Search:
         return {c: plan for c in circuits if isinstance(plan := self.assessed(c).result, Plan)}
 
     def _promising(self, finalists: Sequence[Finalist]) -> list[Circuit]:
-        """Those that no simpler circuit matches on the landscape."""
-        kept: list[Finalist] = []
-        for one in sorted(finalists, key=lambda f: (complexity(f.circuit), f.rough)):
-            matching = one.rough + allowance(one.rough, self.model.prior_msl) / 2
-            if not (one.trusted and any(f.trusted and f.rough < matching for f in kept)):
+        """Those that are worth their loss at full accuracy, which can cost more than the search."""
+        if not finalists:
+            return []
+        ordered = sorted(finalists, key=lambda f: (complexity(f.circuit), f.rough))
+        matching = self._matching(min(f.rough for f in ordered))
+        kept = [next(f for f in ordered if f.rough <= matching)]
+        for one in ordered:
+            if not any(self._rules_out(other, one) for other in kept):
                 kept.append(one)
         return [finalist.circuit for finalist in kept]
+
+    def _matching(self, loss: float) -> float:
+        return loss + allowance(loss, self.model.prior_msl) / 2
+
+    def _rules_out(self, kept: Finalist, other: Finalist) -> bool:
+        plan, matching = self.assessed(kept.circuit).result, self._matching(other.rough)
+        if kept is other or not isinstance(plan, Plan):
+            return kept is other
+        is_no_simpler = complexity(other.circuit) >= complexity(kept.circuit)
+        if kept.circuit.detectors == other.circuit.detectors and kept.rough <= matching:
+            return is_no_simpler
+        if other.trusted:
+            return is_no_simpler and plan.msl <= matching
+        # Its counters pooled too much on the landscape, so look once with all their counts.
+        first = noted(lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)).result
+        margin = settings.FIRST_LOOK_LAG * allowance(plan.msl, self.model.prior_msl)
+        return isinstance(first, Attempt) and first.msl - first.error > plan.msl + margin
 
     @cached_property
     def _measured(self) -> list[Apparatus]:

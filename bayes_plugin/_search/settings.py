@@ -39,6 +39,7 @@ STAND_IN_DOUBLINGS = 2  # less screening, since many shots leave few good valley
 # Landscape
 ROUGH_SAMPLES, FINE_SAMPLES, TIDY_SAMPLES = 7, 9, 11  # of dyne outcomes, as powers of two
 CHECK_SAMPLES = 2  # more powers of two, with which the end of a descent is scored
+LAST_SAMPLES = 13  # for the best of dyne detectors alone, whose luck would end other templates
 FOLDED_COUNTS = 1e-5  # the weight with which high counts may fold back on low ones
 EMPTY_CELL = 1e-12  # a cell less likely than this holds only rounding, and gets no slope
 SPILL = 1e-6  # of the probability, at the edge of a number basis
@@ -58,6 +59,8 @@ TRUSTED_TAIL = 1e-2  # with more than this pooled, a rough loss says little abou
 # Start
 SCATTERED, NULLING, UNMOVED = 0.55, 0.85, 0.93  # running shares of the kinds of displacement
 AMPLIFIED = 2.5  # the r of starts that amplify one quadrature, as a lossy detector wants
+# A counter behind a strong squeezer reads |x|, a saddle. Valleys lie a little off it, along x.
+OFF_CENTRE, STRONG = 3.5, 1.0  # that displacement in vacuum sds, for starts whose r is above this
 DISTINCT = 0.45  # starts nearer than this are in one valley
 ANGLES = 16  # scanned for one homodyne detector
 ANGLE_VALLEYS, ANGLE_LAG = 2, 1.1  # valleys that are refined, if within this factor of the best
@@ -79,6 +82,7 @@ FINE_LAG = 0.01  # rough losses are good to about half of this
 # Choose
 ALLOWANCE = 1e-3  # of the loss, for a simpler circuit
 ALLOWED_GAIN = 0.1  # but not more than this share of a small gain
+FIRST_LOOK_LAG = 2.0  # allowances: the coarsest level is good to well within one
 PRUNING_SHARE = 0.7  # of the allowance, leaving the rest for the landscape's error
 MOST_PRUNED = 14  # components: the trials grow as their square
 ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there

@@ -44,6 +44,24 @@ def scattered(
     return joined([allowed(gates, fixed), drawn])
 
 
+def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Array, Designs]:
+    """Strongly squeezed starts near the origin share a saddle. One stays, and two leave it.
+
+    It returns which of the designs are kept, and those.
+    """
+    matrices, positions = designs.matrices, designs.positions.copy()
+    if gates.kinds != ("counting",) or not gates.displaces:
+        return np.arange(len(matrices)), designs
+    is_strong = np.abs(polar(matrices)[1][:, 0, 0]) > settings.STRONG
+    is_near = np.linalg.norm(positions, axis=1) < settings.OFF_CENTRE / 2
+    on_saddle = np.flatnonzero(is_strong & is_near)
+    for k, sign in zip(on_saddle[1:], (1, -1), strict=False):
+        long_axis = np.linalg.eigh(matrices[k] @ landscape.cov @ matrices[k].T)[1][:, -1]
+        positions[k] = sign * settings.OFF_CENTRE * long_axis
+    kept = np.setdiff1d(np.arange(len(matrices)), on_saddle[3:])
+    return kept, Designs(matrices, positions).at(kept)
+
+
 def allowed(gates: Gates, designs: Designs) -> Designs:
     chart = Chart(gates, designs)
     return chart.designs(chart.origin)

@@ -20,7 +20,7 @@ from .designs import Chart, Designs, Gates
 from .gaussian_landscape import most_resolved
 from .hardware import Hardware, detector_on
 from .landscape import Landscape
-from .starts import distinct_best, scattered
+from .starts import distinct_best, off_centre, scattered
 
 
 class Found(NamedTuple):
@@ -58,7 +58,8 @@ class Template:
         detectors = self.detectors([self._most(settings.SCREENED_PHOTONS)] * landscape.modes)
         losses = landscape.losses(detectors, starts, settings.ROUGH_SAMPLES)
         chosen = distinct_best(gates, starts, losses, self._effort.followed)
-        return Found(losses[chosen], starts.at(chosen), detectors)
+        kept, designs = off_centre(landscape, gates, starts.at(chosen))
+        return Found(losses[chosen][kept], designs, detectors)
 
     @cached_property
     def rough(self) -> Found:
@@ -75,15 +76,16 @@ class Template:
         steps = settings.FINE_STEPS if is_exact else settings.SAMPLED_STEPS
         tolerance = settings.FINE_TOLERANCE if is_exact else settings.ROUGH_TOLERANCE
         for count in range(settings.ROUNDS):
-            before, best = (
-                best,
-                self._descended(best, settings.FINE_SAMPLES, steps, tolerance),
-            )
+            before = best
+            best = self._descended(best, settings.FINE_SAMPLES, steps, tolerance)
             best = Found(best.losses[:1], best.designs.at([0]), best.detectors)
             stalled = count and best.loss > before.loss * (1 - settings.ROUND_GAIN)
             if stalled or not self._outgrown(best):
                 break
-        return best
+        if self.gates.counted.any() or self._is_an_angle:
+            return best
+        losses = self.landscape.losses(best.detectors, best.designs, settings.LAST_SAMPLES)
+        return best._replace(losses=losses)
 
     def plainer(self) -> list["Template"]:
         """The same detectors with fewer gates, and clicks for counts, started from this design."""
