@@ -32,13 +32,13 @@ def in_fock_space(scores):
     a = np.diag(np.sqrt(np.arange(1, CUTOFF)), 1)
     q, p = a + a.T, -1j * (a - a.T)
     rates, modes = np.linalg.eigh(0.5j * (a @ a - a.T @ a.T))
-    vacuum = np.diag(np.eye(CUTOFF)[0]).astype(complex)
+    probe = np.outer(modes[0].conj(), modes[0])  # the vacuum, in the generator's eigenbasis
     weights, curves = special.softmax(-(scores**2) / 2), []
     for variance in VARIANCES:
         rho, pull = np.zeros((2, CUTOFF, CUTOFF), complex)
         for r, weight in zip(scores * variance**0.5, weights, strict=True):
-            unitary = (modes * np.exp(-1j * r * rates)) @ modes.conj().T
-            state = unitary @ vacuum @ unitary.conj().T
+            turned = modes * np.exp(-1j * r * rates)
+            state = turned @ probe @ turned.conj().T
             rho += weight * state
             pull += weight * r * state
         values, vectors = np.linalg.eigh(rho)

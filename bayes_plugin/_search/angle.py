@@ -34,6 +34,8 @@ def best_angle(
         measurement = Circuit([replace(detector, angle=angle)], [0], None)
         return landscape.goal.of(measurement, landscape.local)
 
+    if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the states have no phase
+        return loss(0.0), _designs(np.zeros(1))
     found = []
     for k in valleys[np.argsort(losses[valleys])][: settings.ANGLE_VALLEYS]:
         if losses[k] > settings.ANGLE_LAG * losses.min():
@@ -47,8 +49,8 @@ def best_angle(
         )
         # A round angle that is as good wins, and of two equal valleys the first.
         found += [(best.fun, best.x, 1), (loss(angles[k]), angles[k], 0)]
-    least = min(value for value, _, _ in found)
-    value, angle, _ = min((f for f in found if f[0] <= least * (1 + 1e-7)), key=lambda f: f[:0:-1])
+    tied = min(value for value, _, _ in found) * (1 + settings.ANGLE_TIE)
+    value, angle, _ = min((f for f in found if f[0] <= tied), key=lambda f: (f[2], f[1]))
     return float(value), _designs(np.array([angle - np.pi * (angle > np.pi / 2 + 1e-6)]))
 
 

@@ -28,6 +28,15 @@ MOST_QUADRATIC_MODES = 24  # above this the quadratic projection alone takes man
 STRIDE = 0.9  # between nodes, in sds of the Wigner function: nearer ones cannot be told apart
 FEWEST_NODES, MOST_NODES = 32, 1200  # below, counters resolve nodes; above, a step is too slow
 LISTED_NODES = 160  # for a list of points in several parameters, which has no path to measure
+MOST_LEVELS = 12  # by then every rule has more than the most nodes
+NODES_PER_STRIDE = 3  # along one parameter, since nodes follow the prior and not the path
+BULK = 0.4999  # either side of the median: the path beyond it holds too little to matter
+FAR_APART = 2e-3  # the weight of nodes that may be more than a stride from their neighbour
+WORTH_THINNING = 1.5  # times the nodes that are wanted; fewer than that are kept as they are
+SURPLUS = 4  # times the nodes that are wanted, from which a rule for many shots is thinned
+BOX_FILLING = 0.7  # the share of a box of several parameters that is not in its empty corners
+FEWEST_ALONG = 4  # nodes along each of several parameters
+PATH_REACH, PATH_POINTS = 2.5, 17  # the normal scores between which a path is measured, and how
 FAINT_NODE = 1e-5  # of the mean importance: such a node moves no design
 SPARE_SQUEEZING = 4.0  # beyond the states' own, if the hardware has no limit: e^-8 is left to gain
 SPARE_SQUEEZING_ON_MATRICES = 0.8  # more would outgrow the number basis
@@ -64,6 +73,7 @@ OFF_CENTRE, STRONG = 3.5, 1.0  # that displacement in vacuum sds, for starts who
 DISTINCT = 0.45  # starts nearer than this are in one valley
 ANGLES = 16  # scanned for one homodyne detector
 ANGLE_VALLEYS, ANGLE_LAG = 2, 1.1  # valleys that are refined, if within this factor of the best
+ANGLE_TIE = 1e-7  # of the loss: angles that differ by less are equal
 ANGLE_BRACKET, ANGLE_TOLERANCE = 0.03, 2e-5  # the latter changes a loss by about 1e-9
 
 # Descend. Tolerances and lags are shares of the loss or of the gain, whichever is smaller.

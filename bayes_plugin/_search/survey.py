@@ -1,7 +1,5 @@
 """Set up the landscape: few enough nodes, and only the modes that matter."""
 
-import math
-
 import numpy as np
 from scipy import special
 
@@ -11,7 +9,7 @@ from .._numerics.thinning import thinned
 from .._optics.symplectic import Frame, passive
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
-from .._problem.prior import is_discrete
+from .._problem.prior import REFINEMENT, is_discrete
 from .._states.gaussian import GaussianStates
 from .._states.informative import (
     adapted_frame,
@@ -59,12 +57,11 @@ def goal_for(model: Model, shots: int) -> Goal:
     axes = len(model.names)
     wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) * model.is_gaussian)
     wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.prior)
-    level = next((k for k in range(12) if len(model.ensemble(k).weights) > 4 * wanted), 0)
-    full = model.ensemble(level)
+    rules, enough = map(model.ensemble, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
+    full = next((rule for rule in rules if len(rule.weights) > enough), model.ensemble(0))
     ensemble = model.ensemble_at(*thinned(full.points, full.weights, wanted, snap=listed))
-    resolved = (
-        wanted ** (1 / axes) / (settings.NODES_PER_SD * max(_path_lengths(model)) + TINY**0.25)
-    ) ** 2
+    for_one_shot = settings.NODES_PER_SD * max(_path_lengths(model)) + TINY**0.25
+    resolved = (wanted ** (1 / axes) / for_one_shot) ** 2
     return ManyShots(ensemble, min(max(resolved, 1), shots))
 
 
@@ -89,7 +86,7 @@ def _coarse(model: Model) -> Ensemble:
     """Nodes close enough that no measurement seems to tell neighbours apart."""
     several, listed = len(model.names) > 1, is_discrete(model.prior)
     wanted = _cells(model) if several and not listed else settings.LISTED_NODES
-    for level in range(1, 12):
+    for level in range(1, settings.MOST_LEVELS):
         full = model.ensemble(level)
         kept = np.flatnonzero(full.importance * len(full.weights) > settings.FAINT_NODE)
         kept = kept[np.argsort(full.points[kept, 0])]
@@ -97,34 +94,27 @@ def _coarse(model: Model) -> Ensemble:
         if several:
             break
         strides = full.states[kept].strides()
-        bulk = np.abs(np.cumsum(weights)[:-1] - 0.5) < 0.4999
-        wanted = int(
-            np.clip(
-                3 * strides[bulk].sum() / settings.STRIDE,
-                settings.FEWEST_NODES,
-                settings.MOST_NODES,
-            )
-        )
-        if (
-            listed
-            or len(kept) > settings.MOST_NODES / 1.6
-            or weights[1:] @ (strides > settings.STRIDE) < 2e-3
-        ):
+        length = strides[np.abs(np.cumsum(weights)[:-1] - 0.5) < settings.BULK].sum()
+        wanted = int(settings.NODES_PER_STRIDE * length / settings.STRIDE)
+        wanted = min(max(wanted, settings.FEWEST_NODES), settings.MOST_NODES)
+        is_fine = weights[1:] @ (strides > settings.STRIDE) < settings.FAR_APART
+        if listed or is_fine or REFINEMENT * len(kept) > settings.MOST_NODES:
             break
-    if len(weights) > 1.5 * wanted:
+    if len(weights) > settings.WORTH_THINNING * wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
     return model.ensemble_at(points, weights)
 
 
 def _cells(model: Model) -> int:
     """How many nodes several parameters need, from the length of the path along each."""
-    count = 0.7 * math.prod(max(4, length / settings.STRIDE) for length in _path_lengths(model))
+    strides = np.array(_path_lengths(model)) / settings.STRIDE
+    count = settings.BOX_FILLING * strides.clip(min=settings.FEWEST_ALONG).prod()
     return int(np.clip(count, 2 * settings.FEWEST_NODES, settings.MOST_NODES / 3))
 
 
 def _path_lengths(model: Model) -> list[float]:
     """The Fisher distance across the bulk of the prior, along each parameter."""
-    uniforms = special.ndtr(np.linspace(-2.5, 2.5, 17))
+    uniforms = special.ndtr(settings.PATH_REACH * np.linspace(-1, 1, settings.PATH_POINTS))
     paths = (
         model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
         for column, marginal in enumerate(model.marginals)
