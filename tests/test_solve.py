@@ -176,3 +176,11 @@ def test_plots_draw_on_the_given_axes(measurement):
     for drawn in (strategy, strategy.measurement):
         ax = Figure().add_subplot()
         assert drawn.plot(ax=ax) is ax and ax.has_data()
+
+
+@pytest.mark.parametrize("r", [0.8, 1.0])
+def test_the_search_finds_the_valley_beside_a_strong_squeezer(r):
+    made = problem(lambda t: [ops.Squeezed(r), ops.Rgate(t)], stats.uniform(0, np.pi / 2))
+    gates = bp.GaussianUnitary(squeezing(1.77, -2.7), [1.82 * np.exp(0.207j)])
+    known = bp.evaluate(made, bp.PhotonCounting(after=gates))
+    assert bp.solve(made).msl < 1.001 * known.msl
