@@ -206,3 +206,11 @@ def test_the_best_probe_of_a_noisy_channel_beats_a_scan():
     assert 0.999 * scanned < bayes_qutip.best_probe(channel, FLAT).msl <= scanned * (1 + 1e-9)
     with pytest.raises(bp.InputError, match="exponential"):
         bayes_qutip.best_probe(lambda t: t * qutip.sigmaz(), stats.uniform(2, 1))
+
+
+def test_copies_past_the_limit_are_refused_with_a_tight_lower_bound():
+    made = problem(phase, stats.norm(0, 0.5))
+    with pytest.raises(bp.LimitError, match="posterior widths") as refusal:
+        bp.optimum(made, shots=10**6)
+    lower, upper = refusal.value.bounds
+    assert lower == approx(1 / (4 + 4e6), rel=1e-6) and lower < upper

@@ -69,7 +69,7 @@ def test_the_comparison_has_both_losses():
     bench = bp.Hardware(detectors=["homodyne", "heterodyne"], max_squeezing=0, stages=3)
     rows = {row["strategy"]: row for row in bp.compare(case("phase"), hardware=bench, shots=500)}
     assert rows["best heterodyne"]["msl_after_shots"] == approx(1 / 1004, rel=0.02)
-    assert rows["homodyne in 3 stages"]["msl_after_shots"] < 0.7 / 1004
+    assert rows["homodyne in up to 3 stages"]["msl_after_shots"] < 0.7 / 1004
 
 
 @pytest.mark.parametrize("shots", [0, -1, 2.5, 1e3, "10", 10**6 + 1])

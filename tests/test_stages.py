@@ -150,7 +150,7 @@ def lossy(t, kept):
 def test_other_problems(gates, prior, options):
     made = problem(gates, prior, **options)
     table = bp.compare(made, hardware=bench(3))
-    strategy, names = table.strategies["homodyne in 3 stages"], made.prior.names
+    strategy, names = table.strategies["homodyne in up to 3 stages"], made.prior.names
     assert agrees(
         bayes_sf.simulate(strategy, program(gates, *names), trials=30_000, seed=0), strategy.msl
     )
@@ -191,3 +191,9 @@ def test_a_bright_probes_forecast_owns_up_to_its_sampled_outcomes():
     staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=3))
     forecast = staged.expected_loss(1)
     assert abs(forecast.msl - staged.msl) < 3 * forecast.standard_error < 0.1 * staged.msl
+
+
+def test_more_stages_are_not_used_where_they_do_harm():
+    made = problem(lambda t: [ops.Squeezed(0.8), ops.Rgate(t)], stats.uniform(0, np.pi / 2))
+    staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=48))
+    assert len(staged.measurement.shares) == 16 and staged.relative_loss < 0.16

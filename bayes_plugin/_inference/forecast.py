@@ -2,12 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _limits
-from .._arrays import TINY, Array, normalised_exp, number, whole
+from .._arrays import TINY, Array, blocks, normalised_exp, number, whole
 from .._errors import ConvergenceError, LimitError
 from .._measurement.apparatus import Apparatus
 from .._numerics.rules import pick
@@ -28,6 +29,7 @@ _CONFUSED = 0.02  # of the records
 _MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
 _MOST_NODES = 70_000
+_QUICK_NUMBERS = 10**7  # nodes times outcomes, which take about a second
 _CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
 
 
@@ -47,6 +49,7 @@ class Outlook(NamedTuple):
     confusion: str = ""
     unconfused: float = 0.0  # the loss if no record's were more than twice the median
     doubt: str = ""
+    headroom: float = math.inf  # how many times the nodes would still be quick to simulate
 
     def reported(self) -> Forecast:
         if self.doubt:
@@ -131,7 +134,9 @@ def simulate(
             break
         run = _Trials(model, records, trials, seed)
     unconfused = float(run.weights @ run.losses.clip(max=2 * np.median(run.losses)))
-    return Outlook(Forecast(shots, run.msl, noise), level, run.confusion(), unconfused, doubt)
+    headroom = min(_MOST_NODES / len(ensemble.weights), _QUICK_NUMBERS / records.natural.size)
+    forecast = Forecast(shots, run.msl, noise)
+    return Outlook(forecast, level, run.confusion(), unconfused, doubt, headroom)
 
 
 class _Trials:
@@ -153,12 +158,8 @@ class _Trials:
         self.losses, self.heaviest = np.empty(trials), np.empty(trials)
         self._pairs, self._is_split = np.empty((trials, 2)), np.empty(trials, bool)
         ranks = np.unique(values, return_inverse=True)[1]
-        glimpses = statistics @ records.natural[order[::_STRIDE]].T
-        glimpses -= (statistics * records.natural[truths]).sum(axis=1, keepdims=True)
-        for start in range(0, trials, at_once := max(1, trials // _GROUPS)):
-            rows = slice(start, start + at_once)
-            near = self._near(glimpses[rows], places[rows], order)
-            logs = statistics[rows] @ records.natural[near].T + np.log(ensemble.weights[near])
+        for rows, near, logs in self._log_likelihoods(records.natural, statistics, order, places):
+            logs += np.log(ensemble.weights[near])
             posterior = normalised_exp(logs, axis=1)
             powers = ensemble.moment_weights[:, near] / ensemble.weights[near]
             self.losses[rows] = ensemble.cell_losses(powers @ posterior.T)
@@ -179,14 +180,24 @@ class _Trials:
             "heterodyne or stages."
         )
 
-    def _near(self, glimpses: Array, places: Array, order: Array) -> Array:
-        """The nodes that can hold any of these posteriors, judged from a few of them."""
+    def _log_likelihoods(
+        self, natural: Array, statistics: Array, order: Array, places: Array
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Some records at a time, with the nodes that can hold their posteriors."""
+        trials = len(places)
         if self._axes > 1 or len(order) < _STRIDE**2:
-            return order
-        is_near = glimpses.max(axis=0) > -_DEPTH
-        is_near[places // _STRIDE] = True
-        is_near = np.convolve(is_near, np.ones(3), "same") > 0
-        return order[np.repeat(is_near, _STRIDE)[: len(order)]]
+            for rows in blocks(trials, len(order) // 4):
+                yield rows, order, (statistics[rows] @ natural.T)[:, order]
+            return
+        glimpses = statistics @ natural[order[::_STRIDE]].T
+        glimpses -= np.einsum("ij,ij->i", statistics, natural[order[places]])[:, None]
+        for start in range(0, trials, at_once := max(1, trials // _GROUPS)):
+            rows = slice(start, start + at_once)
+            is_near = glimpses[rows].max(axis=0) > -_DEPTH
+            is_near[places[rows] // _STRIDE] = True
+            is_near = np.convolve(is_near, np.ones(3), "same") > 0
+            near = order[np.repeat(is_near, _STRIDE)[: len(order)]]
+            yield rows, near, statistics[rows] @ natural[near].T
 
     def _look_for_gaps(self, rows: slice, posterior: Array, ranks: Array, values: Array) -> None:
         """A posterior is split if there is a gap between two heavy parts."""

@@ -22,7 +22,7 @@ from .._states.gaussian import GaussianStates
 from .._states.one_mode_counts import count_table, mixture_count_bound
 
 _RARE = 1e-14  # an outcome less likely than this is left out
-_POOLED = 1e-6  # the chance of counts that are taken as one outcome
+_POOLED = 1e-5  # the chance of counts that are taken as one outcome
 _NODES_AT_ONCE = 512
 _CASCADE_DRAWS = 11  # outcomes that stand for all of a cascade's, as a power of two
 _TAIL_POWER = 0.15  # of the prior, for half of those: they must reach past every true value
@@ -67,8 +67,9 @@ class SimulatedRecords:
         """The statistics of a record at each of these nodes."""
         shots, count = self._shots, len(truths)
         if self._normal is None:
-            chances = normalised_exp(self.natural[truths], axis=1)
-            return rng.multinomial(shots, chances).astype(float)
+            nodes, which = np.unique(truths, return_inverse=True)
+            chances = normalised_exp(self.natural[nodes], axis=1)
+            return rng.multinomial(shots, chances[which]).astype(float)
         width, root = self._normal.width, self._normal.root[truths]
         noise = special.ndtri(rng.random((count, width)).clip(min=TINY))
         if shots > width:
@@ -93,8 +94,12 @@ def _chance_table(
         spread = (ensemble.weights + flattened / flattened.sum()) / 2
         outcomes, _ = apparatus.draw(ensemble.states, spread, log2_draws, seed=1)
         return apparatus.chances(ensemble.states, outcomes, spread), True
-    if isinstance(apparatus, Circuit) and len(apparatus.modes) == 1 and model.is_gaussian:
-        return _count_table(ensemble, apparatus), False
+    if isinstance(apparatus, Circuit) and isinstance(ensemble.states, GaussianStates):
+        arriving = apparatus.gaussian_arriving(ensemble.states)
+        apparatus = _pooling(apparatus, arriving, ensemble.importance)
+        if len(apparatus.modes) == 1 and isinstance(counter := apparatus.detectors[0], Counter):
+            _limits.require(count * counter.top, _limits.STATE_ENTRIES, "numbers", _CURE)
+            return count_table(arriving, counter.top, counter.dark_counts), False
     if count <= _NODES_AT_ONCE or model.prior.points is not None:
         _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", _CURE)
         found = apparatus.sums(ensemble.states, np.eye(count), ensemble.importance, doublings)
@@ -116,11 +121,12 @@ def _chance_table(
     return np.vstack(parts)[:count], found.sampled
 
 
-def _count_table(ensemble: Ensemble, circuit: Circuit) -> Array:
-    (counter,), states = circuit.detectors, ensemble.states
-    assert isinstance(counter, Counter) and isinstance(states, GaussianStates)
-    arriving = circuit.gaussian_arriving(states)
-    bound = mixture_count_bound(arriving, ensemble.importance, _POOLED, counter.dark_counts)
-    top = int(min(counter.top, bound))
-    _limits.require(len(states) * top, _limits.STATE_ENTRIES, "numbers", _CURE)
-    return count_table(arriving, top, counter.dark_counts)
+def _pooling(circuit: Circuit, arriving: GaussianStates, importance: Array) -> Circuit:
+    """The circuit with counters that take the rarest counts as one outcome."""
+    detectors = list(circuit.detectors)
+    for mode, counter in enumerate(detectors):
+        if isinstance(counter, Counter):
+            one = arriving.reduced([mode])
+            bound = mixture_count_bound(one, importance, _POOLED, counter.dark_counts)
+            detectors[mode] = counter.resolving(int(min(bound, counter.top)))
+    return Circuit(detectors, circuit.modes, circuit.after)

@@ -13,6 +13,7 @@ from .._problem.settle import KINKED, QUADRATURE, SAMPLED, Attempt
 from .._states.stack import States
 
 REPLICATES = 8
+_KINK_STRIDE = 4  # Gaussian states' grids gain only a few points a level, too few for a kink
 _CURE = "Use bp.solve(problem) for the best strategy that can be run."
 
 
@@ -74,6 +75,11 @@ class Apparatus(ABC):
         return not self.why_not_runnable
 
     @property
+    def is_a_grid(self) -> bool:
+        """Whether its outcomes are one or two real numbers, so that finer cells are cheap."""
+        return False
+
+    @property
     def widths(self) -> list[int]:
         """For each column of the samples, the real numbers in it."""
         return [1]
@@ -100,6 +106,10 @@ class Apparatus(ABC):
 
 def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) -> Attempt:
     """The loss of a measurement with its best estimator: Eq. (41) of Gandar and Rubio."""
+    accuracy = QUADRATURE if ensemble.loss.is_square else KINKED
+    is_cheap = apparatus.is_a_grid and not ensemble.states.dims and ensemble.points.shape[1] == 1
+    if accuracy is KINKED and is_cheap:
+        level *= _KINK_STRIDE
     found = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)
     sums, unresolved, sampled = found[:3]
     losses = ensemble.cell_losses(sums)
@@ -109,6 +119,4 @@ def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) ->
     error = abs(sums[0].sum() - 1) * losses.sum()
     if unresolved is not None:
         error += losses[unresolved].sum()
-    return Attempt(
-        float(losses.sum()), float(error), found, QUADRATURE if ensemble.loss.is_square else KINKED
-    )
+    return Attempt(float(losses.sum()), float(error), found, accuracy)

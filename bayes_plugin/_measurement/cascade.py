@@ -166,8 +166,10 @@ class Cascade(Apparatus):
     def chances(self, states: States, outcomes: Array, importance: Array) -> Array:
         """Each state's share (states, outcomes) in draws from the mixture under `importance`."""
         logs = self.log_likelihood(states, outcomes)
-        likelihoods = np.exp((logs - logs[importance > 0].max(axis=0)).clip(max=-math.log(TINY)))
-        return np.asarray(likelihoods / (len(outcomes) * (importance @ likelihoods)))
+        logs -= logs.max(axis=0, where=importance[:, None] > 0, initial=-np.inf)
+        likelihoods = np.exp(logs.clip(math.log(TINY), -math.log(TINY), out=logs), out=logs)
+        likelihoods /= len(outcomes) * (importance @ likelihoods)
+        return np.asarray(likelihoods)
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         parts = []

@@ -114,6 +114,10 @@ class Circuit(Apparatus):
         return ", ".join(causes + ["the order of the columns"] * (len(self.detectors) > 1))
 
     @property
+    def is_a_grid(self) -> bool:
+        return sum(self.widths) <= 2 and all(self.vacuum_spreads)
+
+    @property
     def widths(self) -> list[int]:
         return [detector.width for detector in self.detectors]
 

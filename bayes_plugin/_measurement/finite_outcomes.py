@@ -52,7 +52,8 @@ class FiniteArrival(Arrival):
     def _summed(
         self, states: FiniteStates, weights: Array, cells: list[tuple[Array, Array]]
     ) -> Array:
-        if self._needs_matrices(states):
+        is_cheaper_mixed = self._dynes and len(states) > len(weights) * states.size
+        if self._needs_matrices(states) or is_cheaper_mixed:
             if len(weights) >= len(states):
                 return np.asarray(weights @ self._matrix_table(states, cells))
             return self._matrix_table(

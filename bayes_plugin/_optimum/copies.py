@@ -20,6 +20,7 @@ from .._measurement.heterodyne import HeterodyneDetector
 from .._optics.symplectic import matrix_function
 from .._problem.ensemble import Ensemble
 from .._problem.family import GaussianFamily
+from .._problem.losses.circular import TURN
 from .._problem.model import Model
 from .._problem.settle import Attempt
 from .._projection.polynomial_basis import FullBasis
@@ -38,6 +39,7 @@ from .methods import (
     informative_part,
     out_of_reach,
     pure_part,
+    purified_bound,
     settled_minimum,
 )
 from .minimum import CopiesMinimum, Method, Minimum
@@ -45,25 +47,41 @@ from .overlaps import Column, from_overlaps, pure_overlaps, purified_overlaps
 
 _MOST_POWER = 1024  # dimensions of a tensor power
 _MOST_COPIED_MODES = 3  # of mixed Gaussian states, which need a number basis
+_MOST_WIDTHS = 1500  # each takes one nearly orthogonal state
+_QUICK_WIDTHS = 400  # for which a purified probe gives a bound in about a second
 _PURE = 1e-12  # the most weight outside a matrix's leading eigenvector
 _TAIL = 1e-13
-_CURE = "Ask for fewer shots, or use bp.bounds."
+_CURE = "Ask for fewer shots."
 
 
-def find_copies_minimum(model: Model, shots: int) -> Minimum:
+def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) -> Minimum:
+    """`floor` gives a lower bound, for the error if the optimum is out of reach."""
     if is_linear_gaussian(model):
         brighter = Model(_Gathered(model, shots), model.prior, model.loss)
         return CopiesMinimum(model, "exact", Projected(brighter, FullBasis(1)))
+    widths = _widths(model) * math.sqrt(shots)
     try:
         method, compute = _method(model.ensemble(0), shots)
+        if method == "overlaps":
+            _limits.require(widths, _MOST_WIDTHS, "posterior widths across the prior", _CURE)
         settled = settled_minimum(model, method, compute)
     except (LimitError, ConvergenceError) as limit:
         upper = min(model.prior_msl, _reached(model, shots))
-        overlaps = partial(_purified, shots=shots)
-        raise out_of_reach(
-            model, LimitError(str(limit)), overlaps, upper, "a strategy's loss"
-        ) from None
+        lower = floor()
+        if widths <= _QUICK_WIDTHS:
+            lower = max(lower, purified_bound(model, partial(_purified, shots=shots)))
+        raise out_of_reach(limit, lower, upper, "a bound, and a strategy's loss") from None
     return CopiesMinimum(model, method, settled)
+
+
+def _widths(model: Model) -> float:
+    """How many of one shot's standard deviations the states span, or 0 if they make no path."""
+    if len(model.names) > 1 or model.prior.points is not None:
+        return 0.0
+    ensemble = model.ensemble(1)
+    path, span = ensemble.states[np.argsort(ensemble.points[:, 0])], np.ptp(ensemble.points)
+    length = 2 * np.arccos(np.sqrt(path[:-1].fidelities(path[1:]).clip(0, 1))).sum()
+    return float(length * (TURN / span if span > TURN and model.repeats_after_a_turn(0) else 1))
 
 
 class _Gathered(GaussianFamily):
@@ -90,9 +108,7 @@ def _method(first: Ensemble, shots: int) -> tuple[Method, Callable[[Ensemble, in
         weights = np.linalg.norm(states.factors()[..., :-1], axis=(1, 2)) ** 2
         if weights.max() < _PURE:
             return "overlaps", by_overlaps(_leading_overlaps)
-        _limits.require(
-            shots * math.log2(states.size), int(math.log2(_MOST_POWER)), "qubits", _CURE
-        )
+        _limits.require(states.size ** min(shots, 64), _MOST_POWER, "dimensions", _CURE)
         return "lyapunov", partial(_by_tensor_power, shots=shots)
     if method == "overlaps":
         return method, by_overlaps(

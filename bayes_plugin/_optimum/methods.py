@@ -116,30 +116,28 @@ def _with_bounds(model: Model, limit: LimitError) -> LimitError:
                 upper = min(upper, best.msl + best.error)
             except BayesError:
                 break
-    return out_of_reach(model, limit, _purified, upper, "the best projection")
+    lower = purified_bound(model, _purified)
+    return out_of_reach(limit, lower, upper, "a purified probe, and the best projection")
 
 
-def out_of_reach(
-    model: Model,
-    limit: LimitError,
-    purified: Callable[[Ensemble], Column],
-    upper: float,
-    source: str,
-) -> LimitError:
-    """The error for an optimum that is too large, with what is known of it."""
+def purified_bound(model: Model, purified: Callable[[Ensemble], Column]) -> float:
+    """A purified probe can only tell more. It is 0 if that optimum is out of reach too."""
 
     def compute(ensemble: Ensemble, level: int) -> Attempt:
         if len(ensemble.weights) > _MOST_BOUNDING_NODES and level > 1:
             raise LimitError("A bound is not worth more nodes.")
         return from_overlaps(ensemble, purified(ensemble))
 
-    lower = 0.0
     with held_warnings(), suppress(BayesError):
         found = model.settle(compute, "The bound", exact=True, accuracy=Accuracy(1e-5, 1))
-        lower = max(found.msl - found.error, 0)
+        return max(found.msl - found.error, 0)
+    return 0.0
+
+
+def out_of_reach(reason: BayesError, lower: float, upper: float, source: str) -> LimitError:
     error = LimitError(
-        f"The optimum of this family is out of reach. {limit} It lies between {lower:.6g} (for a "
-        f"purified probe) and {upper:.6g} ({source})."
+        f"The optimum of this family is out of reach. {reason} It lies between {lower:.6g} and "
+        f"{upper:.6g} ({source})."
     )
     error.bounds = lower, upper
     return error

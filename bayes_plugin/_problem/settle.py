@@ -28,7 +28,7 @@ class Accuracy(NamedTuple):
 
 QUADRATURE = Accuracy(1e-9, 1e-6)
 PRODUCT = Accuracy(1e-7, 1e-4)
-KINKED = Accuracy(2e-7, 1e-5)  # a circular loss has a kink at outcomes that favour no direction
+KINKED = Accuracy(2e-6, 3e-5)  # a circular loss has a kink at outcomes that favour no direction
 KINKED_PRODUCT = Accuracy(2e-5, 1e-4)  # there a kink falls too slowly for the nodes' growth
 SAMPLED = Accuracy(5e-4, 1e-2)
 
@@ -90,7 +90,8 @@ def settle(
         is_dear = (
             exact and accuracy is QUADRATURE and len(ensemble.weights) * footprint > _MANY_NUMBERS
         )
-        remaining = _remaining(changes, accuracy, attempt.msl if is_dear else 0)
+        is_erratic = accuracy is SAMPLED or wanted is KINKED
+        remaining = _remaining(changes, is_erratic, attempt.msl if is_dear else 0)
         error = remaining + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
         floor = _NOISE_GAIN * noise * ensemble.variance
@@ -116,7 +117,7 @@ def settle(
     return best._replace(error=best.error + floor)
 
 
-def _remaining(changes: list[float], accuracy: Accuracy, dear_msl: float) -> float:
+def _remaining(changes: list[float], is_erratic: bool, dear_msl: float) -> float:
     """How much more the answer may move, judging by how it has moved.
 
     The trapezoid rule's error falls faster than geometrically. Where another level would be dear
@@ -125,11 +126,11 @@ def _remaining(changes: list[float], accuracy: Accuracy, dear_msl: float) -> flo
     if len(changes) < 2:
         return sum(changes)
     earlier, last = changes[-2:]
-    if accuracy is SAMPLED:  # two noisy levels can agree by luck
+    if is_erratic:  # two levels can agree by luck
         return max(last, earlier / 2)
     ratio = min(last / max(earlier, TINY), 0.75)
     is_plunging = len(changes) > 2 and ratio < min(_PLUNGE, earlier / max(changes[-3], TINY))
-    if is_plunging and last < 10 * accuracy.quiet * dear_msl:
+    if is_plunging and last < 10 * QUADRATURE.quiet * dear_msl:
         return last * ratio / (10 * _PLUNGE)
     return last * max(1, 1.5 * ratio / (1 - ratio))  # the rest of a slow geometric series
 

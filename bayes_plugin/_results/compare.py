@@ -86,13 +86,15 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
     for row in rows:
         row["relative_loss"] = _above(row["msl"], rows[-1]["msl"])
         if tight and tight.msl and (count > 1 or tight.msl != rows[-1]["msl"]):
-            row["above_bound"] = _above(row[scored], tight.msl) if row is not rows[-1] else math.nan
+            # Operators that no one measurement gives can lie below the bound.
+            is_below = row is rows[-1] or (row["runnable"] is False and row[scored] < tight.msl)
+            row["above_bound"] = math.nan if is_below else _above(row[scored], tight.msl)
             row["note"] = row.pop("note")
     return Comparison(rows, strategies)
 
 
 def _above(msl: float, floor: float) -> float:
-    return max(msl / floor - 1, 0) if floor > 0 and msl >= 0 else math.nan
+    return max(msl / floor - 1, 0.0) if floor > 0 and msl >= 0 else math.nan
 
 
 def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
@@ -119,7 +121,7 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
     if problem.modes > 1 and len(bench.detectors) > 1:
         jobs["best mixed detectors"] = partial(best, lambda kinds: len(kinds) > 1)
     if bench.stages > 1:
-        jobs[f"homodyne in {bench.stages} stages"] = staged
+        jobs[f"homodyne in up to {bench.stages} stages"] = staged
     return jobs
 
 

@@ -34,7 +34,11 @@ def recalled(problem: Problem, key: Hashable) -> Any:
 
 
 def minimum_of(problem: Problem, shots: int = 1) -> Minimum:
-    find = find_minimum if shots == 1 else partial(find_copies_minimum, shots=shots)
+    def floor() -> float:
+        bounds = (bound_of(problem, name, shots) for name in ("van_trees", "ziv_zakai"))
+        return max((bound.msl - bound.error for bound in bounds if bound.msl), default=0.0)
+
+    find = find_minimum if shots == 1 else partial(find_copies_minimum, shots=shots, floor=floor)
     return remembered(problem, ("optimum", shots), find)
 
 

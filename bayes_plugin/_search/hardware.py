@@ -23,8 +23,8 @@ class Hardware:
     `detectors` are some of "homodyne", "heterodyne", "threshold" and "counting". `efficiency`
     applies to all of them, and `dark_counts` (the mean in a shot) to the last two.
     `max_squeezing` bounds the r of each squeezer in the measurement. A counter pools counts
-    above `max_photons`. With `stages` above 1, the light may be split and read by homodyne in that
-    many stages, each at an angle that the earlier outcomes set.
+    above `max_photons`. With `stages` above 1, the light may be split and read by homodyne in up to
+    that many stages, each at an angle that the earlier outcomes set.
 
     >>> bp.Hardware(detectors="homodyne", efficiency=0.9).detectors
     ('homodyne',)

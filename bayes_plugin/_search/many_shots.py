@@ -1,11 +1,12 @@
 """Choosing, by simulation, the measurement whose posterior is best after many shots."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 from .. import _limits
-from .._arrays import whole
+from .._arrays import TINY, whole
 from .._errors import BayesError, LimitError
 from .._inference.forecast import TRIALS, Outlook, simulate
 from .._inference.plan import Plan
@@ -54,44 +55,59 @@ def staged_contenders(search: Search, shots: int) -> list[Apparatus]:
 def best_repeated(
     model: Model, field: Sequence[Apparatus], shots: int, assessed: Callable[[Apparatus], Plan]
 ) -> Plan:
-    """All meet the same true values. Among equals, the simplest wins."""
+    """Among equals, the simplest wins. Only one that could win is simulated in full."""
     if not field:
         raise LimitError("Not searched: one mode carries all the information.")
     pilot, rough = _pilot(model, field, shots)
-    share, levels = pilot / shots, math.log(shots / pilot) / (2 * math.log(REFINEMENT))
 
-    def hope(apparatus: Apparatus) -> float:
-        """More shots may end its confusions, but bring the rest down only as 1 / shots."""
-        forecast, unconfused = rough[apparatus].forecast, rough[apparatus].unconfused
-        lowest = forecast.msl - settings.LEADING * forecast.standard_error
-        return share * (lowest if pilot == shots else min(lowest, unconfused))
+    def scaled(msl: float, count: int) -> float:
+        """From `count` shots to all, if each adds as much to the precision."""
+        gained = max(1 / max(msl, TINY) - 1 / model.prior_msl, 0)
+        return 1 / (1 / model.prior_msl + gained * shots / count)
 
-    # Far past the pilot each record costs more, and the records differ less.
-    trials = TRIALS if shots <= 10 * pilot else settings.ROUGH_TRIALS
+    def hope(outlook: Outlook) -> float:
+        """More shots may also end its confusions."""
+        lowest = outlook.forecast.msl - settings.LEADING * outlook.forecast.standard_error
+        return scaled(lowest if pilot == shots else min(lowest, outlook.unconfused), pilot)
+
     fine: dict[Apparatus, Outlook] = {}
-    losses: dict[Apparatus, float] = {}
-    for apparatus in sorted(rough, key=hope):
-        if hope(apparatus) <= min(losses.values(), default=math.inf):
-            level = rough[apparatus].level + round(levels) * (len(model.names) == 1)
-            try:
-                fine[apparatus] = simulate(
-                    model, apparatus, shots, seed=0, trials=trials, level=level
-                )
-            except LimitError:
-                fine[apparatus] = rough[apparatus]
-            losses[apparatus] = (
-                fine[apparatus].forecast.msl * fine[apparatus].forecast.shots / shots
-            )
-    winner = min(
-        (a for a, loss in losses.items() if loss <= min(losses.values()) * (1 + settings.TIED)),
-        key=lambda a: (complexity(a) if isinstance(a, Circuit) else (math.inf,), losses[a]),
-    )
+    losses = {apparatus: hope(outlook) for apparatus, outlook in rough.items()}
+    while (winner := _simplest_best(losses)) not in fine:
+        fine[winner] = _in_full(model, winner, rough[winner], shots)
+        losses[winner] = scaled(fine[winner].forecast.msl, fine[winner].forecast.shots)
     if fine[winner].forecast.shots < shots:
         warn(
             f"The posterior after {shots:,} shots is too narrow to simulate, so the loss is given "
-            f"for {pilot:,}, and was scaled as 1/shots to choose. Narrow the prior to go further."
+            f"for {fine[winner].forecast.shots:,}. Scaled up, it is about {losses[winner]:.2g}. "
+            "Narrow the prior to go further."
         )
     return with_outlook(assessed(winner), fine[winner])
+
+
+def _in_full(model: Model, apparatus: Apparatus, pilot: Outlook, shots: int) -> Outlook:
+    """For all the shots or, if the nodes for those are too many, for fewer."""
+    done, level, axes = pilot.forecast.shots, pilot.level, len(model.names)
+    counts = [shots]
+    if axes == 1:
+        level += round(math.log(shots / done) / (2 * math.log(REFINEMENT)))
+    else:  # the nodes grow as the root of the shots along every axis, and a level at a time
+        stride = REFINEMENT ** (axes**0.5)
+        sure, most = (done * int((pilot.headroom * k) ** (2 / axes)) for k in (1 / stride, stride))
+        counts = [shots] * (shots <= most) + [sure] * (done < sure < shots)
+    for count in counts:
+        # Far past the pilot each record costs more, and the records differ less.
+        trials = TRIALS if count <= 10 * done and axes == 1 else settings.ROUGH_TRIALS
+        with suppress(LimitError):
+            return simulate(model, apparatus, count, seed=0, trials=trials, level=level)
+    return pilot
+
+
+def _simplest_best(losses: Mapping[Apparatus, float]) -> Apparatus:
+    tied = min(losses.values()) * (1 + settings.TIED)
+    return min(
+        (apparatus for apparatus, loss in losses.items() if loss <= tied),
+        key=lambda a: (complexity(a) if isinstance(a, Circuit) else (math.inf,), losses[a]),
+    )
 
 
 def with_outlook(plan: Plan, outlook: Outlook) -> Plan:
@@ -104,7 +120,7 @@ def _pilot(
     model: Model, field: Sequence[Apparatus], shots: int
 ) -> tuple[int, dict[Apparatus, Outlook]]:
     """Rough forecasts for all, at a number of shots that is quick to simulate."""
-    count = min(shots, settings.PILOT_SHOTS // 10 ** (len(model.names) - 1) or 1)
+    count = min(shots, settings.PILOT_SHOTS.get(len(model.names), 1))
     while True:
         found, level, failure = {}, 1, None
         for apparatus in progress(field, "Simulating finalists"):

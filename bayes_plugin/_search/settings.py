@@ -100,7 +100,7 @@ ROUNDING_COST = 1e-6  # of the loss, which counts as nothing
 SAMPLED_ROUNDING_COST = 5e-5  # the same where outcomes are sampled, and noise is larger than that
 
 ROUGH_TRIALS = 400  # simulated records for each finalist at many shots; leaders get the full number
-PILOT_SHOTS = 1000  # for one parameter, and a tenth for each more: the nodes stay in the hundreds
+PILOT_SHOTS = {1: 1000, 2: 20, 3: 3}  # by parameters: the nodes then stay in the thousands
 TIED = 3e-3  # of the loss after many shots, which is about the noise of its simulation
 LEADING = 3.0  # standard errors within which a finalist may still be the best
 REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should survive
@@ -109,6 +109,9 @@ REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should
 MOST_STAGED_MODES = 2  # a Kalman step costs the square of the modes
 POLICY_NODES = 26, 300  # half the landscape's, within these: every stage of every shot updates all
 POLICY_DRAWS, ANGLE_DRAWS = 12, 10  # common to all trials, as powers of two
+AMPLE_STAGES = 16  # tried beside more: on squeezed light, fainter taps can mislead the policy
+CHOICE_DRAWS = 14  # between those two, whose draws have nothing in common
+FOLLOWED_ANGLES = 3  # the best first angles, which are scored again with all the draws
 POLICY_GAIN = 7e-4  # of the loss: a smaller one may be the draws' noise
 FIRST_ANGLES = 8  # tried over half a turn, between the axes: a policy never leaves one of symmetry
 # Each option is tried in turn, along its values for as long as the loss falls.

@@ -15,6 +15,7 @@ from .._numerics.thinning import thinned
 from .._problem.ensemble import Ensemble
 from .._states.gaussian import GaussianStates
 from . import settings
+from .goals import Goal
 from .landscape import Landscape
 
 
@@ -29,20 +30,32 @@ class Tuning(NamedTuple):
 
 
 def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> Cascade:
-    """`bases` are homodyne circuits, whose gates may come before the stages."""
-    goal, nodes = landscape.goal, landscape.ensemble
+    """In at most so many stages. `bases` are homodyne circuits, whose gates may come first."""
+    goal = landscape.goal
+    tuned = _tuned(goal, bases, stages)
+    if stages <= settings.AMPLE_STAGES:
+        return tuned
+    fewer = _tuned(goal, bases, settings.AMPLE_STAGES)
+    return min(tuned, fewer, key=lambda cascade: _loss(goal, cascade, settings.CHOICE_DRAWS))
+
+
+def _loss(goal: Goal, cascade: Cascade, log2_draws: int) -> float:
+    states, mixture = goal.ensemble.states, goal.ensemble.importance
+    outcomes, _ = cascade.draw(states, mixture, log2_draws, seed=0)
+    chances = cascade.chances(states, outcomes, mixture)
+    chances /= goal.ensemble.weights @ chances.sum(axis=1)
+    return float(goal.of_chances(chances[None])[0][0])
+
+
+def _tuned(goal: Goal, bases: Sequence[Circuit], stages: int) -> Cascade:
+    nodes = goal.ensemble
     count = int(np.clip(len(nodes.weights) // 2, *settings.POLICY_NODES))
     few = thinned(nodes.points, nodes.weights, count, snap=True)
     nodes = replace(nodes, points=few[0], weights=few[1])
 
     @cache
     def loss(tuning: Tuning, log2_draws: int = settings.POLICY_DRAWS) -> float:
-        cascade, states = _cascade(tuning, nodes, stages), goal.ensemble.states
-        mixture = goal.ensemble.importance
-        outcomes, _ = cascade.draw(states, mixture, log2_draws, seed=0)
-        chances = cascade.chances(states, outcomes, mixture)
-        chances /= goal.ensemble.weights @ chances.sum(axis=1)
-        return float(goal.of_chances(chances[None])[0][0])
+        return _loss(goal, _cascade(tuning, nodes, stages), log2_draws)
 
     everything = tuple(range(len(nodes.loss.terms)))
     turns = np.pi * (np.arange(settings.FIRST_ANGLES) + 0.5) / settings.FIRST_ANGLES
@@ -51,7 +64,8 @@ def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) ->
         for base in bases
         for turn in (0, *turns)
     ]
-    best = min(sorted(starts, key=lambda start: loss(start, settings.ANGLE_DRAWS))[:3], key=loss)
+    starts.sort(key=lambda start: loss(start, settings.ANGLE_DRAWS))
+    best = min(starts[: settings.FOLLOWED_ANGLES], key=loss)
     options: list[tuple[str, Sequence[Any]]] = [
         ("serves", [(k,)]) for k in everything if len(everything) > 1
     ]

@@ -20,7 +20,6 @@ from .._threads import one_thread
 from .._warnings import held_warnings, warn
 
 _STARTS = 3
-_TURNS = 2  # of the see-saw, before gradients take over: by itself it creeps along flat valleys
 _ROUGH_STEPS, _STEPS = 25, 2000
 _RESOLVED = Accuracy(1e-4, 1)  # nodes on which the first state's optimum is this good are a start
 _AGREED = 1e-6  # between the loss on the see-saw's nodes and the converged one
@@ -47,7 +46,7 @@ def best_input(
         ).level
     for finer in range(level, level + _MORE_LEVELS):
         game = _SeeSaw(model.ensemble(finer), kraus_at)
-        ends = [game.improved(start, _ROUGH_STEPS) for start in starts]
+        ends = [game.improved(game.turned(start), _ROUGH_STEPS) for start in starts]
         loss, ket = game.improved(min(ends, key=lambda end: end[0])[1], _STEPS)
         with held_warnings():
             least = minimum_of(problem_for(ket))
@@ -75,9 +74,12 @@ class _SeeSaw:
         self._flat = self._kraus.reshape(-1, self._kraus.shape[2])
         self._weights = np.repeat(ensemble.moment_weights[:-1], [len(p) for p in parts], axis=1)
 
+    def turned(self, ket: Array) -> Array:
+        """One turn of the see-saw, which can leap to another valley."""
+        return np.asarray(np.linalg.eigh(self._cost(self._respond(ket)[1]))[1][:, 0])
+
     def improved(self, ket: Array, steps: int) -> tuple[float, Array]:
-        for _ in range(_TURNS):
-            ket = np.linalg.eigh(self._cost(self._respond(ket)[1]))[1][:, 0]
+        """Follow the gradient, since further turns would only creep along the valley."""
         scale = max(self._respond(ket)[0], EPSILON * self._ensemble.variance)
 
         def objective(x: Array) -> tuple[float, Array]:
@@ -86,9 +88,8 @@ class _SeeSaw:
             loss, scores, images = self._respond(unit)
             scored = np.einsum("rk,rki->ki", self._weights, images @ transposed(scores))
             slope = (scored.conj().ravel() @ self._flat).conj()
-            return loss / scale, (2 * (slope - unit * np.vdot(unit, slope)) / (norm * scale)).view(
-                float
-            )
+            slope -= unit * np.vdot(unit, slope)
+            return loss / scale, (2 * slope / (norm * scale)).view(float)
 
         options = {"maxiter": steps, "ftol": 1e-11, "gtol": 1e-7, "maxcor": 30}
         best = optimize.minimize(
