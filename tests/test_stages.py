@@ -1,6 +1,7 @@
 """Homodyne in stages, against the engines, a plain Gaussian likelihood and a wrong policy."""
 
 import json
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ import bayes_plugin as bp
 import bayes_sf
 from bayes_plugin._measurement.cascade import Cascade
 from bayes_plugin._measurement.measurement import apparatus_of, face_of
-from probes import agrees, case, mach_zehnder, problem, program
+from probes import agrees, case, mach_zehnder, phase, problem, program
 
 import strawberryfields as sf
 from strawberryfields import ops
@@ -197,3 +198,19 @@ def test_more_stages_are_not_used_where_they_do_harm():
     made = problem(lambda t: [ops.Squeezed(0.8), ops.Rgate(t)], stats.uniform(0, np.pi / 2))
     staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=48))
     assert len(staged.measurement.shares) == 16 and staged.relative_loss < 0.16
+
+
+def test_one_engine_runs_circuits_with_different_numbers_of_stages():
+    engine, made = bayes_sf.engine(seed=0), problem(phase, stats.norm(0, 0.7))
+    for stages in (3, 1, 4):
+        strategy = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=stages))
+        circuit = bayes_sf.to_program(strategy, program(phase))
+        got = strategy.posterior(engine.run(circuit, args={"theta": 0.3}, shots=500).samples)
+        assert abs(got.estimate - 0.3) < 4 * got.sd
+
+
+def test_a_version_2_journal_resumes(tmp_path):
+    run = bp.Adaptive.resume(shutil.copy(FIXTURES / "adaptive-v2.jsonl", tmp_path))
+    assert (run.hardware.stages, run.posterior.shots) == (3, 20)
+    assert (run.posterior.estimate, run.posterior.sd) == approx((3.09978890, 0.12700437), rel=1e-6)
+    assert run.ask().measurement.instructions()[0].parameters == approx((1.52003,), abs=1e-5)
