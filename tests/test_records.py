@@ -140,3 +140,21 @@ def test_files_that_are_no_records(read, tmp_path, monkeypatch):
     monkeypatch.setattr(_limits, "RECORD_ROWS", 10)
     with pytest.raises(bp.LimitError):
         read(rows("{x}"))
+
+
+@pytest.mark.parametrize("label", ["Total", "mean:", "Std dev"])
+def test_a_labelled_summary_is_no_shot(tmp_path, label):
+    path = tmp_path / "shots.csv"
+    path.write_text(f"who,x\nAda,0.31\nBo,-1.2\nAda,0.77\nBo,0.1\n{label},0.4\n")
+    with pytest.raises(bp.InputError, match="line 6 is labelled"):
+        bp.read_records(path)
+    path.write_text("channel,x\nsum,0.31\nsum,-1.2\nsum,0.77\n")
+    assert bp.read_records(path).ravel().tolist() == [0.31, -1.2, 0.77]
+
+
+@pytest.mark.parametrize("summary", [np.sum, np.mean])
+def test_a_last_row_that_sums_up_the_others_warns(tmp_path, summary):
+    shots, path = np.random.default_rng(0).normal(size=20).round(4), tmp_path / "shots.csv"
+    np.savetxt(path, [*shots, summary(shots)], "%.5f")
+    with pytest.warns(bp.BayesWarning, match="line 21 was read as a shot"):
+        bp.read_records(path)

@@ -27,6 +27,8 @@ _REPEATS = re.compile(r"\b(occur\w*|freq\w*|repe\w*|multipl\w*|hist\w*|weights?)
 _BINS = re.compile(r"\b(photons?|bins?|clicks?|fock|outcomes?|values?)\b", re.IGNORECASE)
 _ENOUGH_ROWS = 12  # to tell a rising column, or a smooth one, from chance
 _DEGREE_SCANS = (180, 181, 360, 361)  # rows
+_FEWEST_SUMMED = 5
+_ROUNDED = 1e-4  # of the spread: a shot is this near the mean in one file of ten thousand
 _UNIX_TIME = 1e9
 
 
@@ -96,6 +98,17 @@ def warn_of_settings(previews: dict[Column, Array]) -> None:
     for column, what, cure in _settings(list(previews)):
         if np.ptp(previews[column].real * 1.0) > 0:
             warn(f"Column {column} was not used. If it holds {what}, {cure}.")
+
+
+def is_summed_up(values: Array) -> bool:
+    """Whether a column's last value is the sum or the mean of the others, and not by chance."""
+    others, last = values[:-1], values[-1]
+    if len(others) < _FEWEST_SUMMED or not np.std(others):
+        return False
+    if np.all(values == np.round(values)):
+        return bool(last == others.sum() and abs(last) > 2 * np.abs(others).max())
+    gap = min(abs(last - others.sum()), abs(last - others.mean()))
+    return bool(gap < _ROUNDED * np.std(others))
 
 
 def in_degrees(column: Column) -> bool:

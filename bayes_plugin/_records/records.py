@@ -15,7 +15,15 @@ from .._measurement.samples import SampleError, reject
 from .._results.strategy import Strategy
 from .._warnings import held_warnings, warn
 from .array_files import open_arrays
-from .columns import Columns, choose, find, in_degrees, warn_of_choice, warn_of_settings
+from .columns import (
+    Columns,
+    choose,
+    find,
+    in_degrees,
+    is_summed_up,
+    warn_of_choice,
+    warn_of_settings,
+)
 from .source import Source, listing
 from .text_table import TextTable
 
@@ -114,6 +122,11 @@ def _read(
         warn_of_settings(unused)
     table = source.read(chosen + angles + repeats)
     reject(np.asarray(~np.isfinite(table).all(axis=1)), table, "is not a finite number")
+    if len(table) and any(map(is_summed_up, table.T)):
+        warn(
+            f"{source.place(len(table) - 1)} was read as a shot, but holds the sum or the mean of "
+            "those above it. Remove it if it is a total."
+        )
     samples, turns, counts = np.split(table, np.cumsum([len(chosen), len(angles)]), axis=1)
     if widths and samples.shape[1] > len(widths):
         parts = np.split(samples, np.cumsum(widths)[:-1], axis=1)

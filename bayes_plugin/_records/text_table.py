@@ -22,6 +22,12 @@ _HEAD_LINES = 4000
 _PREVIEW_ROWS = 1000
 _CHUNK_LINES = 100_000
 _BLOCK_BYTES = 2**25  # read at a time, and also the longest line
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?totals?|summ?e?|gesamt|mean|average|avg|median|mittelwert|moyenne|"
+    r"variance|st(andar)?d\.? ?(dev(iation)?)?",
+    re.IGNORECASE,
+)
+_FEW_ROWS = 0.3  # a label on more of the rows than this names a channel, not a summary
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -92,6 +98,8 @@ class TextTable:
                 else:
                     self._warn_of_hidden_rows(number, text)
                     kept.append((number, text))
+            if most is None:
+                _refuse_summaries(kept, layout)
             rows = [_row(number, text, layout, columns, most is None) for number, text in kept]
             parts.append(np.array(rows).reshape(len(rows), len(columns)))
             lines.append(np.array([number for number, _ in kept], np.int32))
@@ -131,6 +139,23 @@ class TextTable:
                 f"line {number} has a quoted cell that spans lines which look like shots. They "
                 "were read as one row. If they are several, remove the stray quotes."
             )
+
+
+def _refuse_summaries(rows: list[Line], layout: Layout) -> None:
+    """A spreadsheet's total has a label and a number, as a shot does."""
+    labelled = [
+        (number, cell)
+        for number, text in rows
+        if _SUMMARY.search(text)
+        for cell in cells_of(text, layout.delimiter)
+        if _SUMMARY.fullmatch(cell.strip(" :."))
+    ]
+    if labelled and len({number for number, _ in labelled}) <= max(1, _FEW_ROWS * len(rows)):
+        number, cell = labelled[0]
+        raise InputError(
+            f"line {number} is labelled {cell!r}, so it may sum up the shots rather than be one. "
+            "Remove the row, or change its label."
+        )
 
 
 def _commented_names(above: list[Line], layout: Layout) -> list[list[str]]:
