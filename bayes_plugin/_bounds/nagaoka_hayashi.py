@@ -13,9 +13,8 @@ import numpy as np
 
 from .._arrays import EPSILON, TINY, Array, transposed
 from .._errors import ConvergenceError
-from .._optimum.copies import gathered_copies
+from .._optimum.gaussian_route import GaussianRoute, gathered_copies, informative_part
 from .._optimum.lyapunov import Lyapunov
-from .._optimum.methods import attempt, choose_method, informative_part
 from .._optimum.minimum import Minimum
 from .._problem.model import Model
 from .._warnings import all_warnings
@@ -75,7 +74,8 @@ def _solution(spm: Minimum, shots: int) -> Lyapunov:
     # The average state is thermal, so its levels fall geometrically.
     ladders = 1 + math.log(_MOST_DROPPED) / np.log((thermal - 1) / (thermal + 1))
     _require_small(ladders.prod() / math.factorial(states.modes), len(spm.model.loss.terms))
-    return cast(Lyapunov, attempt(choose_method(ensemble), ensemble, 2).details)
+    route = GaussianRoute()
+    return cast(Lyapunov, route.attempt(route.method(ensemble), ensemble, 2).details)
 
 
 def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:

@@ -44,6 +44,11 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
     return lyapunov_attempt(ensemble, mixtures, 4 * ensemble.variance * float(weights @ missing))
 
 
+def dot_products(kets: Array) -> Column:
+    kets = kets / np.linalg.norm(kets, axis=1, keepdims=True)
+    return lambda j, others: (kets @ kets[j].conj())[others]
+
+
 def pure_overlaps(states: GaussianStates) -> Column:
     """Through wavefunctions exp(-x Z x / 4), which keep their digits under strong squeezing."""
     n = states.modes

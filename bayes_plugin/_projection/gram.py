@@ -39,10 +39,11 @@ def assemble(ensemble: Ensemble, frame: Frame, monomials: Sequence[Monomial]) ->
         return System(np.zeros((0, 0)), np.zeros(0), np.zeros((0, len(weights) - 1)))
     states = ensemble.states
     with np.errstate(over="ignore", invalid="ignore"):
-        if isinstance(states, GaussianStates) and degree == 1:
-            return _linear(states, weights, frame, [monomial[0] for monomial in monomials])
-        if isinstance(states, GaussianStates) and degree == 2 and len(used) <= _MOST_WICK_VARIABLES:
-            return _by_wick(states, weights, frame, monomials, used)
+        if isinstance(states, GaussianStates):
+            if degree == 1:
+                return _linear(states, weights, frame, [monomial[0] for monomial in monomials])
+            if degree == 2 and len(used) <= _MOST_WICK_VARIABLES:
+                return _by_wick(states, weights, frame, monomials, used)
         return _by_moyal(ensemble, frame, monomials)
 
 

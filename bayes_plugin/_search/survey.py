@@ -51,11 +51,11 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
 
 def goal_for(model: Model, shots: int) -> Goal:
     """Many shots count only as many as the nodes resolve. More would scale all losses alike."""
-    coarse = _coarse(model) if model.is_gaussian else model.ensemble(2)
+    coarse = _coarse(model) if model.is_gaussian else None
     if shots == 1:
-        return OneShot(coarse)
+        return OneShot(coarse or model.ensemble(2))
     axes = len(model.names)
-    wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) * model.is_gaussian)
+    wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) if coarse else 0)
     wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.prior)
     rules, enough = map(model.ensemble, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
     full = next((rule for rule in rules if len(rule.weights) > enough), model.ensemble(0))

@@ -1,0 +1,69 @@
+"""The optimum of diagonal states, which is to read the level."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from .. import _limits
+from .._arrays import TINY, Array, blocks
+from .._problem.ensemble import Ensemble
+from .._problem.settle import Attempt
+from .._states.diagonal import DiagonalStates
+from .minimum import DiagonalMinimum, Method
+from .overlaps import Column, dot_products
+from .route import FEWER_SHOTS, TAIL, Compute, Route, from_sums
+
+
+class DiagonalRoute(Route):
+    minimum = DiagonalMinimum
+
+    def method(self, ensemble: Ensemble) -> Method:
+        return "lyapunov"
+
+    def attempt(self, method: Method, ensemble: Ensemble, level: int) -> Attempt:
+        sums = ensemble.moment_weights @ _chances(ensemble)
+        return Attempt(float(ensemble.cell_losses(sums).sum()), details=ensemble.estimates(sums))
+
+    def copies(self, ensemble: Ensemble, shots: int) -> tuple[Method, Compute]:
+        return "counting", partial(_by_tallies, shots=shots)
+
+    def purified(self, ensemble: Ensemble) -> Column:
+        return dot_products(np.sqrt(_chances(ensemble)))
+
+
+def _chances(ensemble: Ensemble) -> Array:
+    assert isinstance(ensemble.states, DiagonalStates)
+    return ensemble.states.chances
+
+
+def _by_tallies(ensemble: Ensemble, level: int, shots: int) -> Attempt:
+    """Only how often each level occurs matters."""
+    chances = _chances(ensemble)
+    chances = chances[:, ensemble.importance @ chances > TAIL / shots]
+    levels = chances.shape[1]
+    count = special.comb(shots + levels - 1, shots)
+    _limits.require(count, _limits.OUTCOME_CELLS, "tallies", FEWER_SHOTS)
+    _limits.require(count * len(chances), _limits.LIKELIHOODS, "likelihoods", FEWER_SHOTS)
+    _limits.require(count * min(levels, shots), _limits.STATE_ENTRIES // 4, "numbers", FEWER_SHOTS)
+    tallies = _tallies(shots, levels)
+    ways = tallies.copy()
+    ways.data = special.gammaln(ways.data + 1)
+    log_ways, logs = special.gammaln(shots + 1) - ways @ np.ones(levels), np.log(chances.T + TINY)
+    sums = [
+        ensemble.moment_weights @ np.exp(tallies[rows] @ logs + log_ways[rows, None]).T
+        for rows in blocks(len(log_ways), len(chances))
+    ]
+    return from_sums(ensemble, np.hstack(sums))
+
+
+def _tallies(shots: int, levels: int) -> Any:
+    """Every way to share the shots between the levels, as the rows of a sparse matrix."""
+    if shots < levels:
+        drawn = np.array(list(itertools.combinations_with_replacement(range(levels), shots)))
+        places = np.arange(len(drawn)).repeat(shots), drawn.ravel()
+        return sparse.csr_matrix((np.ones(drawn.size), places), (len(drawn), levels))
+    bars = np.array(list(itertools.combinations(range(shots + levels - 1), levels - 1)))
+    return sparse.csr_matrix(np.diff(bars, prepend=-1, append=shots + levels - 1) - 1.0)

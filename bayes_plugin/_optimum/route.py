@@ -1,0 +1,50 @@
+"""What the optimum needs to know of a kind of state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+from .._arrays import Array
+from .._problem.ensemble import Ensemble
+from .._problem.settle import Attempt
+from .minimum import Method, Minimum
+from .overlaps import Column, from_overlaps
+
+Compute: TypeAlias = Callable[[Ensemble, int], Attempt]
+
+FEWER_SHOTS = "Ask for fewer shots."
+TAIL = 1e-13  # the probability of outcomes that a sum over many copies leaves out
+
+
+class Route(ABC):
+    minimum: ClassVar[type[Minimum]]  # which can read the details of an attempt
+
+    @abstractmethod
+    def method(self, ensemble: Ensemble) -> Method: ...
+
+    @abstractmethod
+    def attempt(self, method: Method, ensemble: Ensemble, level: int) -> Attempt:
+        """One level's optimum, Eq. (15) of Gandar and Rubio."""
+
+    @abstractmethod
+    def copies(self, ensemble: Ensemble, shots: int) -> tuple[Method, Compute]:
+        """The same for many copies, at any level."""
+
+    @abstractmethod
+    def purified(self, ensemble: Ensemble) -> Column:
+        """The overlaps of purifications of the states."""
+
+
+def by_overlaps(overlaps: Callable[[Ensemble], Column], shots: int) -> Compute:
+    """Copies of pure states have the overlaps of one, to the power of their number."""
+
+    def compute(ensemble: Ensemble, level: int) -> Attempt:
+        column = overlaps(ensemble)
+        return from_overlaps(ensemble, lambda j, others: column(j, others) ** shots)
+
+    return compute
+
+
+def from_sums(ensemble: Ensemble, sums: Array) -> Attempt:
+    msl = float(ensemble.cell_losses(sums).sum())
+    return Attempt(msl, abs(1 - sums[0].sum()) * msl)
