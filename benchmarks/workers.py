@@ -1,4 +1,4 @@
-"""A sweep of ten searches on two workers; the same in series."""
+"""A sweep of ten two-mode searches, on two workers; the same in series."""
 
 from concurrent.futures import ProcessPoolExecutor
 
@@ -7,17 +7,21 @@ from dask.distributed import Client
 from scipy import stats
 
 import bayes_plugin as bp
-import bayes_sf
-from engines import phase
+from problems import gaussian
 from timing import Row, timed
+
+from strawberryfields import ops
 
 
 def build(width):
-    return bp.Problem(bayes_sf.family(phase(1.5)), stats.norm(0, width))
+    def gates(t):
+        return [(ops.S2gate(0.7), 0, 1), (ops.Rgate(t), 0), (ops.LossChannel(0.8), 0)]
+
+    return gaussian(gates, stats.norm(0, width))
 
 
 def swept(executor):
-    table = bp.sweep(build, {"width": np.linspace(0.2, 0.8, 10)}, executor=executor)
+    table = bp.sweep(build, {"width": np.linspace(0.2, 0.5, 10)}, executor=executor)
     return np.array([row["msl"] for row in table])
 
 

@@ -24,7 +24,7 @@ PRIORS = {
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="bayes-plugin",
-        description="Bayesian quantum metrology for Gaussian probes.",
+        description="Bayesian quantum metrology for optical probes.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=metadata.version("bayes-plugin"))

@@ -26,8 +26,8 @@ def to_operator(
     def converted(operator: Any) -> Any:
         if isinstance(operator, bp.Polynomial):
             operator = operator.matrix(sizes, hbar=problem.family.hbar)
-        elif len(operator) != math.prod(sizes):
-            own = round(len(operator) ** (1 / problem.modes))
+        elif operator.shape[0] != math.prod(sizes):
+            own = round(operator.shape[0] ** (1 / problem.modes))
             raise bp.InputError(
                 f"This operator is a matrix on {own} levels a mode. Pass dims={own}."
             )

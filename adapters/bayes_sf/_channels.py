@@ -59,7 +59,8 @@ def _splitter(a: Algebra, theta: Any, phi: Any) -> Any:
 
 
 def _turned(a: Algebra, angle: Any, first: Any, second: Any) -> Any:
-    turn = _phases(a, angle)
+    c, s = a.math.cos(angle), a.math.sin(angle)
+    turn = a.matrix([[c, -s], [s, c]])
     return turn @ a.diagonal(first, second) @ a.transposed(turn)
 
 

@@ -82,10 +82,8 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
                 slabs = np.empty((3, 2 * size), np.complex128)
             n, total, quiet, log_goal, goal = 0, 0.0, 0, math.inf, math.inf
             if mode == 0:  # its norm is known, so stop as soon as the draw is reached
-                gap, drive = (
-                    1 - abs(b[0, 0]) ** 2,
-                    abs(g[0]) ** 2 + (b[0, 0].conjugate() * g[0] * g[0]).real,
-                )
+                gap = 1 - abs(b[0, 0]) ** 2
+                drive = abs(g[0]) ** 2 + (b[0, 0].conjugate() * g[0] * g[0]).real
                 log_goal = math.log(uniforms[shot, 0]) + drive / gap - math.log(gap) / 2
                 goal = math.exp(log_goal)
             # Amplitudes can vanish for a stretch and come back.

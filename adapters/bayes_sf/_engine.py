@@ -12,7 +12,7 @@ from bayes_plugin._adapters import Seed, warn
 import strawberryfields as sf
 from strawberryfields.backends import BaseBackend
 
-from ._family import fixed_values
+from ._family import chosen_modes, fixed_values
 from ._result_state import ResultState
 from ._run import Run, as_samples
 from ._steps import defaults_of, read_steps
@@ -63,7 +63,8 @@ class Engine(sf.Engine):  # type: ignore[misc]
         readings = [read_steps(one, sf.hbar) for one in programs]
         options = {key: value for one in programs for key, value in one.run_options.items()}
         count = checked_count(options.get("shots", 1) if shots is None else shots, "shots")
-        kept = _reported(programs[-1], options.get("modes") if modes is None else modes)
+        asked = options.get("modes") if modes is None else modes
+        kept = chosen_modes(programs[-1], asked, from_last=True)
         given = fixed_values(args, {name for one in programs for name in one.free_params})
         self._prepare(programs)
         for one, steps in zip(programs, readings, strict=True):
@@ -93,21 +94,6 @@ class Engine(sf.Engine):  # type: ignore[misc]
                 "The program starts from the light that its last run left in unmeasured modes. "
                 "Call engine.reset() between independent runs."
             )
-
-
-def _reported(program: Any, modes: Any) -> list[int]:
-    """The modes whose state is returned. A negative one counts from the last."""
-    active = [int(reference.ind) for reference in program.register]
-    if modes is None:
-        return active
-    asked: list[Any] = [
-        getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))
-    ]
-    from_last = {k - len(active): mode for k, mode in enumerate(active)}
-    kept = [from_last.get(mode, mode) for mode in asked]
-    if not set(kept) <= set(active) or len(set(kept)) < len(kept):
-        raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
-    return [int(mode) for mode in kept]
 
 
 def checked_count(count: Any, name: str) -> int:

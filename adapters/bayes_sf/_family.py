@@ -109,10 +109,8 @@ def family(
     array([0.3, 0. ])
     """
     program = as_program(program)
-    steps, fixed = (
-        probe_steps(program, sf.hbar, gaussian=cutoff is None),
-        fixed_values(args, program.free_params),
-    )
+    steps = probe_steps(program, sf.hbar, gaussian=cutoff is None)
+    fixed = fixed_values(args, program.free_params)
     names = unknowns(steps, parameter, fixed)
     parts = steps, len(program.reg_refs), names, fixed, kept_modes(program, modes)
     if cutoff is None:
@@ -171,12 +169,20 @@ def unknowns(steps: Sequence[Step], parameter: Any, fixed: Mapping[str, float]) 
 
 
 def kept_modes(program: Any, modes: Any) -> list[int]:
+    kept = chosen_modes(program, modes)
+    if not kept:
+        raise bp.InputError("modes must name at least one mode.")
+    return sorted(kept)
+
+
+def chosen_modes(program: Any, modes: Any, *, from_last: bool = False) -> list[int]:
+    """Some of a program's live modes, or all. With `from_last`, -1 is the last."""
     active = [int(reference.ind) for reference in program.register]
     if modes is None:
         return active
-    asked: list[Any] = [
-        getattr(mode, "ind", mode) for mode in np.atleast_1d(np.array(modes, object))
-    ]
-    if not asked or not set(asked) <= set(active) or len(set(asked)) < len(asked):
+    asked: list[Any] = [getattr(m, "ind", m) for m in np.atleast_1d(np.array(modes, object))]
+    negative = {k - len(active): mode for k, mode in enumerate(active) if from_last}
+    kept = [negative.get(mode, mode) for mode in asked]
+    if not set(kept) <= set(active) or len(set(kept)) < len(kept):
         raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
-    return sorted(map(int, asked))
+    return [int(mode) for mode in kept]

@@ -58,10 +58,8 @@ def simulate(
         raise bp.InputError("A standard error needs at least two trials.")
     program = to_program(strategy, probe) if circuit is None else circuit
     steps, problem = _steps_of(program, strategy), strategy.problem
-    modes, known = (
-        len(program.reg_refs),
-        {*problem.family.fixed, *map(outcome_name, program.reg_refs)},
-    )
+    modes = len(program.reg_refs)
+    known = {*problem.family.fixed, *map(outcome_name, program.reg_refs)}
     names = [name for name in free_names(steps) if name not in known]
     if len(problem.prior.names) > 1 and set(names) == set(problem.prior.names):
         names = list(problem.prior.names)
@@ -91,10 +89,8 @@ def outcomes_at(
 ) -> dict[int, list[Any]]:
     """Each measured mode's outcomes, when the parameters have these values."""
     program = to_program(strategy, probe)
-    steps, values = (
-        _steps_of(program, strategy),
-        defaults_of(program) | fixed_values(truth, program.free_params),
-    )
+    steps = _steps_of(program, strategy)
+    values = defaults_of(program) | fixed_values(truth, program.free_params)
     runner = _runner(strategy, steps, len(program.reg_refs), np.random.default_rng(seed))
     return runner.execute(steps, values, checked_count(shots, "shots"), sf.hbar)
 

@@ -29,10 +29,8 @@ class State:
         """Add vacuum modes, up to `modes` in all."""
         larger = State(modes)
         old = larger.rows(range(self.modes))
-        means, cov = (
-            _stretched(larger.means, len(self.means)),
-            _stretched(larger.cov, len(self.cov)),
-        )
+        means = _stretched(larger.means, len(self.means))
+        cov = _stretched(larger.cov, len(self.cov))
         means[:, old], cov[:, old[:, None], old] = self.means, self.cov
         self.modes, self.means, self.cov = modes, means, cov
 

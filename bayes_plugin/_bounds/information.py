@@ -124,10 +124,8 @@ def _classical(found: Differences, apparatus: Apparatus) -> float:
     if isinstance(apparatus, Circuit) and isinstance(states, GaussianStates):
         parts = split(apparatus.gaussian_arriving(states), apparatus.detectors)
         if not parts.counters:
-            shift, (cov, change, _) = (
-                _derived(weights, parts.means)[1],
-                _derived(weights, parts.cov),
-            )
+            shift = _derived(weights, parts.means)[1]
+            (cov, change, _) = _derived(weights, parts.cov)
             relative = np.linalg.solve(cov, change)
             return float(shift @ np.linalg.solve(cov, shift) + (relative * relative.T).sum() / 2)
     count, values = len(states), [math.nan]

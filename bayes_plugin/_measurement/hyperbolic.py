@@ -8,12 +8,13 @@ squeezing spreads it over many scales.
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from .. import _limits
 from .._arrays import TINY, Array, blocks
 from .._numerics.piecewise import to_legendre
-from .._numerics.rules import gauss_legendre, panel_rule
+from .._numerics.rules import panel_rule
 from .._optics.symplectic import Frame
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
@@ -21,6 +22,7 @@ from .apparatus import OutcomeSums
 from .spectral import Spectral
 
 _ORDER = 14
+_BESSEL_TERMS = 42  # good to rounding
 _MOST_TERMS = 30_000_000
 _LONGEST = 64.0  # the characteristic function falls as exp(-t / 2)
 
@@ -65,12 +67,13 @@ class Hyperbolic(Spectral):
                 mixed[parity] += weights[:, rows] @ _characteristic(local[rows], times, parity)
         # The parity term has no carrier: it vanishes unless the state is near the origin.
         mixed[0] *= np.exp(-1j * centre * times)
-        plain, signed = np.empty((2, len(weights), len(grid)))
-        for part in blocks(len(grid), len(times)):
-            transform = _filon(edges, offsets[part])
-            plain[:, part] = (mixed[0] @ transform).real
-            transform = _filon(edges, centre + offsets[part]) if centre else transform
-            signed[:, part] = (mixed[1] @ transform).real
+        plain, signed = both = np.empty((2, len(weights), len(grid)))
+        for part in blocks(len(grid), count * max(_ORDER, len(weights))):
+            if centre:
+                plain[:, part] = _filon(mixed[0], edges, offsets[part])
+                signed[:, part] = _filon(mixed[1], edges, centre + offsets[part])
+            else:
+                both[..., part] = np.split(_filon(np.concatenate(mixed), edges, offsets[part]), 2)
         return OutcomeSums(
             np.hstack([(plain + signed) * volumes, (plain - signed) * volumes]) / (2 * np.pi)
         )
@@ -83,48 +86,47 @@ def _characteristic(states: GaussianStates, times: Array, parity: int) -> Array:
     n, k = (sinh, cosh / sinh) if parity else (cosh, sinh / cosh)
     product = v[:, 0, 0] * v[:, 1, 1]
     determinant = np.maximum(product - v[:, 0, 1] ** 2, 1)
-    gaussian = 1 - 2j * k * v[:, 0, 1] + k * k * determinant
-    if not states.means.any():
-        return np.asarray(1 / (n * np.sqrt(gaussian)))
-    quadratic = v[:, 1, 1] * q * q - 2 * v[:, 0, 1] * q * p + v[:, 0, 0] * p * p
-    return np.asarray(
-        np.exp((1j * k * q * p - k * k * quadratic / 2) / gaussian) / (n * np.sqrt(gaussian))
-    )
+    real, imaginary = 1 + k * k * determinant, -2 * k * v[:, 0, 1]
+    # One over the root, in real arithmetic, which is several times quicker than NumPy's complex.
+    size = np.sqrt(real * real + imaginary * imaginary)
+    root, scale = np.sqrt((size + real) / 2), 1 / (n * size)
+    values = np.empty(size.shape, complex)
+    values.real, values.imag = scale * root, scale * imaginary / (-2 * root)
+    if states.means.any():
+        quadratic = v[:, 1, 1] * q * q - 2 * v[:, 0, 1] * q * p + v[:, 0, 0] * p * p
+        values *= np.exp((1j * k * q * p - k * k * quadratic / 2) / (real + 1j * imaginary))
+    return values
 
 
-def _filon(edges: Array, frequencies: Array) -> Array:
-    """Weights (times, frequencies) for the integral of g(t) exp(-i s t), exact for polynomials."""
+def _filon(values: Array, edges: Array, frequencies: Array) -> Array:
+    """The real part of the integral of g(t) exp(-i s t), for rows of g at the panels' nodes."""
     halves = np.diff(edges)[:, None] / 2
     # Every phase comes from the edges, so that neighbouring panels' end terms cancel exactly.
     turns = np.exp(-0.5j * edges[:, None] * frequencies)
     bessel = _spherical_bessel((halves * frequencies).ravel(), (turns[:-1] / turns[1:]).ravel())
-    bessel = bessel.reshape(_ORDER, len(halves), -1)
+    bessel = bessel.reshape(_ORDER, len(halves), -1).swapaxes(0, 1)
     mixing = to_legendre(_ORDER).T * (-1j) ** np.arange(_ORDER)
-    weights = mixing @ bessel.swapaxes(0, 1)
-    weights *= (2 * halves * turns[:-1] * turns[1:])[:, None, :]
-    return np.asarray(weights.reshape(-1, len(frequencies)))
+    series = (values.reshape(len(values), -1, _ORDER) @ mixing).swapaxes(0, 1)
+    phases = (2 * halves * turns[:-1] * turns[1:])[:, None]
+    terms = (series.real @ bessel) * phases.real - (series.imag @ bessel) * phases.imag
+    return np.asarray(terms.sum(axis=0))
 
 
 @cache
-def _poisson_rule() -> tuple[Array, Array]:
-    """Nodes, and weights for each degree, of the integral that gives j_k at small arguments."""
-    nodes, weights = gauss_legendre(24)
-    nodes, weights, degrees = 2 * nodes[12:] - 1, 2 * weights[12:], np.arange(_ORDER)[:, None]
-    return nodes, special.eval_legendre(degrees, nodes) * weights * (-1.0) ** (degrees // 2)
+def _bessel_series() -> Array:
+    """The Chebyshev series of each j_k, where its argument is below the order."""
+    nodes, degrees = chebyshev.chebpts1(_BESSEL_TERMS), np.arange(_ORDER)[:, None]
+    values = special.spherical_jn(degrees, _ORDER * np.abs(nodes)) * np.sign(nodes) ** degrees
+    return np.linalg.solve(chebyshev.chebvander(nodes, _BESSEL_TERMS - 1), values.T).T
 
 
 def _spherical_bessel(x: Array, waves: Array) -> Array:
     """j_k(x) for every k below the order at once, given waves = exp(i x)."""
-    values, far = np.empty((_ORDER, len(x))), np.abs(x) > _ORDER
-    nodes, kernel = _poisson_rule()
-    phases = nodes[:, None] * x[~far]
-    values[::2, ~far], values[1::2, ~far] = (
-        kernel[::2] @ np.cos(phases),
-        kernel[1::2] @ np.sin(phases),
-    )
-    y = x[far]  # here the upward recurrence is stable
-    rows = [waves[far].real / y, waves[far].imag / y]
-    for k in range(_ORDER - 1):
-        rows.append((2 * k + 1) / y * rows[-1] - rows[-2])
-    values[:, far] = rows[1:]
-    return values
+    near = np.flatnonzero(np.abs(x) <= _ORDER)
+    values, inverse = np.empty((_ORDER + 1, len(x))), 1 / np.where(np.abs(x) > _ORDER, x, _ORDER)
+    values[0], values[1] = waves.real * inverse, waves.imag * inverse
+    for k in range(_ORDER - 1):  # upward, which is stable only far out
+        values[k + 2] = (2 * k + 1) * inverse * values[k + 1] - values[k]
+    terms = chebyshev.chebvander(x[near] / _ORDER, _BESSEL_TERMS - 1)
+    values[1:, near] = _bessel_series() @ terms.T
+    return values[1:]

@@ -67,10 +67,8 @@ class Policy:
         own = np.arange(self.modes)
         for k, (parts, axis) in enumerate([(turns.real, axes), (turns.imag, 1j * axes)]):
             size = np.sqrt(np.einsum("skm,skm->sm", parts, parts))
-            readings[:, k, own, own], readings[:, k, own, own + self.modes] = (
-                size * axis.real,
-                size * axis.imag,
-            )
+            readings[:, k, own, own] = size * axis.real
+            readings[:, k, own, own + self.modes] = size * axis.imag
             readings[:, k, :, -1] = np.einsum("skm,skm->sm", parts, outcomes) / (size + TINY)
         return readings.reshape(len(outcomes), 2 * self.modes, -1)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, apply, transposed
+from .._arrays import TINY, Array, apply, transposed
 from .._optics.symplectic import matrix_function, omega
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
@@ -15,6 +15,7 @@ from .._states.gaussian import GaussianStates
 from .lyapunov import lyapunov_attempt
 
 _FEW = 100  # states, whose overlaps cost less together than a column at a time
+_NOTHING_LEFT = 3e-14  # of the weight, outside the span so far: this much is rounding
 _MOST_WORK = 5e9  # states times rank squared
 
 # The overlaps of one state with some of the others.
@@ -25,19 +26,19 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
     """Give each state coordinates in the states' span, by Cholesky's method with pivoting."""
     weights, count = ensemble.importance, len(ensemble.weights)
     most = min(count, int(math.sqrt(_MOST_WORK / count)), _limits.DIMENSION)
-    coordinates = np.empty((most, count), complex)
+    coordinates = np.zeros((most, count), complex)
     missing, rank = np.ones(count), 0
-    while (weights * missing).max() * count**0.5 > 3e-14 and rank < count:
+    while rank < count:
+        pivot = int((weights * missing).argmax())
+        if weights[pivot] * missing[pivot] * count**0.5 <= _NOTHING_LEFT:
+            break
         _limits.require(rank + 1, most, "nearly orthogonal states", "Narrow the prior.")
-        pivot = int(np.argmax(weights * missing))
-        column = -coordinates[:rank, pivot].conj() @ coordinates[:rank]
-        unfinished = np.flatnonzero(missing)
-        column[unfinished] += overlaps(pivot, unfinished)
-        column[missing == 0] = 0
+        (left,), known = missing.nonzero(), coordinates[:rank, pivot].conj() @ coordinates[:rank]
+        row = (overlaps(pivot, left) - known[left]) / math.sqrt(missing[pivot])
+        squares, room = row.real**2 + row.imag**2, missing[left]
         # Rounding must not give a state more than its norm.
-        row = column / math.sqrt(missing[pivot])
-        row *= np.sqrt(np.minimum(1, (missing + 1e-15) / (np.abs(row) ** 2 + 1e-300)))
-        coordinates[rank], missing = row, (missing - np.abs(row) ** 2).clip(min=0)
+        coordinates[rank, left] = row * np.sqrt(np.minimum(1, (room + 1e-15) / (squares + TINY)))
+        missing[left] = np.maximum(room - squares, 0)
         missing[pivot], rank = 0, rank + 1
     kets = coordinates[:rank]
     mixtures = np.array([(kets * row) @ kets.conj().T for row in ensemble.moment_weights[:-1]])

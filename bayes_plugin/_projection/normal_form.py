@@ -127,7 +127,7 @@ def _homodyne_axes(
 ) -> Iterator[tuple[Array, list[int]]]:
     """Interferometers on the uncounted modes that turn the directions of change into q's."""
     modes = len(cov) // 2
-    free = np.setdiff1d(np.arange(modes), counted)
+    free = np.delete(np.arange(modes), counted)
     spreads, columns = np.sqrt(np.diag(cov)), quadratures(free, modes)
     gradients: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(2 * modes))
     for k, symbol in enumerate(symbols):
@@ -146,8 +146,9 @@ def _homodyne_axes(
         if rank > len(free) or np.abs(axes.T @ omega(len(free)) @ axes).max() > 1e-3:
             return
         # Pivoting picks axes on single modes wherever the span has them.
-        axes = axes @ linalg.qr(axes.T, pivoting=True, mode="economic")[0]
-        rows = linalg.polar((axes[: len(free)] - 1j * axes[len(free) :]).T)[0]
+        axes = axes @ linalg.qr(axes.T, pivoting=True, mode="economic")[0] if rank > 1 else axes
+        rows = (axes[: len(free)] - 1j * axes[len(free) :]).T
+        rows = linalg.polar(rows)[0] if rank > 1 else rows
         places = nearest_modes(rows)
         own = rows[np.arange(rank), places]
         rows *= np.where(own.real - 1e-9 * own.imag < 0, -1, 1)[:, None]

@@ -98,9 +98,7 @@ def read_family(document: Document, names: tuple[str, ...], listed: Array | None
             table, dims=dims, hbar=document["hbar"], bosonic=document["bosonic"]
         )
         family.saved_as = document["kind"]
-    family.parameters, family.fixed = (
-        names,
-        {name: number(x, name) for name, x in document["fixed"].items()},
-    )
+    family.parameters = names
+    family.fixed = {name: number(x, name) for name, x in document["fixed"].items()}
     family.wires = document["wires"] and tuple(int(wire) for wire in document["wires"])
     return family

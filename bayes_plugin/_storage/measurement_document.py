@@ -88,11 +88,9 @@ def _read_policy(document: Document) -> Policy:
         foresight=number(document["foresight"], "foresight", 0, 1),
         curvature=number(document["curvature"], "curvature", 0),
     )
-    (stages,), (count,), (served,) = (
-        policy.shares.shape,
-        policy.weights.shape,
-        policy.periodic.shape,
-    )
+    (stages,) = policy.shares.shape
+    (count,) = policy.weights.shape
+    (served,) = policy.periodic.shape
     size = 2 * policy.modes
     shapes = policy.serves.shape, policy.nodes.shape, policy.targets.shape
     if (
