@@ -148,6 +148,9 @@ def test_a_labelled_summary_is_no_shot(tmp_path, label):
     path.write_text(f"who,x\nAda,0.31\nBo,-1.2\nAda,0.77\nBo,0.1\n{label},0.4\n")
     with pytest.raises(bp.InputError, match="line 6 is labelled"):
         bp.read_records(path)
+    path.write_text(path.read_text() + "Ada,0.5\n")
+    with pytest.warns(bp.BayesWarning, match="line 6 is labelled"):
+        bp.read_records(path)
     path.write_text("channel,x\nsum,0.31\nsum,-1.2\nsum,0.77\n")
     assert bp.read_records(path).ravel().tolist() == [0.31, -1.2, 0.77]
 

@@ -99,7 +99,7 @@ class TextTable:
                     self._warn_of_hidden_rows(number, text)
                     kept.append((number, text))
             if most is None:
-                _refuse_summaries(kept, layout)
+                _check_summaries(kept, layout)
             rows = [_row(number, text, layout, columns, most is None) for number, text in kept]
             parts.append(np.array(rows).reshape(len(rows), len(columns)))
             lines.append(np.array([number for number, _ in kept], np.int32))
@@ -141,8 +141,8 @@ class TextTable:
             )
 
 
-def _refuse_summaries(rows: list[Line], layout: Layout) -> None:
-    """A spreadsheet's total has a label and a number, as a shot does."""
+def _check_summaries(rows: list[Line], layout: Layout) -> None:
+    """A spreadsheet's total has a label and a number, as a shot does. One at the end is refused."""
     labelled = [
         (number, cell)
         for number, text in rows
@@ -150,12 +150,13 @@ def _refuse_summaries(rows: list[Line], layout: Layout) -> None:
         for cell in cells_of(text, layout.delimiter)
         if _SUMMARY.fullmatch(cell.strip(" :."))
     ]
-    if labelled and len({number for number, _ in labelled}) <= max(1, _FEW_ROWS * len(rows)):
-        number, cell = labelled[0]
-        raise InputError(
-            f"line {number} is labelled {cell!r}, so it may sum up the shots rather than be one. "
-            "Remove the row, or change its label."
-        )
+    numbers = list(dict.fromkeys(number for number, _ in labelled))
+    if not 0 < len(numbers) <= max(1, _FEW_ROWS * len(rows)):
+        return
+    doubt = "line {} is labelled {!r}, so it may sum up the shots.".format(*labelled[0])
+    if numbers == [number for number, _ in rows[-len(numbers) :]]:
+        raise InputError(f"{doubt} Remove the row, or change its label.")
+    warn(f"{doubt} It was read as a shot.")
 
 
 def _commented_names(above: list[Line], layout: Layout) -> list[list[str]]:
