@@ -35,14 +35,12 @@ def run():
         return bp.optimum(bp.Problem(states, stats.norm(0, 0.5)))
 
     def spins(count):
-        def state(temperature):
-            return sparse.diags(
-                stats.binom.pmf(np.arange(count + 1), count, special.expit(-1 / temperature))
-            )
-
-        return bp.solve(
-            bp.Problem(bp.DensityFamily(state, bosonic=False), stats.loguniform(0.1, 10), "scale")
+        up = np.arange(count + 1)
+        log_ways = -special.gammaln(up + 1) - special.gammaln(count - up + 1)
+        states = bp.DensityFamily(
+            lambda t: sparse.diags(special.softmax(log_ways - up / t)), bosonic=False
         )
+        return bp.solve(bp.Problem(states, stats.loguniform(0.1, 10), "scale"))
 
     circuit = bayes_sf.to_program(staged(16), phase(1.0))
     for name, job, usual in [

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
+import dask
 import numpy as np
 from dask.distributed import Client
 from scipy import stats
@@ -25,14 +26,17 @@ def swept(executor):
     return np.array([row["msl"] for row in table])
 
 
+def cluster():
+    """By default Dask's workers hand freed memory straight back, which is slow for small arrays."""
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        return Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
+
+
 def run():
     baseline, expected = timed(lambda: swept(None), 2)
     for name, start in [
         ("`ProcessPoolExecutor(2)`", lambda: ProcessPoolExecutor(2)),
-        (
-            "Dask, two processes",
-            lambda: Client(n_workers=2, threads_per_worker=1, dashboard_address=None),
-        ),
+        ("Dask, two processes", cluster),
     ]:
         with start() as executor:
             seconds, found = timed(lambda executor=executor: swept(executor), 2)
