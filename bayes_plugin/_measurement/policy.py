@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import TINY, Array
 from .._states.gaussian import GaussianStates
-from .policy_kernel import walk
+from .policy_kernel import scratch_for, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +89,7 @@ class Policy:
             np.require(outcomes, float, ["C", "W"]),
             angles,
             np.ascontiguousarray(true),
+            scratch_for(len(self.weights), 2 * self.modes),
         )
 
 

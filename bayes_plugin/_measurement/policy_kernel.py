@@ -11,6 +11,12 @@ _DROPPED = 1e-12  # of the posterior: a node this light is no longer followed
 _INERTIA = 1e-9  # the pull of the last angle, which decides only when nothing else does
 
 
+def scratch_for(count: int, d: int) -> tuple[Array, Array, Array, Array]:
+    """Room for `walk` on so many nodes and quadratures. Making it there is slow to compile."""
+    state, work = np.empty((count + 1, d + d * d + 3)), np.empty((2 * d + 4, d))
+    return state, np.empty(count, np.int64), np.empty(d + 1), work
+
+
 @compiled
 def walk(
     axes: tuple[int, ...],
@@ -24,6 +30,7 @@ def walk(
     outcomes: Array,
     angles: Array,
     true: Array,
+    scratch: tuple[Array, Array, Array, Array],
 ) -> None:
     """Fill in `angles` from stage `first` on. With `true` states, turn noise into `outcomes` too.
 
@@ -31,8 +38,7 @@ def walk(
     """
     d, count = len(axes), len(nodes)
     modes, weight = d // 2, d + d * d
-    state, live = np.empty((count + 1, weight + 3)), np.empty(count, np.int64)
-    h, work = np.empty(d + 1), np.empty((2 * d + 4, d))
+    state, live, h, work = scratch
     for shot in range(len(angles)):
         alive = count
         for i in range(count):
