@@ -33,7 +33,7 @@ nav:
       - strawberry-fields.md
       - qutip.md
       - command-line.md
-      - A session on the command line: shell-session.md
+      - The command line, step by step: shell-tutorial.md
   - Reference:
       - api.md
       - methods.md

@@ -17,7 +17,7 @@ from mkdocs.structure.files import File
 import bayes_plugin as bp
 
 ROOT = Path(__file__).parents[1]
-SESSION = "06_command_line.sh"
+SHELL_TUTORIAL = "06_command_line.sh"
 PRIVATE_PATH = r'(?<=-name">)bayes_\w+\._[\w.]+\.'  # of a class that is only ever returned
 MATHS = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
@@ -34,7 +34,7 @@ def on_files(files, config):
         .replace("](tutorials", "](../tutorials")
     )
     files.append(File.generated(config, "index.md", content=start))
-    files.append(File.generated(config, "shell-session.md", content=_shell_session()))
+    files.append(File.generated(config, "shell-tutorial.md", content=_shell_tutorial()))
     return files
 
 
@@ -42,7 +42,7 @@ def on_page_markdown(markdown, **_):
     """Links to the tutorials' scripts lead to their pages, where output is plain text."""
     markdown = markdown.replace("{.shell .mkd-glr", "{.text .mkd-glr")
     markdown = re.sub(r' srcset="[^"]*"', "", markdown)  # it assumes a folder for each page
-    markdown = markdown.replace(f"](../tutorials/{SESSION})", "](shell-session.md)")
+    markdown = markdown.replace(f"](../tutorials/{SHELL_TUTORIAL})", "](shell-tutorial.md)")
     markdown = markdown.replace("](../tutorials)", "](tutorials/index.md)")
     return re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.md)", markdown)
 
@@ -57,12 +57,12 @@ def on_page_content(content, **_):
     return re.sub(MATHS, typeset, content, flags=re.DOTALL)
 
 
-def _shell_session():
+def _shell_tutorial():
     """The gallery runs only Python, so the shell tutorial's output is gathered here."""
     parts, path = [], f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(ROOT / "tutorials" / "probe.xbb", folder)
-        for cell in jupytext.read(ROOT / "tutorials" / SESSION).cells:
+        for cell in jupytext.read(ROOT / "tutorials" / SHELL_TUTORIAL).cells:
             if cell.cell_type == "markdown":
                 parts.append(cell.source)
                 continue
