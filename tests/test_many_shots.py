@@ -95,3 +95,12 @@ def test_a_fragile_lead_is_named_and_a_sturdy_one_is_not(tmp_path):
     for strategy in (fragile, bp.load(tmp_path / "s.json")):
         assert "efficiency=0.95" in str(strategy) and "dB" in str(strategy)
     assert "lead over" not in str(bp.solve(case("thermometry")))
+
+
+def test_listed_values_that_many_shots_tell_apart_get_the_simplest_measurement():
+    made = problem(phase, bp.Prior.from_points([-0.4, 0.1, 0.5]))
+    bench = bp.Hardware(detectors="homodyne", stages=3)
+    strategy = bp.solve(made, hardware=bench, shots=20_000)
+    assert isinstance(strategy.measurement, bp.Homodyne)
+    forecast = strategy.expected_loss(20_000)
+    assert forecast.msl < 1e-12 < forecast.standard_error < 1e-4 * made.prior_msl

@@ -1,6 +1,5 @@
 """The loss to expect from many shots, before any are taken."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,6 +24,8 @@ _STRIDE, _DEPTH = 16, 400  # a peak between every 16th node shows there within t
 _HEAVY = 0.1  # the least that each part of a split posterior holds
 _WIDER = 1.5  # than its effective width; one peak spans 0.7 of that between these shares
 _SAMPLE_GAP = 0.02  # of the loss, between half of the sampled outcomes and all: more needs more
+_DOUBLINGS = (0, 2, 4)  # of the sampled outcomes, tried in turn
+_UNSEEN = 1e-5  # of the prior's loss: about what posteriors of that many records can show
 _CONFUSED = 0.02  # of the records
 _MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
@@ -120,23 +121,29 @@ def simulate(
         level += 2 if len(model.names) == 1 and np.median(heaviest) > 0.99 else 1
     run = _Trials(model, records, trials, seed)
     noise, doubt = run.noise, ""
-    for doublings in itertools.count(2, 2) if records.is_sampled else ():
+    for doublings in _DOUBLINGS if records.is_sampled else ():
+        if doublings:
+            try:
+                records = SimulatedRecords(model, ensemble, apparatus, shots, doublings)
+            except LimitError:
+                break
+            run = _Trials(model, records, trials, seed)
         # A small sample of outcomes biases every record alike, which their spread cannot show.
-        half = _Trials(model, records.halved(), trials, seed)
-        gap = abs(half.msl - run.msl)
-        noise = math.hypot(run.noise, gap)
-        if gap < _SAMPLE_GAP * run.msl + 4 * run.noise:
+        gap = abs(_Trials(model, records.halved(), trials, seed).msl - run.msl)
+        noise, doubt = math.hypot(run.noise, gap), ""
+        if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
             break
-        try:
-            records = SimulatedRecords(model, ensemble, apparatus, shots, doublings)
-        except LimitError:
-            doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {_CURE}"
-            break
-        run = _Trials(model, records, trials, seed)
+        doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {_CURE}"
+    noise += unseen_loss(model)
     unconfused = float(run.weights @ run.losses.clip(max=2 * np.median(run.losses)))
     headroom = min(_MOST_NODES / len(ensemble.weights), _QUICK_NUMBERS / records.natural.size)
     forecast = Forecast(shots, run.msl, noise)
     return Outlook(forecast, level, run.confusion(), unconfused, doubt, headroom)
+
+
+def unseen_loss(model: Model) -> float:
+    """Between listed values the loss falls exponentially, into mistakes too rare to simulate."""
+    return 0.0 if model.prior.points is None else _UNSEEN * model.prior_msl
 
 
 class _Trials:

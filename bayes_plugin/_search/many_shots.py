@@ -8,7 +8,7 @@ from functools import partial
 from .. import _limits
 from .._arrays import TINY, whole
 from .._errors import BayesError, LimitError
-from .._inference.forecast import TRIALS, Outlook, simulate
+from .._inference.forecast import TRIALS, Outlook, simulate, unseen_loss
 from .._inference.plan import Plan
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
@@ -63,7 +63,7 @@ def best_repeated(
     def scaled(msl: float, count: int) -> float:
         """From `count` shots to all, if each adds as much to the precision."""
         gained = max(1 / max(msl, TINY) - 1 / model.prior_msl, 0)
-        return 1 / (1 / model.prior_msl + gained * shots / count)
+        return max(1 / (1 / model.prior_msl + gained * shots / count), unseen_loss(model))
 
     def hope(outlook: Outlook) -> float:
         """More shots may also end its confusions."""
