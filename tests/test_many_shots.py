@@ -104,3 +104,16 @@ def test_listed_values_that_many_shots_tell_apart_get_the_simplest_measurement()
     assert isinstance(strategy.measurement, bp.Homodyne)
     forecast = strategy.expected_loss(20_000)
     assert forecast.msl < 1e-12 < forecast.standard_error < 1e-4 * made.prior_msl
+
+
+def test_a_qubit_in_a_large_space_is_searched_on_its_span():
+    def embedded(size):
+        family = bp.DensityFamily(
+            lambda t: np.pad([1, np.exp(1j * t)], (0, size - 2)) / 2**0.5, bosonic=False
+        )
+        return bp.solve(bp.Problem(family, stats.norm(0, 0.3)), shots=50)
+
+    large = embedded(100)
+    vectors = large.measurement.vectors
+    assert vectors.conj().T @ vectors == approx(np.eye(100), abs=1e-10)
+    assert large.expected_loss(50).msl < 1.02 * embedded(2).expected_loss(50).msl

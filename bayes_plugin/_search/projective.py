@@ -13,8 +13,14 @@ from .goals import Goal
 
 def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     """Climb from the eigenbases of the operators and their combinations, and from random bases."""
-    operators, dims = bound.matrices, bound.model.dims
-    mixtures = goal.ensemble.states.summed_matrices(goal.weights, dims)
+    states, dims = goal.ensemble.states, bound.model.dims
+    levels, axes = np.linalg.eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
+    unused = len(levels) - settings.BASIS_ROOM * int(np.sum(levels > settings.EMPTY_CELL))
+    rest, space = np.hsplit(axes, [unused]) if unused > 0 else (axes[:, :0], np.eye(len(axes)))
+    operators, mixtures = (
+        space.conj().T @ matrices @ space
+        for matrices in (bound.matrices, states.summed_matrices(goal.weights, dims))
+    )
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
     symmetric = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
     random = stats.unitary_group.rvs(len(mixtures[0]), settings.RANDOM_BASES, random_state=0)
@@ -28,7 +34,7 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
         _climb(goal, mixtures, basis, settings.BASIS_STEPS)
         for _, basis in found[: settings.FOLLOWED_BASES]
     ]
-    return Projective(min(finals, key=lambda pair: pair[0])[1], dims)
+    return Projective(np.hstack([space @ min(finals, key=lambda pair: pair[0])[1], rest]), dims)
 
 
 def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float, Array]:

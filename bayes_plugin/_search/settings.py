@@ -124,5 +124,6 @@ POLICY_OPTIONS: dict[str, list[tuple[float, ...]]] = {
 
 # Orthonormal bases, for families that are not bosonic
 BASIS_ROUGH_STEPS, BASIS_STEPS = 40, 1000
+BASIS_ROOM = 3  # times the states' span: spare dimensions give more outcomes, at a cubic cost
 RANDOM_BASES, FOLLOWED_BASES = 8, 3
 NUDGE = 0.05  # off the symmetric bases, which are saddles in a symmetric problem
