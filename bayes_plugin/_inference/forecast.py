@@ -25,7 +25,7 @@ _HEAVY = 0.1  # the least that each part of a split posterior holds
 _WIDER = 1.5  # than its effective width; one peak spans 0.7 of that between these shares
 _SAMPLE_GAP = 0.02  # of the loss, between half of the sampled outcomes and all: more needs more
 _DOUBLINGS = (0, 2, 4)  # of the sampled outcomes, tried in turn
-_UNSEEN = 1e-5  # of the prior's loss: about what posteriors of that many records can show
+_UNSEEN = 1e-5  # of the loss between two neighbouring values: about what the records can show
 _CONFUSED = 0.02  # of the records
 _MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
@@ -143,7 +143,9 @@ def simulate(
 
 def unseen_loss(model: Model) -> float:
     """Between listed values the loss falls exponentially, into mistakes too rare to simulate."""
-    return 0.0 if model.prior.points is None else _UNSEEN * model.prior_msl
+    if model.prior.points is None:
+        return 0.0
+    return _UNSEEN * model.prior_msl * (2 / len(model.ensemble(0).weights)) ** 2
 
 
 class _Trials:
