@@ -13,7 +13,7 @@ from .._measurement.apparatus import Apparatus
 from .._numerics.rules import pick
 from .._problem.model import Model
 from .._warnings import warn
-from .simulated_records import SimulatedRecords
+from .simulated_records import CURE, SimulatedRecords
 
 TRIALS = 2000
 _PILOT_TRIALS = 100
@@ -31,7 +31,6 @@ _MOST_GRID_AXES = 3
 _MOST_SHOTS = 10**9
 _MOST_NODES = 70_000
 _QUICK_NUMBERS = 10**7  # nodes times outcomes, which take about a second
-_CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
 
 
 class Forecast(NamedTuple):
@@ -106,12 +105,12 @@ def simulate(
     """Average the posterior's loss over simulated records, on nodes fine enough to hold it."""
     if not apparatus.has_outcomes:
         raise apparatus.no_outcomes()
-    _limits.require(shots, _MOST_SHOTS, "shots", _CURE)
+    _limits.require(shots, _MOST_SHOTS, "shots", CURE)
     if shots == 0:
         return Outlook(Forecast(0, model.prior_msl, 0.0), 1)
     while True:
         ensemble = model.ensemble(level)
-        _limits.require(len(ensemble.weights), _MOST_NODES, "nodes", _CURE)
+        _limits.require(len(ensemble.weights), _MOST_NODES, "nodes", CURE)
         records = SimulatedRecords(model, ensemble, apparatus, shots)
         if model.prior.points is not None:
             break
@@ -133,7 +132,7 @@ def simulate(
         noise, doubt = math.hypot(run.noise, gap), ""
         if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
             break
-        doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {_CURE}"
+        doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {CURE}"
     noise += unseen_loss(model)
     unconfused = float(run.weights @ run.losses.clip(max=2 * np.median(run.losses)))
     headroom = min(_MOST_NODES / len(ensemble.weights), _QUICK_NUMBERS / records.natural.size)

@@ -26,7 +26,7 @@ _POOLED = 1e-5  # the chance of counts that are taken as one outcome
 _NODES_AT_ONCE = 512
 _CASCADE_DRAWS = 11  # outcomes that stand for all of a cascade's, as a power of two
 _TAIL_POWER = 0.15  # of the prior, for half of those: they must reach past every true value
-_CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
+CURE = "Narrow the prior, or forecast fewer shots and scale the loss as 1/shots."
 
 
 class SimulatedRecords:
@@ -90,7 +90,7 @@ def _chance_table(
     count = len(ensemble.weights)
     if isinstance(apparatus, Cascade):
         log2_draws, flattened = _CASCADE_DRAWS + doublings, ensemble.weights**_TAIL_POWER
-        _limits.require(count << log2_draws, _limits.STATE_ENTRIES, "numbers", _CURE)
+        _limits.require(count << log2_draws, _limits.STATE_ENTRIES, "numbers", CURE)
         spread = (ensemble.weights + flattened / flattened.sum()) / 2
         outcomes, _ = apparatus.draw(ensemble.states, spread, log2_draws, seed=1)
         return apparatus.chances(ensemble.states, outcomes, spread), True
@@ -98,10 +98,10 @@ def _chance_table(
         arriving = apparatus.gaussian_arriving(ensemble.states)
         apparatus = _pooling(apparatus, arriving, ensemble.importance)
         if len(apparatus.modes) == 1 and isinstance(counter := apparatus.detectors[0], Counter):
-            _limits.require(count * counter.top, _limits.STATE_ENTRIES, "numbers", _CURE)
+            _limits.require(count * counter.top, _limits.STATE_ENTRIES, "numbers", CURE)
             return count_table(arriving, counter.top, counter.dark_counts), False
     if count <= _NODES_AT_ONCE or model.prior.points is not None:
-        _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", _CURE)
+        _limits.require(count**2, _limits.STATE_ENTRIES, "numbers", CURE)
         found = apparatus.sums(ensemble.states, np.eye(count), ensemble.importance, doublings)
         return found.sums, found.sampled
     # The same important nodes go with each stretch, so that all stretches get the same cells.
@@ -115,9 +115,9 @@ def _chance_table(
         states = model.states(np.vstack([points, ensemble.points[stretch]]))
         found = apparatus.sums(states, rows, importance, doublings)
         parts.append(found.sums)
-        _limits.require(count * parts[-1].shape[1], _limits.STATE_ENTRIES, "numbers", _CURE)
+        _limits.require(count * parts[-1].shape[1], _limits.STATE_ENTRIES, "numbers", CURE)
         if parts[-1].shape != parts[0].shape:
-            raise LimitError(f"The states need different number bases. {_CURE}")
+            raise LimitError(f"The states need different number bases. {CURE}")
     return np.vstack(parts)[:count], found.sampled
 
 

@@ -67,7 +67,7 @@ class MatrixSolution(Solution):
         self.msl, self.error = settled.msl, settled.error
         self._model, self._matrices, self._dims = model, matrices, dims
         self._weights, self._means, self._products, self._average = settled.details
-        self._centre, self._variance = settled.ensemble.centre, settled.ensemble.variance
+        self._centre = settled.ensemble.centre
 
     def operators(self) -> list[Any]:
         basis = np.concatenate([np.eye(self._matrices.shape[1])[None], self._matrices])

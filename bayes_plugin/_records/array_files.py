@@ -12,9 +12,8 @@ from scipy import io
 from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
-from .source import Column, is_line_of_shots
+from .source import PREVIEW_ROWS, Column, is_line_of_shots
 
-_PREVIEW_ROWS = 1000
 _UNREAD = {
     b"\x89HDF": "an HDF5 file",
     b"MATLAB 7.3": "a MATLAB 7.3 file (save it with -v7)",
@@ -125,7 +124,7 @@ class ArrayFile:
                 self._values.append(values)
 
     def preview(self) -> list[Array]:
-        return [values[:_PREVIEW_ROWS] for values in self._values]
+        return [values[:PREVIEW_ROWS] for values in self._values]
 
     def read(self, columns: list[Column]) -> Array:
         values = [self._values[column.number] for column in columns]

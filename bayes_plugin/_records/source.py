@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._warnings import warn
 
+PREVIEW_ROWS = 1000  # from which the columns are chosen
 _LONGEST_NAME = 30
 _MOST_LISTED = 6
 _SURELY_SHOTS = 10  # numbers on one line: fewer may be a shot with its index and settings

@@ -16,10 +16,9 @@ from .._warnings import warn
 from .array_files import binary_file
 from .cells import Line, cells_of, content, is_blank, is_comment, is_damaged, is_numeric
 from .layout import Layout, detect
-from .source import Column, is_line_of_shots
+from .source import PREVIEW_ROWS, Column, is_line_of_shots
 
 _HEAD_LINES = 4000
-_PREVIEW_ROWS = 1000
 _CHUNK_LINES = 100_000
 _BLOCK_BYTES = 2**25  # read at a time, and also the longest line
 _SUMMARY = re.compile(
@@ -61,8 +60,8 @@ class TextTable:
 
     def preview(self) -> list[Array]:
         if self._one_line is not None:
-            return [self._one_line[:_PREVIEW_ROWS]]
-        return list(self._numbers(self._layout.numeric, _PREVIEW_ROWS).T)
+            return [self._one_line[:PREVIEW_ROWS]]
+        return list(self._numbers(self._layout.numeric, PREVIEW_ROWS).T)
 
     def read(self, columns: list[Column]) -> Array:
         if self._one_line is not None:

@@ -29,6 +29,12 @@ def joined(parts: Iterable[Designs]) -> Designs:
     return Designs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def hermitian_basis(modes: int) -> Array:
+    """Orthogonal generators of every interferometer, one for each entry of its matrix."""
+    units = np.eye(modes**2).reshape(-1, modes, modes) * (1 + 1j) / 2
+    return np.asarray(units + transposed(units).conj())
+
+
 @dataclass(frozen=True, eq=False)
 class Gates:
     """What may stand before the detectors `kinds`. With no displacement, `mean` is only mapped."""
@@ -57,9 +63,8 @@ class Gates:
     def turns(self) -> Array:
         """Hermitian generators (count, m, m). Only a homodyne detector sees a last phase."""
         modes = len(self.kinds)
-        units = np.eye(modes**2).reshape(-1, modes, modes) * (1 + 1j) / 2
         seen = np.where(np.eye(modes), [kind == "homodyne" for kind in self.kinds], True)
-        return np.asarray((units + transposed(units).conj())[seen.ravel() & (not self.only_pairs)])
+        return np.asarray(hermitian_basis(modes)[seen.ravel() & (not self.only_pairs)])
 
     @cached_property
     def moved(self) -> Array:

@@ -26,7 +26,7 @@ from .._optics.symplectic import Frame, omega, passive, polar
 from .._optics.unitary import unitary_with_shift
 from .._states.finite import padded
 from . import settings
-from .designs import Designs
+from .designs import Designs, hermitian_basis
 from .goals import Goal
 from .landscape import Landscape, counted_rows
 
@@ -121,8 +121,7 @@ class MatrixLandscape(Landscape):
 def _generators(dims: tuple[int, ...], active: bool) -> tuple[Array, list[Any]]:
     """Orthogonal generators of affine maps (count, 2m, 2m + 1), and the Hamiltonian of each."""
     modes = len(dims)
-    units = np.eye(modes**2).reshape(-1, modes, modes) * (1 + 1j) / 2
-    forms = [*passive(units + transposed(units).conj())]
+    forms = [*passive(hermitian_basis(modes))]
     if active:
         forms += [np.diag([1.0, -1]), np.array([[0.0, 1], [1, 0]])]
     padding = [np.pad(form, ((0, 0), (0, 1))) for form in forms]
