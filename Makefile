@@ -5,8 +5,9 @@ PROBLEM := tutorials/probe.xbb --prior "normal(0, 0.5)"
 BENCH := --efficiency 0.9 --max-squeezing 0 --max-photons 4
 DEMO := solve $(PROBLEM) $(BENCH)
 CHECK := simulate $(PROBLEM) $(BENCH) --seed 1
+SEARCH_TESTS := $(patsubst %,tests/test_%.py,reproducible search solve several_parameters)
 
-.PHONY: demo test lint docs benchmarks old-stack
+.PHONY: demo test other-kernels lint docs benchmarks old-stack
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-plugin solve $(PROBLEM) --basis linear --estimator projected
@@ -15,6 +16,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.developer
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# The search's tests again, with the arithmetic of an older processor.
+other-kernels: $(VENV)/.developer
+	$(BIN)/python tests/other_kernels.py -q -n auto --dist worksteal $(SEARCH_TESTS)
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .

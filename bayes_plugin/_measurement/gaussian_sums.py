@@ -9,6 +9,7 @@ from scipy import special
 from .. import _limits
 from .._arrays import TINY, Array, apply, blocks
 from .._numerics.rules import covering_rule, pick, product_rule, sobol
+from .._numerics.ties import first_largest
 from .._optics.symplectic import matrix_function
 from .._states.gaussian import GaussianStates
 from .._states.informative import varying_directions
@@ -57,7 +58,7 @@ def outcome_sums(
 
 def sufficient(parts: Split, weights: Array) -> Split:
     """Only the combinations of dyne outcomes that depend on the state: the rest is noise."""
-    whitener = matrix_function(parts.cov[int(np.argmax(weights))], lambda v: v**-0.5)
+    whitener = matrix_function(parts.cov[first_largest(weights)], lambda v: v**-0.5)
     outcomes = GaussianStates(parts.means, parts.cov)
     rows = varying_directions(outcomes.transformed(whitener), weights) @ whitener
     kept = outcomes.transformed(rows)

@@ -93,6 +93,19 @@ class Policy:
         )
 
 
+def quarter_turn(shares: Array, first_angles: Array) -> Policy:
+    """Later stages are a quarter turn from the first, whatever it gave. Two make heterodyne.
+
+    The policy's two nodes differ only along that quadrature, so it always asks for it.
+    """
+    across = np.concatenate([-np.sin(first_angles), np.cos(first_angles)])
+    pair = GaussianStates(np.array([-across, across]), np.array([np.eye(len(across))] * 2))
+    targets, serves = np.array([[[-1.0, 0], [1, 0]]]), np.zeros(len(shares), int)
+    return Policy(
+        shares, serves, first_angles, packed(pair), np.full(2, 0.5), targets, np.zeros(1, bool)
+    )
+
+
 def packed(states: GaussianStates) -> Array:
     excess = states.cov - np.eye(2 * states.modes)
     return np.hstack([states.means, excess.reshape(len(states), -1)])

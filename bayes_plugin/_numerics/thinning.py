@@ -5,6 +5,9 @@ import heapq
 import numpy as np
 
 from .._arrays import TINY, Array
+from .ties import canonical_basis, first_largest
+
+_UNEVEN = 1e-3  # breaks symmetry on purpose, so that rounding does not
 
 
 def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[Array, Array]:
@@ -16,6 +19,7 @@ def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[A
         return points, weights
     mean = weights @ points
     spreads = np.sqrt(weights @ (points - mean) ** 2) + TINY
+    spreads *= 1 + _UNEVEN * np.arange(len(spreads))
     scaled = (points - mean) / spreads
 
     def cell(members: Array) -> tuple[float, int, Array, Array, Array, Array]:
@@ -23,14 +27,16 @@ def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[A
         centre = w @ scaled[members] / w.sum()
         offsets = scaled[members] - centre
         values, vectors = np.linalg.eigh((offsets.T * w) @ offsets / w.sum())
-        along = offsets @ vectors[:, -1]
+        axis = canonical_basis(vectors[:, -1:])[:, 0]
         # The root favours the tails, where cells would otherwise be very wide.
-        return -values[-1] * w.sum() ** 0.5, int(members[0]), members, centre, vectors[:, -1], along
+        size = float(f"{values[-1] * w.sum() ** 0.5:.7g}")  # mirror images must tie exactly
+        return -size, int(members[0]), members, centre, axis, offsets @ axis
 
     cells = [cell(np.flatnonzero(weights > 0))]
     while len(cells) < count // 2 and cells[0][0] < -1e-20:
         _, _, members, _, _, along = heapq.heappop(cells)
-        for side in (along < 0, along >= 0):
+        below = along < _UNEVEN**2 * along.max()
+        for side in (below, ~below):
             heapq.heappush(cells, cell(members[side]))
     kept, masses = [], []
     for _, _, members, centre, axis, along in cells:
@@ -44,5 +50,5 @@ def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[A
             between = (mean + (centre + node * axis) * spreads).clip(
                 own.min(axis=0), own.max(axis=0)
             )
-            kept.append(own[np.abs(along - node).argmin()] if snap else between)
+            kept.append(own[first_largest(-np.abs(along - node))] if snap else between)
     return np.array(kept), np.array(masses).clip(min=TINY) / sum(masses)

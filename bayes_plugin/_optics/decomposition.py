@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
+from .._numerics.ties import canonical_eigh
 from .gates import Instruction, multiplied
 from .symplectic import inverse, nearest_modes, polar, quadratures
 
@@ -60,8 +61,14 @@ def _finish(
     return _seen_by(read, opening + squeezers + network + shifts), phases
 
 
+def _phase(value: complex) -> float:
+    """In (-pi, pi], where rounding cannot turn pi into -pi."""
+    angle = float(np.angle(value))
+    return np.pi if angle < -np.pi + _NEGLIGIBLE else angle
+
+
 def _polar_gate(name: str, value: complex, *modes: int) -> Instruction:
-    return Instruction(name, (float(abs(value)), float(np.angle(value))), tuple(map(int, modes)))
+    return Instruction(name, (float(abs(value)), _phase(value)), tuple(map(int, modes)))
 
 
 def _beam_splitters(unitary: Array, rows: Sequence[int]) -> tuple[list[Instruction], Array]:
@@ -72,7 +79,7 @@ def _beam_splitters(unitary: Array, rows: Sequence[int]) -> tuple[list[Instructi
             if j == i or abs(rest[i, j]) < _NEGLIGIBLE:
                 continue
             theta = np.arctan2(abs(rest[i, j]), abs(rest[i, i]))
-            phi = np.angle(-rest[i, j].conj() * np.exp(1j * np.angle(rest[i, i])))
+            phi = _phase(-rest[i, j].conj() * np.exp(1j * np.angle(rest[i, i])))
             cos, sin = np.cos(theta), np.sin(theta) * np.exp(1j * phi)
             rest[:, [i, j]] = rest[:, [i, j]] @ np.array([[cos, sin.conj()], [-sin, cos]])
             gates.append(Instruction("BSgate", (float(theta), float(phi)), (int(i), j)))
@@ -82,7 +89,7 @@ def _beam_splitters(unitary: Array, rows: Sequence[int]) -> tuple[list[Instructi
 def _isolate_squeezing(z: Array) -> list[Instruction]:
     """Beam splitters after which the squeezing acts on single modes."""
     modes = len(z)
-    values, vectors = np.linalg.eigh(np.block([[z.real, z.imag], [z.imag, -z.real]]))
+    values, vectors = canonical_eigh(np.block([[z.real, z.imag], [z.imag, -z.real]]))
     axes = vectors[:, values > _NEGLIGIBLE]
     rows = (axes[:modes] - 1j * axes[modes:]).T[::-1]
     rows = np.linalg.qr(rows.T)[0].T

@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 from thewalrus.decompositions import williamson
 
 from .._arrays import TINY, Array, transposed
+from .._numerics.ties import canonical_basis, canonical_eigh
 
 
 class Frame(NamedTuple):
@@ -42,6 +43,13 @@ def amplitudes(matrix: Array) -> Array:
 def inverse(matrix: Array) -> Array:
     form = omega(len(matrix) // 2)
     return np.asarray(form.T @ matrix.T @ form)
+
+
+def nearest_symplectic(matrix: Array) -> Array:
+    """Newton's method, for a matrix that is symplectic but for rounding."""
+    for _ in range(6):
+        matrix = matrix @ (3 * np.eye(len(matrix)) - inverse(matrix) @ matrix) / 2
+    return matrix
 
 
 def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
@@ -85,9 +93,26 @@ def thermal_frame(cov: Array) -> Array:
     return inverse(williamson((cov + cov.T) / 2 + np.diag(noise))[1].real)
 
 
+def canonical_frame(cov: Array) -> Array:
+    """`thermal_frame`, with a fixed choice of each mode's phase and among equally warm modes."""
+    frame = thermal_frame(cov)
+    if len(cov) == 2:
+        return frame
+    stretch = passive(polar(frame)[0]).T @ frame
+    return np.asarray(
+        passive(canonical_eigh(amplitudes(stretch @ cov @ stretch.T))[1].conj().T) @ stretch
+    )
+
+
 def nearest_modes(rows: Array) -> Array:
     """For each complex row, a different mode, chosen so that rows stay where they mostly are."""
-    return np.asarray(optimize.linear_sum_assignment(np.abs(rows) ** 2, maximize=True)[1])
+    sizes = np.abs(rows) ** 2
+    # Between equal choices, as behind a balanced beam splitter, the modes keep their order.
+    places = np.arange(sizes.shape[1])
+    preference = (
+        1e-6 * sizes.max() * (np.arange(len(sizes))[:, None] - places) ** 2 / len(places) ** 2
+    )
+    return np.asarray(optimize.linear_sum_assignment(sizes - preference, maximize=True)[1])
 
 
 def complete_unitary(rows: Array, modes: Array) -> Array:
@@ -95,14 +120,16 @@ def complete_unitary(rows: Array, modes: Array) -> Array:
     size = rows.shape[1]
     unitary = np.empty((size, size), complex)
     unitary[modes] = rows
-    unitary[np.setdiff1d(np.arange(size), modes)] = linalg.null_space(rows).conj().T
+    unitary[np.setdiff1d(np.arange(size), modes)] = (
+        canonical_basis(linalg.null_space(rows)).conj().T
+    )
     return unitary
 
 
 def canonical_rows(rows: Array) -> tuple[Array, Array]:
     """The span as annihilation operators q + ip, and as creation operators, least squeezed."""
-    basis = np.linalg.qr(rows.T)[0].T
-    norms, mixing = np.linalg.eigh(0.5j * basis @ omega(rows.shape[1] // 2) @ basis.conj().T)
+    basis = canonical_basis(np.linalg.qr(rows.T)[0]).T
+    norms, mixing = canonical_eigh(0.5j * basis @ omega(rows.shape[1] // 2) @ basis.conj().T)
     scaled = mixing.conj().T @ basis / np.sqrt(np.abs(norms) + TINY)[:, None]
     return scaled[norms > 0], scaled[norms < 0]
 
@@ -113,7 +140,9 @@ def complete_symplectic(rows: Array, places: Array) -> Array:
     full = np.empty((modes, 2 * modes), complex)
     full[places] = rows
     if len(rows) < modes:
-        rest = linalg.null_space(np.vstack([rows.real, rows.imag]) @ omega(modes)).T
+        rest = canonical_basis(
+            linalg.null_space(np.vstack([rows.real, rows.imag]) @ omega(modes))
+        ).T
         full[np.setdiff1d(np.arange(modes), places)] = canonical_rows(rest.astype(complex))[0]
     return np.vstack([full.real, full.imag])
 

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import Array, finite
+from .._arrays import SINGLE, TINY, Array, finite
 from .._errors import InputError
 from .decomposition import decompose
 from .gates import Instruction, multiplied
-from .symplectic import omega
+from .symplectic import nearest_symplectic, omega
 
 
 class GaussianUnitary:
@@ -37,9 +37,10 @@ class GaussianUnitary:
             raise InputError(f"The symplectic matrix must be 2N by 2N, not {matrix.shape}.")
         self.modes = len(matrix) // 2
         form = omega(self.modes)
-        if np.abs(matrix @ form @ matrix.T - form).max() > 1e-9 * np.abs(matrix).max() ** 2:
+        defect = np.abs(matrix @ form @ matrix.T - form).max() / (np.abs(matrix).max() ** 2 + TINY)
+        if defect > 10 * self.modes * SINGLE:
             raise InputError("The matrix is not symplectic. Its order must be xxpp.")
-        self.symplectic = matrix
+        self.symplectic = matrix if defect <= 1e-9 else nearest_symplectic(matrix)
         self.displacement = np.zeros(self.modes, complex) if alpha is None else alpha
         if self.displacement.shape != (self.modes,):
             raise InputError(

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._numerics.ties import canonical_eigh
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
+
+_FEW_LEVELS, _FULL = 64, 1e-6  # where a fixed eigenbasis costs neither time nor digits
 
 
 class Lyapunov(NamedTuple):
@@ -22,6 +25,8 @@ class Lyapunov(NamedTuple):
 def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
     """`mixtures` is rho0 and then each rho_bar, of Eq. (13). The loss has the formula."""
     values, vectors = np.linalg.eigh(mixtures[0])
+    if len(values) <= _FEW_LEVELS and not ensemble.loss.is_square:  # its operator has a free choice
+        values, vectors = canonical_eigh(mixtures[0]) if values[0] > _FULL else (values, vectors)
     pulls = vectors.conj().T @ mixtures[1:] @ vectors
     gain, operators, rounding = ensemble.loss.least(values, pulls, ensemble.centre)
     return Lyapunov(gain, values.clip(min=0), vectors, operators, rounding)

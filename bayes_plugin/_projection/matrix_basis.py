@@ -15,6 +15,7 @@ from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
 from .._measurement.discrete import Projective
 from .._measurement.spectral import Spectral
+from .._numerics.ties import canonical_eigh
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
 from .._problem.settle import Attempt, Settled
@@ -122,5 +123,5 @@ def eigenbasis(operators: Array, constant: Array, dims: tuple[int, ...], msl: fl
 
 def joint_eigenbasis(operators: Array) -> tuple[Array, Array]:
     """The vectors of a generic combination of commuting operators, and their values on each."""
-    vectors = np.linalg.eigh(np.tensordot(0.61 ** np.arange(len(operators)), operators, axes=1))[1]
+    vectors = canonical_eigh(np.tensordot(0.61 ** np.arange(len(operators)), operators, axes=1))[1]
     return vectors, ((operators @ vectors) * vectors.conj()).sum(axis=1).real.T

@@ -13,7 +13,7 @@ from .._measurement.circuit import Circuit
 from .._noted import noted
 from .._plots.tables import plot_comparison
 from .._problem.problem import Problem, model_of
-from .._search.hardware import Hardware, allows, as_hardware, fitted
+from .._search.hardware import Hardware, allows, as_hardware, attenuations, fitted
 from .._search.many_shots import (
     best_repeated,
     checked_shots,
@@ -159,6 +159,8 @@ def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
         return strategy.runnable, "learns nothing"
     if not apparatus.is_optical:
         return strategy.runnable, repr(apparatus) if strategy.runnable else "no Gaussian circuit"
+    if attenuations(bench, apparatus):
+        return True, plan_of(strategy).caveat
     is_ideal = (
         isinstance(apparatus, Circuit) and fitted(bench, apparatus).detectors != apparatus.detectors
     )

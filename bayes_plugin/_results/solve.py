@@ -46,7 +46,7 @@ def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1)
         plan = best_repeated(model, contenders(search, count), count, search.plan)
     else:
         plan = search.answer()
-        plan = plan._replace(caveat=caveat(search, plan))
+        plan = plan._replace(caveat=plan.caveat or caveat(search, plan))
     return Strategy(problem, plan, unasked=hardware is None)
 
 

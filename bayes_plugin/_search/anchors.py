@@ -6,7 +6,8 @@ from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.hyperbolic import Hyperbolic
-from .._optics.symplectic import Frame, complete_unitary, omega, passive, quadratures
+from .._numerics.ties import canonical_basis
+from .._optics.symplectic import Frame, complete_unitary, omega, passive, polar, quadratures
 from .designs import Designs
 
 
@@ -28,6 +29,11 @@ def as_design(measurement: Apparatus, frame: Frame) -> Designs | None:
     if len(local) == 2 * modes and np.allclose(
         local @ omega(modes) @ local.T, omega(modes), atol=1e-8
     ):
+        if not (isinstance(measurement, Circuit) and any(measurement.vacuum_spreads)):
+            # No counter sees the phase of its mode, so rounding has chosen it. Fix it instead.
+            phases = [canonical_basis(row[:, None])[:, 0] @ row.conj() for row in polar(local)[0]]
+            turn = passive(np.diag(phases))
+            local, position = turn @ local, turn @ position
         return Designs(local[None], position[None])
     axis = (local[0, :modes] - 1j * local[0, modes:])[None]
     if np.linalg.norm(axis) < 1e-6:

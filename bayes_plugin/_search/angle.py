@@ -9,6 +9,7 @@ from scipy import optimize
 from .._arrays import Array
 from .._measurement.circuit import Circuit
 from .._measurement.homodyne import HomodyneDetector
+from .._numerics.ties import canonical_eigh, ranked
 from .._optics.symplectic import passive
 from . import settings
 from .designs import Designs
@@ -21,13 +22,15 @@ def best_angle(
     """Scan the half circle on the landscape, then refine the best valleys on the true loss."""
     covariances = landscape.cov, landscape.typical_cov
     # A squeezed quadrature makes a valley that an even scan can step over.
-    axes = [axis for cov in covariances for axis in np.linalg.eigh(cov)[1].T]
+    axes = [axis for cov in covariances for axis in canonical_eigh(cov)[1].T]
     axes += [anchor.matrices[0, 0] for anchor in anchors]
     special = [np.arctan2(y, x) for x, y in axes]
-    angles = np.append(np.arange(settings.ANGLES) * np.pi / settings.ANGLES, special) % np.pi
+    angles = np.append(np.arange(settings.ANGLES) * np.pi / settings.ANGLES, special)
+    angles = (angles + 1e-9) % np.pi - 1e-9
     angles = angles[np.unique(np.round(angles, 6), return_index=True)[1]]
     losses = landscape.losses([detector], _designs(angles), settings.FINE_SAMPLES)
-    valleys = np.flatnonzero((losses <= np.roll(losses, 1)) & (losses <= np.roll(losses, -1)))
+    lower_neighbour = np.minimum(np.roll(losses, 1), np.roll(losses, -1))
+    valleys = np.flatnonzero(losses <= lower_neighbour * (1 + settings.ANGLE_TIE))
     around = np.concatenate([angles[-1:] - np.pi, angles, angles[:1] + np.pi])
 
     def loss(angle: float) -> float:
@@ -37,7 +40,7 @@ def best_angle(
     if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the states have no phase
         return loss(0.0), _designs(np.zeros(1))
     found = []
-    for k in valleys[np.argsort(losses[valleys])][: settings.ANGLE_VALLEYS]:
+    for k in valleys[ranked(losses[valleys])][: settings.ANGLE_VALLEYS]:
         if losses[k] > settings.ANGLE_LAG * losses.min():
             continue
         bounds = (

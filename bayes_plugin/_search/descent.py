@@ -49,6 +49,30 @@ def descend(
     return losses, x
 
 
+def polished(objective: Objective, start: Array) -> Array:
+    """Newton's method from one point (1, n) near a minimum.
+
+    A long descent amplifies rounding, so where it stops differs between machines. This goes on to
+    the minimum itself, and leaves alone the directions in which the loss is flat.
+    """
+    x, size, step = start, start.shape[1], settings.HESSIAN_STEP
+    for _ in range(settings.NEWTON_STEPS):
+        nearby = np.vstack([x, x + step * np.eye(size)])
+        losses, slopes = objective(nearby, np.zeros(size + 1, int))
+        if not np.isfinite(slopes).all():
+            break
+        hessian = (slopes[1:] - slopes[0]) / step
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        curved = curvatures > settings.FLAT * curvatures[-1]
+        move = -axes[:, curved] @ (slopes[0] @ axes[:, curved] / curvatures[curved])
+        if not objective(x + move, np.zeros(1, int))[0][0] <= losses[0]:
+            break
+        x = x + move
+        if np.abs(move).max() < 10 * step:
+            break
+    return x
+
+
 def _updated(inverse: Array, step: Array, before: Array, after: Array) -> Array:
     change = after - before
     curvature, fall = (step * change).sum(axis=1), -(step * before).sum(axis=1)

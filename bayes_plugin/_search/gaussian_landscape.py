@@ -28,7 +28,7 @@ class GaussianLandscape(Landscape):
         assert isinstance(ensemble.states, GaussianStates)
         self._whole, self._states = ensemble.states, ensemble.states.in_frame(frame)
         self.local = self._states
-        self.typical_cov = self._states.cov[pick(ensemble.weights, np.array(0.5))]
+        self.typical_cov = self._states.cov[pick(ensemble.weights, np.array(0.5 + 1e-6))]
 
     def losses(self, detectors: Sequence[Detector], designs: Designs, log2_draws: int) -> Array:
         tables = self._tables(self._states, detectors, designs, log2_draws)

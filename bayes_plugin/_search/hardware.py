@@ -94,3 +94,21 @@ def fitted(bench: Hardware, measurement: Circuit) -> Circuit:
         shared = [f.name for f in fields(ideal) if f.init and hasattr(bench, f.name)]
         detectors.append(replace(ideal, **{name: real[name] for name in shared}))
     return Circuit(detectors, measurement.modes, measurement.after)
+
+
+def attenuations(bench: Hardware, measurement: Apparatus) -> dict[int, float]:
+    """By mode, the transmission before each detector that is less efficient than the bench's."""
+    if not isinstance(measurement, Circuit):
+        return {}
+    pairs = zip(measurement.modes, measurement.detectors, strict=True)
+    return {m: d.efficiency / bench.efficiency for m, d in pairs if d.efficiency < bench.efficiency}
+
+
+def attenuation_note(bench: Hardware, measurement: Apparatus) -> str:
+    parts = [f"{t:.3g} on mode {mode}" for mode, t in attenuations(bench, measurement).items()]
+    if not parts:
+        return ""
+    return (
+        "This light would saturate the detector, so put an attenuator before it, with the "
+        f"transmission {' and '.join(parts)}. The efficiency that is shown includes it."
+    )

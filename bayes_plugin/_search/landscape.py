@@ -12,10 +12,10 @@ from .._measurement.counter import Counter
 from .._measurement.detector import Detector
 from .._optics.symplectic import (
     Frame,
+    canonical_frame,
     complete_symplectic,
     nearest_places,
     quadratures,
-    thermal_frame,
 )
 from .._optics.unitary import unitary_with_shift
 from . import settings
@@ -64,7 +64,7 @@ class Landscape(ABC):
     @cached_property
     def frames(self) -> Array:
         return np.array(
-            [thermal_frame(self.cov), thermal_frame(self.typical_cov), np.eye(len(self.cov))]
+            [canonical_frame(self.cov), canonical_frame(self.typical_cov), np.eye(len(self.cov))]
         )
 
     def scale(self, loss: float) -> float:

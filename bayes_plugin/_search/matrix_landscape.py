@@ -19,6 +19,7 @@ from .._arrays import EPSILON, Array, normalised_exp, transposed
 from .._errors import LimitError
 from .._measurement.counter import Counter
 from .._measurement.detector import Detector, Dyne
+from .._numerics.ties import canonical_eigh
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction
 from .._optics.ladders import quadrature_matrices
@@ -83,7 +84,7 @@ class MatrixLandscape(Landscape):
         ] * self.modes
 
     def means_at(self, uniforms: Array) -> Array:
-        return np.asarray(special.ndtri(uniforms)[:, None] * np.linalg.eigh(self.cov)[1][:, -1])
+        return np.asarray(special.ndtri(uniforms)[:, None] * canonical_eigh(self.cov)[1][:, -1])
 
     def effort(self, name: str) -> settings.Effort:
         return settings.Effort(*map(min, settings.EFFORT[name], settings.EFFORT["matrices"]))

@@ -6,6 +6,7 @@ from scipy import linalg, optimize, special, stats
 from .._arrays import Array
 from .._measurement.discrete import Projective
 from .._numerics.rules import sobol
+from .._numerics.ties import canonical_basis, canonical_eigh, ranked
 from .._optimum.minimum import MatrixMinimum
 from . import settings
 from .goals import Goal
@@ -14,7 +15,7 @@ from .goals import Goal
 def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     """Climb from the eigenbases of the operators and their combinations, and from random bases."""
     states, dims = goal.ensemble.states, bound.model.dims
-    levels, axes = np.linalg.eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
+    levels, axes = canonical_eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
     unused = len(levels) - settings.BASIS_ROOM * int(np.sum(levels > settings.EMPTY_CELL))
     rest, space = np.hsplit(axes, [unused]) if unused > 0 else (axes[:, :0], np.eye(len(axes)))
     operators, mixtures = (
@@ -22,19 +23,21 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
         for matrices in (bound.matrices, states.summed_matrices(goal.weights, dims))
     )
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
-    symmetric = np.linalg.eigh(np.tensordot(blends, operators, axes=1))[1]
+    symmetric = [canonical_eigh(blend)[1] for blend in np.tensordot(blends, operators, axes=1)]
     random = stats.unitary_group.rvs(len(mixtures[0]), settings.RANDOM_BASES, random_state=0)
     nudged = [
         linalg.polar(a + settings.NUDGE * b)[0] for a, b in zip(symmetric, random, strict=False)
     ]
     starts = *symmetric, *nudged, *random
     found = [_climb(goal, mixtures, start, settings.BASIS_ROUGH_STEPS) for start in starts]
-    found.sort(key=lambda pair: pair[0])
+    order = ranked(np.array([loss for loss, _ in found]), settings.EQUAL_LOSS)
     finals = [
-        _climb(goal, mixtures, basis, settings.BASIS_STEPS)
-        for _, basis in found[: settings.FOLLOWED_BASES]
+        _climb(goal, mixtures, found[k][1], settings.BASIS_STEPS)
+        for k in order[: settings.FOLLOWED_BASES]
     ]
-    return Projective(np.hstack([space @ min(finals, key=lambda pair: pair[0])[1], rest]), dims)
+    best = finals[ranked(np.array([loss for loss, _ in finals]), settings.EQUAL_LOSS)[0]][1]
+    vectors = np.hstack([space @ best, rest])
+    return Projective(np.hstack([canonical_basis(one[:, None]) for one in vectors.T]), dims)
 
 
 def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float, Array]:
@@ -55,7 +58,7 @@ def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float
         gradient = (slope + slope.conj().T) * (1 - 1j) / 2
         return float(loss) / scale, gradient.real.ravel() / scale
 
-    options = {"maxiter": steps, "ftol": 1e-14, "gtol": 1e-9}
+    options = {"maxiter": steps, "ftol": 1e-14, "gtol": 1e-8}
     best = optimize.minimize(
         objective, np.zeros(size**2), jac=True, method="L-BFGS-B", options=options
     )

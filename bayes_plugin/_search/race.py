@@ -1,17 +1,19 @@
 """Templates race each other, and only those that keep up go on to the next stage."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._measurement.circuit import Circuit
+from .._numerics.ties import ranked
 from .._text.progress import progress
 from . import settings
 from .designs import Designs
-from .hardware import Hardware
+from .hardware import Hardware, detector_on
 from .landscape import Landscape
+from .starts import textbook_pairs
 from .template import Found, Template, resolves_more, templates
 from .tidying import pruned, rounded
 
@@ -29,6 +31,7 @@ class Race:
         self.landscape, self._hardware = landscape, hardware
         self._templates = templates(landscape, hardware, anchors)
         self._plainer = cache(Template.plainer)
+        self._attenuated = cache(Template.attenuated)
         self._finalist = cache(self._finalist_of)
 
     def finalists(self, admits: Callable[[set[str]], bool]) -> list[Finalist]:
@@ -39,6 +42,7 @@ class Race:
             field = [t for t in field if set(t.gates.kinds) != {"threshold"}]
         if not field:
             return []
+        field += filter(None, map(self._attenuated, field))
         best = min(t.screened.loss for t in progress(field, "Screening measurements"))
         field = [
             t
@@ -61,7 +65,24 @@ class Race:
             and self._keeps_up(plainer.screened, best, settings.PLAINER_LAG)
             and self._keeps_up(plainer.rough, best, settings.FINE_LAG)
         ]
-        return [self._finalist(template) for template in field]
+        found = [self._finalist(template) for template in field]
+        textbook = self._textbook if admits({"homodyne"}) else None
+        if textbook and textbook.rough <= best + self._margin(best, settings.FINE_LAG):
+            found.insert(0, textbook)
+        return found
+
+    @cached_property
+    def _textbook(self) -> Finalist | None:
+        """Descent on sampled outcomes only comes near these circuits, which are often best."""
+        if self.landscape.modes != 2 or "homodyne" not in self._hardware.detectors:
+            return None
+        detectors, designs = [detector_on(self._hardware, "homodyne")] * 2, textbook_pairs()
+        for draws, kept in ((settings.FINE_SAMPLES, 4), (settings.LAST_SAMPLES, 1)):
+            losses = self.landscape.losses(detectors, designs, draws)
+            chosen = ranked(losses, settings.ALLOWANCE)[:kept]
+            designs = designs.at(np.sort(chosen))
+        circuit = pruned(self.landscape.circuit(detectors, designs), self.landscape)
+        return Finalist(rounded(circuit, self.landscape), float(losses[chosen[0]]), False)
 
     def homodyne_circuits(self) -> list[Circuit]:
         """The best with a homodyne detector on every searched mode, and the one with no gates."""
@@ -74,8 +95,10 @@ class Race:
 
     def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
         best = max(best, self.landscape.blur)
-        margin = lag * self.landscape.scale(best) + settings.ALLOWANCE * best
-        return found.loss <= best + margin
+        return found.loss <= best + self._margin(best, lag)
+
+    def _margin(self, best: float, lag: float) -> float:
+        return lag * self.landscape.scale(best) + settings.ALLOWANCE * best
 
     def _is_trusted(self, template: Template) -> bool:
         found = template.fine
@@ -92,6 +115,6 @@ class Race:
             dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
             needed = self.landscape.photons(found.designs, settings.EMITTED_TAIL)
             tops = [min(top + 2 + dark, most) for top in needed]
-        whole = self.landscape.circuit(template.detectors(tops), found.designs)
+        whole = self.landscape.circuit(template.detectors(tops), template.final_design())
         tidy = rounded(pruned(whole, self.landscape), self.landscape)
         return Finalist(tidy, found.loss, self._is_trusted(template))

@@ -4,12 +4,15 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import TypeAlias
 
+import numpy as np
+
 from .._errors import LimitError
 from .._inference.plan import Plan, assess
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
 from .._noted import Noted, noted
+from .._numerics.ties import ranked
 from .._problem.model import Model
 from .._problem.settle import Attempt
 from .._projection.polynomial_basis import FullBasis
@@ -17,11 +20,11 @@ from .._projection.projected import Projected
 from .._warnings import warn
 from . import settings
 from .anchors import as_design, local_homodyne
-from .hardware import Hardware, allows, fitted
+from .hardware import Hardware, allows, attenuation_note, fitted
 from .race import Finalist, Race
 from .stages import best_cascade
 from .survey import survey
-from .tidying import allowance, complexity
+from .tidying import allowance, complexity, odd_settings
 
 # Whether a circuit with these kinds of detector may be chosen.
 Admits: TypeAlias = Callable[[set[str]], bool]
@@ -49,8 +52,12 @@ class Search:
 
     def assessed(self, apparatus: Apparatus) -> Noted[Plan]:
         if apparatus not in self._assessed:
-            self._assessed[apparatus] = noted(partial(assess, self.model, apparatus))
+            self._assessed[apparatus] = noted(partial(self._assess, apparatus))
         return self._assessed[apparatus]
+
+    def _assess(self, apparatus: Apparatus) -> Plan:
+        plan = assess(self.model, apparatus)
+        return plan._replace(caveat=attenuation_note(self.hardware, apparatus))
 
     def plan(self, apparatus: Apparatus) -> Plan:
         return self.assessed(apparatus).released()
@@ -117,10 +124,10 @@ class Search:
             [least + allowance(least, self.model.prior_msl)]
             + [plans[c].msl * (1 + 1e-7) + plans[c].error for c in projected if c in plans]
         )
-        winner = min(
-            (circuit for circuit, plan in plans.items() if plan.msl <= ceiling),
-            key=lambda circuit: (complexity(circuit), plans[circuit].msl),
-        )
+        good = [circuit for circuit, plan in plans.items() if plan.msl <= ceiling]
+        simplest = [c for c in good if complexity(c) == min(map(complexity, good))]
+        tied = min(plans[c].msl * (1 + settings.EQUAL_PLANS) + plans[c].error for c in simplest)
+        winner = min((c for c in simplest if plans[c].msl <= tied), key=odd_settings)
         return self.plan(winner)
 
     def _plans(self, circuits: Sequence[Circuit]) -> dict[Circuit, Plan]:
@@ -130,7 +137,8 @@ class Search:
         """Those that are worth their loss at full accuracy, which can cost more than the search."""
         if not finalists:
             return []
-        ordered = sorted(finalists, key=lambda f: (complexity(f.circuit), f.rough))
+        by_loss = ranked(np.array([f.rough for f in finalists]), settings.EQUAL_LOSS)
+        ordered = sorted((finalists[k] for k in by_loss), key=lambda f: complexity(f.circuit))
         matching = self._matching(min(f.rough for f in ordered))
         kept = [next(f for f in ordered if f.rough <= matching)]
         for one in ordered:
@@ -145,7 +153,10 @@ class Search:
         plan, matching = self.assessed(kept.circuit).result, self._matching(other.rough)
         if kept is other or not isinstance(plan, Plan):
             return kept is other
-        is_no_simpler = complexity(other.circuit) >= complexity(kept.circuit)
+        is_no_simpler = (complexity(other.circuit), odd_settings(other.circuit) > 0) >= (
+            complexity(kept.circuit),
+            odd_settings(kept.circuit) > 0,
+        )
         if kept.circuit.detectors == other.circuit.detectors and kept.rough <= matching:
             return is_no_simpler
         if other.trusted:

@@ -82,6 +82,8 @@ SUFFICIENT_DECREASE, STEEP = 1e-4, 0.9  # the usual constants of Armijo's and Wo
 ROUGH_STEPS, FINE_STEPS = 14, 70
 SAMPLED_STEPS = 30  # in place of the fine ones, where further steps would only follow noise
 ROUGH_TOLERANCE, FINE_TOLERANCE = 1e-4, 2e-6
+NEWTON_STEPS, HESSIAN_STEP = 4, 1e-5  # at the end, and the step of their finite differences
+FLAT = 1e-4  # of the largest curvature: below this, a finite difference is mostly error
 ROUNDS = 3  # of fine descent: a valley can lead to brighter designs, which need more counts
 ROUND_GAIN = 1e-4  # below which another round is not worth it
 SCREEN_LAG = 0.35  # a dyne circuit that starts this far behind never catches up
@@ -96,8 +98,13 @@ FIRST_LOOK_LAG = 2.0  # allowances: the coarsest level is good to well within on
 PRUNING_SHARE = 0.7  # of the allowance, leaving the rest for the landscape's error
 MOST_PRUNED = 14  # components: the trials grow as their square
 ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there
+DECIMAL_SCALES = 1e3, 1e4, 1e5  # tried in turn for the other settings
+EQUAL_LOSS = 1e-6  # of the loss: mirror images of a design end their descents this near each other
+EQUAL_PLANS = 2e-5  # of the loss: within this, the circuit with the rounder settings wins
 ROUNDING_COST = 1e-6  # of the loss, which counts as nothing
-SAMPLED_ROUNDING_COST = 5e-5  # the same where outcomes are sampled, and noise is larger than that
+ROUGH_ROUNDING_COST = (
+    5e-5  # the same for sampled outcomes or several modes, where descent is rougher
+)
 
 ROUGH_TRIALS = 400  # simulated records for each finalist at many shots; leaders get the full number
 PILOT_SHOTS = {1: 1000, 2: 20, 3: 3}  # by parameters: the nodes then stay in the thousands
@@ -105,12 +112,19 @@ TIED = 3e-3  # of the loss after many shots, which is about the noise of its sim
 LEADING = 3.0  # standard errors within which a finalist may still be the best
 REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should survive
 
+# Attenuators, for detectors that saturate
+UNSATURATED = (
+    0.3  # photons for each count that a detector resolves: dimmer light needs no attenuator
+)
+ATTENUATION_STEP = 2.5  # between the efficiencies that are tried first
+SAME_EFFICIENCY = 0.02  # a smaller change moves the loss by under the allowance
+
 # Stages
 MOST_STAGED_MODES = 2  # a Kalman step costs the square of the modes
 POLICY_NODES = 26, 300  # half the landscape's, within these: every stage of every shot updates all
 POLICY_DRAWS, ANGLE_DRAWS = 12, 10  # common to all trials, as powers of two
-AMPLE_STAGES = 16  # tried beside more: on squeezed light, fainter taps can mislead the policy
-CHOICE_DRAWS = 14  # between those two, whose draws have nothing in common
+CHOICE_DRAWS = 14  # between different numbers of stages, whose draws have nothing in common
+FIXED_LAG = 1.05  # fixed angles that start further behind feed-forward than this stay behind
 FOLLOWED_ANGLES = 3  # the best first angles, which are scored again with all the draws
 POLICY_GAIN = 7e-4  # of the loss: a smaller one may be the draws' noise
 FIRST_ANGLES = 8  # tried over half a turn, between the axes: a policy never leaves one of symmetry

@@ -1,17 +1,18 @@
 """Tuning homodyne in stages: from equal taps, try one change at a time on common random numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._arrays import TINY
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._measurement.policy import Policy, packed
+from .._measurement.policy import Policy, packed, quarter_turn
 from .._numerics.thinning import thinned
+from .._numerics.ties import ranked
 from .._problem.ensemble import Ensemble
 from .._states.gaussian import GaussianStates
 from . import settings
@@ -22,21 +23,59 @@ from .landscape import Landscape
 class Tuning(NamedTuple):
     base: Circuit
     first_angles: tuple[float, ...]
+    stages: int
     serves: tuple[int, ...]  # the parameters, which the stages take in turn
     foresight: float = 0.0
     curvature: float = 0.0
     growth: float = 0.0
     finale: float = 0.0
+    is_fixed: bool = False  # the second stage is a quarter turn from the first, as in heterodyne
+
+
+Loss: TypeAlias = Callable[[Tuning, int], float]  # from so many draws, as a power of two
+Options: TypeAlias = list[tuple[str, Sequence[Any]]]
 
 
 def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> Cascade:
     """In at most so many stages. `bases` are homodyne circuits, whose gates may come first."""
     goal = landscape.goal
-    tuned = _tuned(goal, bases, stages)
-    if stages <= settings.AMPLE_STAGES:
-        return tuned
-    fewer = _tuned(goal, bases, settings.AMPLE_STAGES)
-    return min(tuned, fewer, key=lambda cascade: _loss(goal, cascade, settings.CHOICE_DRAWS))
+    nodes = goal.ensemble
+    count = int(np.clip(len(nodes.weights) // 2, *settings.POLICY_NODES))
+    few = thinned(nodes.points, nodes.weights, count, snap=True)
+    nodes = replace(nodes, points=few[0], weights=few[1])
+
+    @cache
+    def loss(tuning: Tuning, log2_draws: int) -> float:
+        return _loss(goal, _cascade(tuning, nodes), log2_draws)
+
+    def is_better(one: Tuning, other: Tuning) -> bool:
+        draws = settings.CHOICE_DRAWS
+        return loss(one, draws) < loss(other, draws) * (1 - settings.POLICY_GAIN)
+
+    everything = tuple(range(len(nodes.loss.terms)))
+    turns = np.pi * (np.arange(settings.FIRST_ANGLES) + 0.5) / settings.FIRST_ANGLES
+    starts = [
+        Tuning(
+            base, tuple(getattr(d, "angle", 0) + turn for d in base.layout[1]), stages, everything
+        )
+        for base in bases
+        for turn in (0, *turns)
+    ]
+    best = _tuned(loss, starts)
+    # More stages can imitate fewer, but fainter taps can also mislead the policy.
+    while best.stages > 2:
+        fewer = 2 ** ((best.stages - 1).bit_length() - 1)
+        if is_better(best, best._replace(stages=fewer)):
+            break
+        rival = _tuned(loss, [start._replace(stages=fewer) for start in starts])
+        if is_better(best, rival):
+            break
+        best = rival
+    fixed = _least(loss, [start._replace(stages=2, is_fixed=True) for start in starts])[0]
+    if loss(fixed, settings.POLICY_DRAWS) < loss(best, settings.POLICY_DRAWS) * settings.FIXED_LAG:
+        fixed = _followed(loss, fixed, [("growth", p) for p in settings.POLICY_OPTIONS["growth"]])
+        best = best if is_better(best, fixed) else fixed
+    return _cascade(best, nodes)
 
 
 def _loss(goal: Goal, cascade: Cascade, log2_draws: int) -> float:
@@ -47,46 +86,41 @@ def _loss(goal: Goal, cascade: Cascade, log2_draws: int) -> float:
     return float(goal.of_chances(chances[None])[0][0])
 
 
-def _tuned(goal: Goal, bases: Sequence[Circuit], stages: int) -> Cascade:
-    nodes = goal.ensemble
-    count = int(np.clip(len(nodes.weights) // 2, *settings.POLICY_NODES))
-    few = thinned(nodes.points, nodes.weights, count, snap=True)
-    nodes = replace(nodes, points=few[0], weights=few[1])
+def _least(
+    loss: Loss, tunings: Sequence[Tuning], draws: int = settings.ANGLE_DRAWS
+) -> list[Tuning]:
+    losses = np.array([loss(tuning, draws) for tuning in tunings])
+    return [tunings[k] for k in ranked(losses, settings.EQUAL_LOSS)]
 
-    @cache
-    def loss(tuning: Tuning, log2_draws: int = settings.POLICY_DRAWS) -> float:
-        return _loss(goal, _cascade(tuning, nodes, stages), log2_draws)
 
-    everything = tuple(range(len(nodes.loss.terms)))
-    turns = np.pi * (np.arange(settings.FIRST_ANGLES) + 0.5) / settings.FIRST_ANGLES
-    starts = [
-        Tuning(base, tuple(getattr(d, "angle", 0) + turn for d in base.layout[1]), everything)
-        for base in bases
-        for turn in (0, *turns)
-    ]
-    starts.sort(key=lambda start: loss(start, settings.ANGLE_DRAWS))
-    best = min(starts[: settings.FOLLOWED_ANGLES], key=loss)
-    options: list[tuple[str, Sequence[Any]]] = [
-        ("serves", [(k,)]) for k in everything if len(everything) > 1
-    ]
+def _tuned(loss: Loss, starts: Sequence[Tuning]) -> Tuning:
+    best = _least(loss, _least(loss, starts)[: settings.FOLLOWED_ANGLES], settings.POLICY_DRAWS)[0]
+    options: Options = [("serves", [(k,)]) for k in best.serves if len(best.serves) > 1]
     options += [(name, path) for name, paths in settings.POLICY_OPTIONS.items() for path in paths]
+    best = _followed(loss, best, options)
+    turned = [best._replace(base=one.base, first_angles=one.first_angles) for one in starts]
+    return _least(loss, [best, _least(loss, turned)[0]], settings.POLICY_DRAWS)[0]
+
+
+def _followed(loss: Loss, best: Tuning, options: Options) -> Tuning:
+    """Try each option along its values, for as long as the loss falls."""
+    draws = settings.POLICY_DRAWS
     for name, path in options:
         for value in path:
             trial = best._replace(**{name: value})
-            if loss(trial) > loss(best) * (1 - settings.POLICY_GAIN):
+            if loss(trial, draws) > loss(best, draws) * (1 - settings.POLICY_GAIN):
                 break
             best = trial
-    turned = [
-        start._replace(**{k: getattr(best, k) for k in Tuning._fields[2:]}) for start in starts
-    ]
-    rival = min(turned, key=lambda start: loss(start, settings.ANGLE_DRAWS))
-    return _cascade(min(best, rival, key=loss), nodes, stages)
+    return best
 
 
-def _cascade(tuning: Tuning, nodes: Ensemble, stages: int) -> Cascade:
+def _cascade(tuning: Tuning, nodes: Ensemble) -> Cascade:
+    stages, first = tuning.stages, (np.array(tuning.first_angles) + np.pi) % (2 * np.pi) - np.pi
     shares = np.exp(tuning.growth * np.linspace(0, 1, stages))
     shares *= (1 - tuning.finale) / shares.sum()
     shares[-1] += tuning.finale
+    if tuning.is_fixed:
+        return Cascade(tuning.base, quarter_turn(shares, first))
     terms = nodes.loss.terms
     targets = np.zeros((len(terms), len(nodes.weights), 2))
     for own, term in zip(targets, terms, strict=True):
@@ -99,7 +133,7 @@ def _cascade(tuning: Tuning, nodes: Ensemble, stages: int) -> Cascade:
     policy = Policy(
         shares,
         np.resize(tuning.serves, stages),
-        (np.array(tuning.first_angles) + np.pi) % (2 * np.pi) - np.pi,
+        first,
         packed(tuning.base.gaussian_arriving(nodes.states)),
         nodes.weights,
         targets,

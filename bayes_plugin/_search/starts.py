@@ -1,5 +1,6 @@
 """Start: quasi-random designs around the anchors, and the distinct best among them."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import special
 
 from .._arrays import Array, apply, transposed
 from .._numerics.rules import sobol
+from .._numerics.ties import canonical_eigh, ranked
 from .._optics.symplectic import passive, polar, squeezer
 from . import settings
 from .designs import Chart, Designs, Gates, joined
@@ -44,6 +46,20 @@ def scattered(
     return joined([allowed(gates, fixed), drawn])
 
 
+def textbook_pairs() -> Designs:
+    """Two homodyne detectors at multiples of pi/4, bare or behind a balanced beam splitter."""
+    splitters = [
+        np.eye(2),
+        np.array([[1, -1], [1, 1]]) / 2**0.5,
+        np.array([[1, 1j], [1j, 1]]) / 2**0.5,
+    ]
+    angles = np.array(list(itertools.product([0, 2, 1, -1], repeat=2))) * np.pi / 4
+    unitaries = [
+        np.exp(-1j * pair)[:, None] * splitter for splitter in splitters for pair in angles
+    ]
+    return Designs(passive(np.array(unitaries)), np.zeros((len(unitaries), 4)))
+
+
 def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Array, Designs]:
     """Strongly squeezed starts near the origin share a saddle. One stays, and two leave it.
 
@@ -56,7 +72,7 @@ def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Ar
     is_near = np.linalg.norm(positions, axis=1) < settings.OFF_CENTRE / 2
     on_saddle = np.flatnonzero(is_strong & is_near)
     for k, sign in zip(on_saddle[1:], (1, -1), strict=False):
-        long_axis = np.linalg.eigh(matrices[k] @ landscape.cov @ matrices[k].T)[1][:, -1]
+        long_axis = canonical_eigh(matrices[k] @ landscape.cov @ matrices[k].T)[1][:, -1]
         positions[k] = sign * settings.OFF_CENTRE * long_axis
     kept = np.setdiff1d(np.arange(len(matrices)), on_saddle[3:])
     return kept, Designs(matrices, positions).at(kept)
@@ -75,7 +91,7 @@ def distinct_best(gates: Gates, designs: Designs, losses: Array, count: int) -> 
         centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
         features = np.column_stack([2 * z[:, 0, 0], centre / 2 * gates.displaces])
     chosen: list[int] = []
-    left = np.argsort(losses, kind="stable")
+    left = ranked(losses, settings.EQUAL_LOSS)
     while len(left) and len(chosen) < count:
         chosen.append(int(left[0]))
         left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > settings.DISTINCT]

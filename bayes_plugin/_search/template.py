@@ -1,21 +1,24 @@
 """The best design for one choice of detectors and gates: screen starts, then follow gradients."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._measurement.counter import Counter
 from .._measurement.detector import Detector
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.kinds import counts_photons
+from .._numerics.ties import ranked
 from . import settings
 from .angle import best_angle
-from .descent import descend
+from .descent import Objective, descend, polished
 from .designs import Chart, Designs, Gates
 from .gaussian_landscape import most_resolved
 from .hardware import Hardware, detector_on
@@ -87,6 +90,15 @@ class Template:
         losses = self.landscape.losses(best.detectors, best.designs, settings.LAST_SAMPLES)
         return best._replace(losses=losses)
 
+    def final_design(self) -> Designs:
+        _, designs, detectors = self.fine
+        if self.landscape.modes == 1 or not self.gates.freedom:  # a short descent needs no polish
+            return designs
+        chart = Chart(self.gates, designs)
+        with np.errstate(all="ignore"):
+            objective = self._objective(chart, detectors, settings.FINE_SAMPLES)
+            return chart.designs(polished(objective, chart.origin))
+
     def plainer(self) -> list["Template"]:
         """The same detectors with fewer gates, and clicks for counts, started from this design."""
         gates, options = self.gates, []
@@ -101,6 +113,45 @@ class Template:
             options += [replace(option, kinds=clicks) for option in [gates, *options]]
         anchors = [*self.anchors, self.fine.designs]
         return [replace(self, gates=option, anchors=anchors, is_plainer=True) for option in options]
+
+    def attenuated(self) -> "Template | None":
+        """The same detectors behind an attenuator, if they saturate and it helps.
+
+        An attenuator is a lower efficiency. Detectors that never saturate cannot gain from one.
+        """
+        top = 0 if "threshold" in self.gates.kinds else self.hardware.max_photons
+        if top is None or not self.gates.counted.all():
+            return None
+        landscape, most = self.landscape, self.hardware.efficiency
+        photons = np.trace(landscape.cov) / (4 * landscape.modes) - 0.5
+        photons += (landscape.mean @ landscape.mean) / 4 * (not self.gates.displaces)
+        least = settings.UNSATURATED * (top + 1) / max(photons, TINY)
+        if least >= most:
+            return None
+        count = math.ceil(math.log(most / least, settings.ATTENUATION_STEP))
+        ladder = [self._at(most / settings.ATTENUATION_STEP**k) for k in range(1, count + 1)]
+        best = min([self, *ladder], key=lambda template: template.rough.loss)
+        for _ in range(settings.ROUNDS):
+            efficiency = best._best_efficiency(most)
+            if abs(efficiency / best.hardware.efficiency - 1) < settings.SAME_EFFICIENCY:
+                break
+            best = replace(best._at(efficiency), anchors=[best.fine.designs], is_plainer=True)
+        return best if best.fine.loss < self.fine.loss * (1 - settings.ALLOWANCE / 2) else None
+
+    def _at(self, efficiency: float) -> "Template":
+        return replace(self, hardware=replace(self.hardware, efficiency=efficiency))
+
+    def _best_efficiency(self, most: float) -> float:
+        """For the best design as it is, to two digits."""
+        found, now = self.fine, self.hardware.efficiency
+
+        def loss(efficiency: float) -> float:
+            detectors = [replace(detector, efficiency=efficiency) for detector in found.detectors]
+            return float(self.landscape.losses(detectors, found.designs, 0)[0])
+
+        reach = now / settings.ATTENUATION_STEP, min(now * settings.ATTENUATION_STEP, most)
+        best = optimize.minimize_scalar(loss, bounds=reach, options={"xatol": 1e-3 * now})
+        return min(float(f"{best.x:.2g}"), most)
 
     def detectors(self, tops: Sequence[int]) -> list[Detector]:
         pairs = zip(self.gates.kinds, tops, strict=True)
@@ -139,16 +190,20 @@ class Template:
             self._resolving(found.designs), found.detectors
         )
 
-    def _descended(self, start: Found, log2_draws: int, steps: int, tolerance: float) -> Found:
-        if self._is_an_angle:
-            return start
-        chart, detectors = Chart(self.gates, start.designs), self._resolving(start.designs)
-
+    def _objective(self, chart: Chart, detectors: list[Detector], log2_draws: int) -> Objective:
         def objective(x: Array, rows: Array) -> tuple[Array, Array]:
             designs, pull_back = chart.at(x, rows)
             losses, slopes = self.landscape.slopes(detectors, designs, log2_draws)
             return losses, pull_back(slopes)
 
+        return objective
+
+    def _descended(self, start: Found, log2_draws: int, steps: int, tolerance: float) -> Found:
+        if self._is_an_angle:
+            return start
+        chart, detectors = Chart(self.gates, start.designs), self._resolving(start.designs)
+
+        objective = self._objective(chart, detectors, log2_draws)
         with np.errstate(all="ignore"):  # a trial step that overflows is only a miss
             losses, x = descend(
                 objective, chart.origin, steps, lambda loss: tolerance * self.landscape.scale(loss)
@@ -156,7 +211,7 @@ class Template:
         designs = chart.designs(x)
         if not self.gates.counted.all():  # descent has fitted the noise of its own draws
             losses = self.landscape.losses(detectors, designs, log2_draws + settings.CHECK_SAMPLES)
-        order = np.argsort(losses, kind="stable")
+        order = ranked(losses, settings.EQUAL_LOSS)
         return Found(losses[order], designs.at(order), detectors)
 
 

@@ -12,6 +12,8 @@ from .._errors import LimitError
 from .._measurement.circuit import Circuit, circuit_of
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.kinds import DETECTORS
+from .._numerics.ties import ranked
+from .._optics.gates import Instruction
 from .._optics.unitary import compose
 from . import settings
 from .landscape import Landscape
@@ -24,6 +26,16 @@ def complexity(circuit: Circuit) -> tuple[int, int, int]:
     gates, detectors = circuit.layout
     demands = sum(list(DETECTORS).index(detector.kind) for detector in detectors)
     return len(gates) + len(detectors), len(gates), demands
+
+
+def odd_settings(circuit: Circuit) -> int:
+    """How many settings are neither 0 nor, for an angle, a multiple of pi/4."""
+    values, angular = settings_of(circuit)
+    return int(np.sum(np.abs(values - _nearest_round(values, angular)) > 1e-9))
+
+
+def _nearest_round(values: Array, angular: Array) -> Array:
+    return np.asarray(np.round(values / _EIGHTH_TURN) * _EIGHTH_TURN * angular)
 
 
 def allowance(best: float, prior_msl: float) -> float:
@@ -52,30 +64,63 @@ def _one_less(circuit: Circuit) -> Iterator[Circuit]:
         for k in range(len(modes) * (len(modes) > 1))
     ]
     yield from (o.simplified() for o in options if complexity(o) < complexity(circuit))
-    for k in sorted(range(len(gates)), key=lambda k: abs(gates[k].parameters[0])):
+    for k in ranked(np.array([abs(gate.parameters[0]) for gate in gates]), 1e-4):
         assert after is not None
         yield circuit_of(gates[:k] + gates[k + 1 :], detectors, modes, after.modes)
 
 
 def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
-    """Move settings to 0 or a multiple of pi/4: all at once if that is free, or one by one."""
+    """Round the settings as far as that is free, so that their last digits are not luck.
+
+    Those near 0 or a multiple of pi/4 go there, all at once or one by one. The others keep the
+    fewest decimals that they need.
+    """
     values, angular = settings_of(circuit)
-    wanted = np.round(values / _EIGHTH_TURN) * _EIGHTH_TURN * angular
+    wanted = _nearest_round(values, angular)
     gaps = np.abs(values - wanted)
-    near = np.flatnonzero((gaps > 0) & (gaps < settings.ROUNDING_REACH))
-    if not len(near):
-        return circuit
-    loss, is_sampled = landscape.judge(circuit)
-    cost = settings.SAMPLED_ROUNDING_COST if is_sampled else settings.ROUNDING_COST
-    singly = near[np.argsort(gaps[near])][: settings.MOST_PRUNED * (len(near) > 1), None]
-    with suppress(LimitError):
-        ceiling = loss(circuit) * (1 + cost)
-        for chosen in (near, *singly):
-            trial = values.copy()
-            trial[chosen] = wanted[chosen]
-            if np.any(trial != values) and loss(with_settings(circuit, trial)) <= ceiling:
-                values = trial
-    return with_settings(circuit, values, dropping_idle=True)
+    values = np.where(gaps < 1e-9, wanted, values)
+    near = np.flatnonzero((gaps >= 1e-9) & (gaps < settings.ROUNDING_REACH))
+    if odd_settings(circuit):
+        loss, is_sampled = landscape.judge(circuit)
+        is_rough = is_sampled or len(circuit.modes) > 1
+        cost = settings.ROUGH_ROUNDING_COST if is_rough else settings.ROUNDING_COST
+        singly = near[ranked(gaps[near], 1e-3)][: settings.MOST_PRUNED * (len(near) > 1), None]
+        with suppress(LimitError):
+            ceiling = loss(circuit) * (1 + cost)
+            for chosen in (near, *singly):
+                trial = values.copy()
+                trial[chosen] = wanted[chosen]
+                if np.any(trial != values) and loss(with_settings(circuit, trial)) <= ceiling:
+                    values = trial
+            for scale in settings.DECIMAL_SCALES if np.any(values != wanted) else ():
+                # Sizes are rounded down, so that no squeezer passes the bench's limit.
+                short = np.where(angular, np.round(values * scale), np.floor(values * scale + 1e-6))
+                trial = np.where(values == wanted, values, short / scale)
+                if loss(with_settings(circuit, trial)) <= ceiling:
+                    values = trial
+                    break
+    return _canonical(with_settings(circuit, values, dropping_idle=True))
+
+
+def _canonical(circuit: Circuit) -> Circuit:
+    """One of the ways to write a circuit: modes in ascending order, and angles in fixed ranges."""
+
+    def wrapped(angle: float, period: float) -> float:
+        return angle - period * math.ceil(angle / period - 0.5 - 1e-9)
+
+    gates = []
+    for gate in circuit.layout[0]:
+        *sizes, phase = gate.parameters
+        if gate.name == "BSgate" and gate.modes[0] > gate.modes[1]:
+            phase = math.pi - phase
+        parameters = *sizes, wrapped(phase, 2 * math.pi)
+        gates.append(Instruction(gate.name, parameters, tuple(sorted(gate.modes))))
+    # Half a turn of a local oscillator only changes the sign of its outcome.
+    detectors = [
+        replace(d, angle=wrapped(d.angle, math.pi)) if isinstance(d, HomodyneDetector) else d
+        for d in circuit.layout[1]
+    ]
+    return circuit_of(gates, detectors, circuit.modes, circuit.after.modes if circuit.after else 0)
 
 
 def settings_of(circuit: Circuit) -> tuple[Array, Array]:
@@ -87,7 +132,9 @@ def settings_of(circuit: Circuit) -> tuple[Array, Array]:
         for k, value in enumerate(gate.parameters)
     ]
     listed += [(d.angle, True) for d in detectors if isinstance(d, HomodyneDetector)]
-    return np.array([value for value, _ in listed]), np.array([angular for _, angular in listed])
+    return np.array([value for value, _ in listed]), np.array(
+        [angular for _, angular in listed], bool
+    )
 
 
 def with_settings(circuit: Circuit, values: Array, *, dropping_idle: bool = False) -> Circuit:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from .._arrays import Array, blocks
-from .._optics.symplectic import Frame, passive, thermal_frame
+from .._numerics.ties import canonical_basis, canonical_eigh, first_largest
+from .._optics.symplectic import Frame, canonical_frame, passive
 from .gaussian import GaussianStates
 
 
 def variation(states: GaussianStates, weights: Array) -> Array:
     """A positive matrix whose range holds every direction in which the states differ."""
-    centre = states[int(np.argmax(weights))]
+    centre = states[first_largest(weights)]
     total = np.zeros_like(centre.cov)
     for rows in blocks(len(states), total.size):
         shifts = states.means[rows] - centre.means
@@ -27,13 +28,15 @@ def varying_directions(states: GaussianStates, weights: Array) -> Array:
     """Orthonormal rows, the most variable first. There is always at least one."""
     values, vectors = np.linalg.eigh(variation(states, weights))
     count = max(1, int(np.sum(values > 1e-13 * values[-1] + 1e-26)))
-    return vectors.T[::-1][:count]
+    span = canonical_basis(vectors[:, -count:])
+    inside = span.T @ (vectors * values) @ vectors.T @ span
+    return np.asarray((span @ canonical_eigh(inside)[1]).T[::-1])
 
 
 def informative_rows(states: GaussianStates, weights: Array) -> Array:
     """Orthonormal complex rows: the modes outside them are constant and uncorrelated."""
     modes = states.modes
-    cov = states.cov[int(np.argmax(weights))]
+    cov = states.cov[first_largest(weights)]
     found = np.zeros((0, modes), complex)
     new = varying_directions(states, weights)
     while len(new) and len(found) < modes:
@@ -44,12 +47,12 @@ def informative_rows(states: GaussianStates, weights: Array) -> Array:
         fresh = directions[sizes > 1e-7][: modes - len(found)]
         found = np.vstack([found, fresh])
         new = passive(fresh) @ cov
-    return found
+    return canonical_basis(found.T).T
 
 
 def typical_weights(states: GaussianStates, weights: Array) -> Array:
     """Weights under which a few enormous states do not decide the mixture's covariance."""
-    offsets = states.means - states.means[int(np.argmax(weights))]
+    offsets = states.means - states.means[first_largest(weights)]
     size = (states.variances + offsets**2).sum(axis=1)
     damped = weights / (1 + size / (100 * np.exp(weights @ np.log(size))))
     return np.asarray(damped / damped.sum())
@@ -59,10 +62,10 @@ def adapted_frame(states: GaussianStates, weights: Array) -> Frame:
     """Coordinates on the informative modes alone, in which the mixture looks thermal."""
     weights = typical_weights(states, weights)
     mean, cov = states.average(weights)
-    matrix = thermal_frame(cov)
+    matrix = canonical_frame(cov)
     if states.modes > 1:
         rows = informative_rows(states.in_frame(Frame(matrix, mean)), weights)
         if len(rows) < states.modes:
             matrix = passive(rows) @ matrix
-            matrix = thermal_frame(matrix @ cov @ matrix.T) @ matrix
+            matrix = canonical_frame(matrix @ cov @ matrix.T) @ matrix
     return Frame(matrix, mean)
