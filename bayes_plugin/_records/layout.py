@@ -10,6 +10,7 @@ from .._warnings import warn
 from .cells import Line, cells_of, is_blank, is_comment, is_damaged, is_numeric
 
 _COMPARED_ROWS = 200  # with which a doubtful first row is compared
+_CONVINCING_ROWS = 20
 _MOST_SETTINGS = 4  # different words in a column of settings; more are remarks
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)? ?[^\W\d]{1,6}")
@@ -42,13 +43,14 @@ def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: 
         raise InputError(f"no column holds plain numbers: a row reads {bulk[-1][:60]!r}.")
     table = [cells_of(text, delimiter) for _, text in head]
     data = [_is_data(cells, width, numeric) for cells in table] + [True]
+    data[:2] = [is_data and not _is_index_header(table, k) for k, is_data in enumerate(data[:2])]
     # An empty cell just above a header is a spacer, not a lost shot.
     start = next(k for k, cells in enumerate(table) if data[k] and (any(cells) or data[k + 1]))
     if start_is_given:
         start -= start > 0 and _is_half_numeric(table[start - 1], width, numeric)
     else:
         _require_clear_start(head, table, start, numeric, analog)
-        _warn_of_start(head, table, start, numeric, analog)
+        start += _settle_start(head, table, start, numeric, analog)
     _warn_of_text([row for row in table[start:] if len(row) == width], numeric)
     values = [row[k] for row in table[start:] if len(row) == width for k in numeric]
     above = [cells for cells in table[:start] if len(cells) > max(numeric)][-2:]
@@ -120,6 +122,13 @@ def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
     return all(is_numeric(cell) or is_damaged(cell) for cell in own)
 
 
+def _is_index_header(table: list[list[str]], row: int) -> bool:
+    """pandas leaves the cell above its index empty, and may have whole numbers as names."""
+    if row + 1 >= len(table) or len(table[row]) < 2 or table[row][0]:
+        return False
+    return all(cell.isdecimal() for cell in table[row][1:]) and table[row + 1][0] == "0"
+
+
 def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
     """Whether a row that is not data still has a number where the data have theirs."""
     cells = [" ".join(cells)] if width == 1 else cells
@@ -150,10 +159,13 @@ def _require_clear_start(
     )
 
 
-def _warn_of_start(
+def _settle_start(
     head: list[Line], table: list[list[str]], start: int, numeric: list[int], analog: bool
-) -> None:
-    """Lesser doubts: a title that looks like a broken shot, or a shot that looks like a header."""
+) -> bool:
+    """Warn of a title that looks like a broken shot, or of a shot that looks like a header.
+
+    It returns whether the first row is to be passed over.
+    """
     first = table[start]
     rest = [row for row in table[start + 1 : start + _COMPARED_ROWS] if len(row) == len(first)]
     if start > 0:
@@ -168,19 +180,26 @@ def _warn_of_start(
                 f"shot. Mend it, or settle it with --skip-rows {number} (skip_rows= in Python)."
             )
     elif len(rest) > 2 and _may_be_names(first, rest, numeric, analog):
-        number, text = head[start]
-        warn(
-            f"line {number}, {text[:60]!r}, was read as a shot, but may be the names of the "
-            f"columns. Settle it with --skip-rows {number - 1} or --skip-rows {number} "
-            "(skip_rows= in Python)."
+        # Whole numbers above many that are not whole are hardly a shot.
+        is_header = len(rest) >= _CONVINCING_ROWS and any(
+            not any(row[k].lstrip("-").isdecimal() for row in rest) for k in numeric
         )
+        number, text = head[start]
+        taken, other = ("a header", "a shot") if is_header else ("a shot", "a header")
+        warn(
+            f"line {number}, {text[:60]!r}, was read as {taken}, but may be {other}. Settle it "
+            f"with --skip-rows {number - 1} or --skip-rows {number} (skip_rows= in Python)."
+        )
+        return is_header
+    return False
 
 
 def _may_be_names(
     first: list[str], rest: list[list[str]], numeric: list[int], analog: bool
 ) -> bool:
     """Whether a first row of whole numbers, such as channels or wavelengths, is unlike the rest."""
-    if not all(k < len(first) and first[k].isdecimal() for k in numeric):
+    numeric = [k for k in numeric if k or first[0]]  # the cell above an index may be empty
+    if not numeric or not all(k < len(first) and first[k].isdecimal() for k in numeric):
         return False
     counts_up = first in ([str(k + one) for k in range(len(first))] for one in (0, 1))
     for k in numeric:

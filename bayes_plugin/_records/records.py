@@ -14,7 +14,8 @@ from .._measurement.measurement import apparatus_of
 from .._measurement.samples import SampleError, reject
 from .._results.strategy import Strategy
 from .._warnings import held_warnings, warn
-from .array_files import open_arrays
+from .array_files import ArrayFile
+from .array_formats import read_arrays
 from .columns import (
     Columns,
     choose,
@@ -24,7 +25,7 @@ from .columns import (
     warn_of_choice,
     warn_of_settings,
 )
-from .source import Source, listing
+from .source import Source, has_channels_in_rows, listing
 from .text_table import TextTable
 
 
@@ -46,7 +47,7 @@ def read_records(
     decimal: str | None = None,
     skip_rows: int | None = None,
 ) -> Array:
-    """Samples, one row a shot, from a text table or a .npy, .npz or .mat file.
+    """Samples, one row a shot, from a text table or a NumPy, MATLAB, Octave or HDF5 file.
 
     The delimiter, decimal mark, encoding, titles and an index or time column are recognised.
     Where they are in doubt, an error or a warning names the argument that settles it. `column`
@@ -72,9 +73,7 @@ def read_columns(
     file = checked_file(path, _limits.RECORD_BYTES)
     with held_warnings() as notes:
         try:
-            source = _open(
-                file, strategy, decimal, skip_rows, column is None and not any(settings or ())
-            )
+            source = _open(file, strategy, decimal, skip_rows, [column, *(settings or ())])
             records = _read(source, strategy, column, settings)
         except SampleError as error:
             place = source.place(error.shot)
@@ -89,15 +88,26 @@ def read_columns(
 
 
 def _open(
-    file: Path, strategy: Strategy | None, decimal: str | None, skip_rows: int | None, free: bool
+    file: Path,
+    strategy: Strategy | None,
+    decimal: str | None,
+    skip_rows: int | None,
+    asked: list[Columns],
 ) -> Source:
-    """`free` says that no column was asked for, so that one line may be taken as one column."""
     widths = apparatus_of(strategy.measurement).widths if strategy else []
     analog = not strategy or any(apparatus_of(strategy.measurement).vacuum_spreads)
     line_width = widths[0] if len(widths) == 1 else 0
-    return open_arrays(file, line_width) or TextTable(
-        file, analog, decimal, skip_rows, line_width * free
-    )
+    chosen = sum(np.size(np.array(one, object)) for one in asked if one is not None)
+    needed = max(sum(widths), chosen) or None
+    if (arrays := read_arrays(file)) is not None:
+        return ArrayFile(arrays, line_width, needed)
+    # One line may be taken as one column, unless columns were asked for.
+    table = TextTable(file, analog, decimal, skip_rows, line_width * (not chosen))
+    columns = table.columns
+    may_be_wide = needed and len(columns) > needed and not any(c.names for c in columns[1:])
+    if may_be_wide and has_channels_in_rows(len(table.preview()[0]), len(columns), needed or 0):
+        return ArrayFile({"": table.read(columns)}, line_width, needed)
+    return table
 
 
 def _read(

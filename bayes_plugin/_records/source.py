@@ -10,7 +10,7 @@ from .._warnings import warn
 PREVIEW_ROWS = 1000  # from which the columns are chosen
 _LONGEST_NAME = 30
 _MOST_LISTED = 6
-_SURELY_SHOTS = 10  # numbers on one line: fewer may be a shot with its index and settings
+SURELY_SHOTS = 10  # numbers on one line: fewer may be a shot with its index and settings
 
 
 class Column(NamedTuple):
@@ -41,6 +41,11 @@ def listing(columns: list[Column]) -> str:
     return ", ".join(map(str, columns[:_MOST_LISTED])) + more
 
 
+def has_channels_in_rows(rows: int, columns: int, needed: int) -> bool:
+    """Whether a table is far wider than the `needed` columns of a shot, and wider than long."""
+    return 1 < rows < columns and columns >= SURELY_SHOTS + 2 * needed
+
+
 def is_line_of_shots(row: Array, width: int) -> bool:
     """Whether a file's only row is many shots of the one detector, if there is just one.
 
@@ -48,6 +53,6 @@ def is_line_of_shots(row: Array, width: int) -> bool:
     """
     if len(row) < 2 or not (width == 1 or (width and np.any(row.imag != 0))):
         return False
-    if len(row) < _SURELY_SHOTS:
+    if len(row) < SURELY_SHOTS:
         warn(f"Its one row was read as {len(row)} shots. If it is one, choose with --column.")
     return True

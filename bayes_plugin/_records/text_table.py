@@ -13,7 +13,6 @@ from .._arrays import Array
 from .._errors import InputError
 from .._files import encoding_of
 from .._warnings import warn
-from .array_files import binary_file
 from .cells import Line, cells_of, content, is_blank, is_comment, is_damaged, is_numeric
 from .layout import Layout, detect
 from .source import PREVIEW_ROWS, Column, is_line_of_shots
@@ -183,7 +182,7 @@ def _scan(file: Path) -> tuple[str, bool]:
         encoding = encoding_of(head[:4096])
         start = head[:4096].decode(encoding, errors="replace").rstrip("\0")
         if len(_CONTROLS.findall(start)) > len(start) / 100:
-            raise binary_file()
+            raise InputError("it is a binary file. Save the table as text, .npy, .mat or HDF5.")
         while block:
             feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
             _limits.require(

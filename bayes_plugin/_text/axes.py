@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from .extras import optional
+from .printable import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,4 +15,4 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def literal(text: object) -> str:
     """A user's text, kept from being read as TeX."""
-    return str(text).replace("$", r"\$")
+    return printable(text).replace("$", r"\$")

@@ -6,9 +6,11 @@ from typing import Any
 from .._errors import BayesError
 
 
-def optional(module: str) -> Any:
+def optional(module: str, needed_for: str = "this") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.split(".")[0]
-        raise BayesError(f"This needs {package}: run `pip install {package}`.") from error
+        raise BayesError(
+            f"For {needed_for} you need {package}. Run `pip install {package}`."
+        ) from error

@@ -3,16 +3,22 @@
 import textwrap
 from collections.abc import Iterable
 
+from .printable import printable
+
 
 def summary(title: str, rows: Iterable[tuple[str, str]]) -> str:
-    shown = [(label, text) for label, text in rows if text]
+    shown = [(printable(label), text) for label, text in rows if text]
     width = max(len(label) for label, _ in shown)
     indent = "\n" + " " * (width + 4)
     lines = []
     for label, text in shown:
-        parts = [part for line in text.splitlines() for part in textwrap.wrap(line, 96 - width)]
+        parts = [
+            part
+            for line in text.splitlines()
+            for part in textwrap.wrap(printable(line), 96 - width)
+        ]
         lines.append(f"  {label:<{width}}  {indent.join(parts)}")
-    return "\n".join([title, *lines])
+    return "\n".join([printable(title), *lines])
 
 
 def with_error(value: float, error: float) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .extras import optional
+from .printable import printable
 
 _MOST_PRINTED = 60
 _LONGEST_NOTE = 44
@@ -74,4 +75,4 @@ def _text(value: Any, form: str) -> str:
         return "yes" if value else "no"
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return format(value, form)
-    return "".join(c if c.isprintable() else " " for c in str(value))
+    return printable(value)
