@@ -224,3 +224,21 @@ def test_what_is_saved_loads_as_the_same_circuit(tmp_path, seed):
         assert bayes_sf.family(again).wires == wanted.wires
         for got, want in zip(bayes_sf.family(again)(0.4), wanted(0.4), strict=True):
             assert got == approx(want, abs=1e-12)
+
+
+def test_too_many_operations_are_refused_before_any_parsing(tmp_path, monkeypatch):
+    monkeypatch.setattr("bayes_sf._blackbird_script._parse", None)
+    (tmp_path / "p0.xbb").write_text("name p0\nversion 1.0\n\nRgate({t}) | 0\n")
+    for k in range(1, 13):
+        includes = "".join(f'include "p{j}.xbb"\n' for j in range(k))
+        body = f"for int i in 0:3\n    p{k - 1}(t={{t}}) | 0\n"
+        (tmp_path / f"p{k}.xbb").write_text(f"name p{k}\nversion 1.0\n{includes}\n{body}")
+    with pytest.raises(bp.LimitError, match="100,000 operations"):
+        bayes_sf.load(tmp_path / "p12.xbb")
+
+
+@pytest.mark.parametrize("text", ["+-0.5**2", "-2j**2"])
+def test_any_minus_before_a_power_is_refused(tmp_path, text):
+    (tmp_path / "a.xbb").write_text(f"name a\nversion 1.0\n\nXgate({text}) | 0\n")
+    with pytest.raises(bp.InputError, match=r"\(-a\)"):
+        bayes_sf.load(tmp_path / "a.xbb")

@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str]) -> sf.Program:
 
 
 def loads(text: str, file: Path) -> sf.Program:
-    script = Script(text, file)
+    script = Script(text, file).read()
     if not script.calls:
         raise bp.InputError(
             f"{file} must be a plain Blackbird program with at least one operation."

@@ -18,11 +18,10 @@ from ._build import safe_steps
 from ._steps import (
     Step,
     defaults_of,
-    detached,
-    map_entries,
     outcome_mode,
     read_steps,
     register_size,
+    substituted,
 )
 
 
@@ -55,13 +54,7 @@ def _with_defaults(program: sf.Program) -> list[Step]:
     steps = read_steps(program, sf.hbar, gaussian=False)
     values = {sympy.Symbol(n): sympy.Float(x, 17) for n, x in defaults_of(program).items()}
 
-    def fixed(entry: Any) -> Any:
-        return detached(entry.xreplace(values))
-
-    return [
-        replace(step, arguments=tuple(map_entries(fixed, x) for x in step.arguments))
-        for step in steps
-    ]
+    return [substituted(step, values) for step in steps]
 
 
 def _statement(step: Step, arrays: list[str]) -> str:
@@ -73,6 +66,14 @@ def _statement(step: Step, arrays: list[str]) -> str:
         arguments[0] /= np.sqrt(sf.hbar / 2)
     if step.name in ("Ket", "DensityMatrix") and len(step.modes) > 1:
         raise bp.InputError(f"Blackbird cannot hold a {step.name} of several modes.")
+    if step.name in ("Ket", "GKP"):  # stock Strawberry Fields reads no vector from a file
+        state, *rest = arguments
+        if any(isinstance(x, sympy.Basic) for x in np.ravel(state)):
+            raise bp.InputError(f"Blackbird cannot hold a {step.name} with free parameters.")
+        if step.name == "GKP":
+            angles, epsilon = _option(np.real(state)), _option(rest[0])
+            return f"GKP(state={angles}, epsilon={epsilon}) | {step.modes[0]}"
+        step, arguments = replace(step, name="DensityMatrix"), [np.outer(state, np.conj(state))]
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             texts.append(f"matrix{len(arrays)}")

@@ -15,11 +15,11 @@ from blackbird.blackbirdParser import blackbirdParser as Rule
 
 import bayes_plugin as bp
 
+from ._blackbird_size import INCLUDE, count_operations, require_operations
 from ._blackbird_values import declared, settled, value_of
 from ._steps import outcome_mode, outcome_name, require_modes
 
 MOST_BYTES = 1_000_000
-_MOST_OPERATIONS = 100_000
 _DEEPEST_INCLUDE = 16
 _XIR_STATEMENT = re.compile(r"\|\s*\[[^\]\n]*\]\s*;|^\s*(use \S+|end);", re.MULTILINE)
 
@@ -69,19 +69,37 @@ def is_name(text: str) -> bool:
 
 
 class Script:
-    """`calls` has loops and includes written out. `options` are those of the target line."""
+    """`calls` has loops and includes written out. `options` are those of the target line.
 
-    def __init__(self, text: str, file: Path, parents: tuple[Path, ...] = ()) -> None:
+    Making a script only finds its includes and counts its operations. `read` then parses it.
+    """
+
+    def __init__(self, text: str, file: Path, parent: "Script | None" = None) -> None:
         self.calls: list[Call] = []
         self.options: dict[str, Any] = {}
-        self._file, self._chain = file, (*parents, file.resolve())
+        self._text, self._file, self._is_read = text, file, False
+        self._chain: tuple[Path, ...] = (*(parent._chain if parent else ()), file.resolve())
+        self._opened: dict[Path, Script] = parent._opened if parent else {}  # each file only once
         self._variables: dict[str, Any] = {}
         self._includes: dict[str, Script] = {}
-        tree = _parse(text, file)
-        self.name: str = tree.metadatablock().declarename().programname().getText()
-        for block in (tree.metadatablock(), tree.program()):
-            for node in block.getTypedRuleContexts(antlr4.ParserRuleContext):
-                self._read(node)
+        self._own_includes: dict[str, Script] = {}
+        named = re.search(r"^name +(\w+)", text, re.MULTILINE)
+        self.name = named[1] if named else ""
+        for found in INCLUDE.finditer(text):
+            with at(file, text.count("\n", 0, found.start()) + 1):
+                self._include(found[1])
+        sizes = {name: script._size for name, script in self._includes.items()}
+        self._size: int = count_operations(text, sizes)
+
+    def read(self) -> "Script":
+        if not self._is_read:
+            tree, self._is_read = _parse(self._text, self._file), True
+            for script in self._own_includes.values():
+                script.read()
+            for block in (tree.metadatablock(), tree.program()):
+                for node in block.getTypedRuleContexts(antlr4.ParserRuleContext):
+                    self._read(node)
+        return self
 
     @property
     def modes(self) -> list[int]:
@@ -96,8 +114,6 @@ class Script:
                     positional, self.options = self._arguments(node.arguments())
                     if positional:
                         raise ValueError("a target's options need names, as in shots=100")
-                case Rule.IncludeContext():
-                    self._include(node.STR().getText()[1:-1])
                 case Rule.ExpressionvarContext():
                     value = value_of(node.expression() or node.nonnumeric(), self._variables)
                     self._variables[_name_of(node)] = declared(node.vartype().getText(), value)
@@ -116,11 +132,10 @@ class Script:
             )
         if target in self._chain or len(self._chain) > _DEEPEST_INCLUDE:
             raise ValueError(f"the include {name!r} includes itself, or nests too deeply")
-        if any(known._chain[-1] == target for known in self._includes.values()):
-            return
-        script = Script(bp.read_text(target, most_bytes=MOST_BYTES), target, self._chain)
-        rival = self._includes.get(script.name)
-        if rival and len(rival._chain) == len(script._chain):
+        if target not in self._opened:
+            self._opened[target] = Script(bp.read_text(target, most_bytes=MOST_BYTES), target, self)
+        script = self._opened[target]
+        if self._own_includes.setdefault(script.name, script) is not script:
             raise ValueError(f"two included programs are called {script.name}. Rename one")
         self._includes = script._includes | self._includes | {script.name: script}
 
@@ -148,7 +163,6 @@ class Script:
             values = range(*map(int, node.rangeval().getText().split(":")))
         else:
             values = value_of(node.vallist(), self._variables)
-        _require_operations(len(values[: _MOST_OPERATIONS + 1]))
         outside = self._variables
         for value in values:
             index = {node.NAME().getText(): declared(node.vartype().getText(), value)}
@@ -180,7 +194,7 @@ class Script:
         name, place = (node.operation() or node.measure()).getText(), (self._file, node.start.line)
         call = Call(name, *self._arguments(node.arguments()), modes, place)
         included = self._includes.get(name)
-        _require_operations(len(self.calls) + (len(included.calls) if included else 1))
+        require_operations(len(self.calls) + (len(included.calls) if included else 1))
         self.calls += included._called(call) if included else [call]
 
     def _called(self, call: Call) -> list[Call]:
@@ -221,13 +235,6 @@ def _name_of(declaration: Any) -> str:
     if declaration.name().invalid():
         raise ValueError(f"the name {name} is reserved")
     return name
-
-
-def _require_operations(count: int) -> None:
-    if count > _MOST_OPERATIONS:
-        raise bp.LimitError(
-            f"The file has over {_MOST_OPERATIONS:,} operations, which is the limit."
-        )
 
 
 class _SyntaxErrors(ErrorListener):  # type: ignore[misc]

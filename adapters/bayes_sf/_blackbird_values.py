@@ -134,7 +134,7 @@ def _calculated(node: Any, variables: Mapping[str, Any]) -> Any:
     left, right = operands
     if not isinstance(node, Rule.PowerLabelContext):
         return _OPERATORS[node.getChild(1).getText()](left, right)
-    if isinstance(children[0], Rule.SignLabelContext) and children[0].MINUS():
+    if re.match(r"\+*-", children[0].getText()):
         raise ValueError("Blackbird reads -a**b as (-a)**b. Write that, or -(a**b)")
     if isinstance(right, int) and abs(right) > _HIGHEST_POWER:
         right = float(right)

@@ -4,6 +4,7 @@ import itertools
 import math
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,27 @@ def from_instructions(instructions: Sequence[Any], wires: Sequence[int]) -> list
 
 def safe_steps(steps: Sequence[Step], size: int) -> list[Step]:
     size = register_size(steps, size)
-    return [part for step in steps for part in _safe(step, size)]
+    parts = (part for step in steps for part in _safe(step, size))
+    return [gate for part in parts for gate in mode_zero_first(part)]
+
+
+def mode_zero_first(step: Step) -> list[Step]:
+    """The stock fock backend swaps the modes of a gate whose second mode is 0."""
+    if 0 not in step.modes[1:]:
+        return [step]
+    swapped = replace(step, modes=step.modes[::-1])
+    if step.name == "BSgate":
+        return [replace(swapped, arguments=(step.arguments[0], math.pi - step.arguments[1]))]
+    if step.name in ("S2gate", "CZgate", "CKgate"):
+        return [swapped]
+    if step.name == "CXgate":
+        before, after = (Step("Rgate", (sign * math.pi / 2,), (0,)) for sign in (1, -1))
+        return [before, replace(swapped, name="CZgate"), after]
+    if step.name == "Interferometer":
+        order = np.argsort(step.modes)
+        matrix = step.arguments[0][np.ix_(order, order)]
+        return [Step(step.name, (matrix,), tuple(sorted(step.modes)))]
+    return [step]
 
 
 def _safe(step: Step, size: int) -> Iterator[Step]:

@@ -63,7 +63,8 @@ def closed_form(
     -4*s**4/(3*exp(4*s**2) - 1) + s**2
     """
     program = as_program(program)
-    steps = probe_steps(program, sf.hbar)
+    known = {name_of(name): x for name, x in (args or {}).items() if isinstance(x, int | float)}
+    steps = probe_steps(program, sf.hbar, fixed=known)
     size = register_size(steps, len(program.reg_refs))
     if size > _MOST_MODES or len(steps) > _MOST_STEPS:
         raise bp.LimitError(

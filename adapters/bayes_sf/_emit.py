@@ -16,7 +16,7 @@ import strawberryfields as sf
 from strawberryfields import ops, program_utils
 from strawberryfields.program_utils import RegRef
 
-from ._build import build, from_instructions, operation, outcome_of
+from ._build import build, from_instructions, mode_zero_first, operation, outcome_of
 from ._controller import Controller
 from ._family import ProgramLike, as_program, probe_steps
 from ._steps import (
@@ -56,7 +56,8 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
     steps = probe_steps(
         program,
         family.hbar if family.wires else sf.hbar,
-        gaussian=isinstance(family, bp.GaussianFamily),
+        fixed=family.fixed,
+        cutoff=max(family.dims or ()) if isinstance(family, bp.DensityFamily) else None,
     )
     if len(program.reg_refs) <= max(wires):
         raise bp.InputError(
@@ -92,8 +93,10 @@ def measure(
         register += ops.New(ancillas)
     symbols = {sympy.Symbol(outcome_name(k)): outcome_of(r) for k, r in enumerate(register)}
     for step in steps:
-        arguments = [map_entries(lambda x: x.xreplace(symbols), x) for x in step.arguments]
-        operation(step, arguments) | [register[mode] for mode in step.modes]
+        placed = replace(step, modes=tuple(register[mode].ind for mode in step.modes))
+        for gate in mode_zero_first(placed):
+            arguments = [map_entries(lambda x: x.xreplace(symbols), x) for x in gate.arguments]
+            operation(gate, arguments) | list(gate.modes)
         read += list(step.modes) * (step.name in MEASUREMENTS)
     outcomes = [outcome_of(register[mode]) for mode in sorted(read)]
     terms, (loss, *others) = strategy.polynomial, problem.losses.values()

@@ -17,14 +17,15 @@ from ._arguments import channel
 from ._blackbird_in import load
 from ._feed_forward import averaged
 from ._fock_family import FockFamily
+from ._heralds import heralded
 from ._state import State
-from ._steps import Step, read_steps, register_size
+from ._steps import Step, read_steps, real_number, register_size
 
 ProgramLike: TypeAlias = sf.Program | PathLike
 Parameter: TypeAlias = str | FreeParameter
 
 
-_MOST_LEVELS = 500  # thewalrus's gates overflow a little above this
+_MOST_LEVELS = 500  # a gate's matrix then takes about a tenth of a second
 
 
 class ProgramFamily(bp.GaussianFamily):
@@ -109,26 +110,32 @@ def family(
     array([0.3, 0. ])
     """
     program = as_program(program)
-    steps = probe_steps(program, sf.hbar, gaussian=cutoff is None)
-    fixed = fixed_values(args, program.free_params)
+    if cutoff is not None:
+        if isinstance(cutoff, bool) or not isinstance(cutoff, numbers.Integral) or cutoff < 2:
+            raise bp.InputError(f"The cutoff must be a whole number, 2 or more, not {cutoff!r}.")
+        limits.require(cutoff, _MOST_LEVELS, "levels in a mode", "Lower the cutoff.")
+    fixed = fixed_values(args, getattr(program, "free_params", ()))
+    steps = probe_steps(program, sf.hbar, fixed=fixed, cutoff=cutoff)
     names = unknowns(steps, parameter, fixed)
     parts = steps, len(program.reg_refs), names, fixed, kept_modes(program, modes)
-    if cutoff is None:
-        return ProgramFamily(*parts, sf.hbar)
-    if isinstance(cutoff, bool) or not isinstance(cutoff, numbers.Integral) or cutoff < 2:
-        raise bp.InputError(f"The cutoff must be a whole number, 2 or more, not {cutoff!r}.")
-    limits.require(cutoff, _MOST_LEVELS, "levels in a mode", "Lower the cutoff.")
-    return FockFamily(*parts, int(cutoff))
+    return ProgramFamily(*parts, sf.hbar) if cutoff is None else FockFamily(*parts, int(cutoff))
 
 
 def as_program(program: ProgramLike) -> sf.Program:
     return load(program) if isinstance(program, str | os.PathLike) else program
 
 
-def probe_steps(program: Any, hbar: float, spare: int = 0, *, gaussian: bool = True) -> list[Step]:
-    """Any ancillas come after the program's modes and `spare` more."""
-    steps = read_steps(program, hbar, gaussian=gaussian)
-    return averaged(steps, len(program.reg_refs) + spare, hbar)
+def probe_steps(
+    program: Any,
+    hbar: float,
+    spare: int = 0,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    cutoff: int | None = None,
+) -> list[Step]:
+    """Steps with no measurement. Any ancillas come after the program's modes and `spare` more."""
+    steps = read_steps(program, hbar, gaussian=cutoff is None)
+    return heralded(averaged(steps, len(program.reg_refs) + spare, hbar), fixed, cutoff, hbar)
 
 
 def free_names(steps: Sequence[Step]) -> list[str]:
@@ -141,12 +148,10 @@ def name_of(parameter: Any) -> str:
 
 def fixed_values(args: Mapping[str, float] | None, known: Collection[str]) -> dict[str, float]:
     fixed = {name_of(name): value for name, value in (args or {}).items()}
-    for name, value in fixed.items():
+    for name in fixed:
         if name not in known:
             raise bp.InputError(f"The program has no parameter {name!r}. It has {sorted(known)}.")
-        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-            raise bp.InputError(f"The value of {name} must be a finite real number, not {value!r}.")
-    return {name: float(value) for name, value in fixed.items()}
+    return {name: real_number(value, f"The value of {name}") for name, value in fixed.items()}
 
 
 def unknowns(steps: Sequence[Step], parameter: Any, fixed: Mapping[str, float]) -> list[str]:

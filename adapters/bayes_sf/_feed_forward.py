@@ -14,24 +14,31 @@ import sympy
 import bayes_plugin as bp
 
 from ._arguments import evaluated
-from ._steps import MEASUREMENTS, Step, outcome_mode, outcome_name, require_modes
+from ._steps import MEASUREMENTS, Step, outcome_mode, outcome_name, require_modes, substituted
 
 _TRIAL_SCALES = np.geomspace(1e-2, 1e4, 24)  # of the outcomes at which linearity is tested
 
 
 def averaged(steps: Sequence[Step], size: int, hbar: float) -> list[Step]:
-    """The steps without measurements, with ancillas from mode `size` on."""
+    """The steps without measurements, but for heralds. Ancillas start at mode `size`."""
     made: list[Step] = []
     # For each outcome, its ancillas and what one unit of their q adds to it.
     held: dict[str, dict[int, Any]] = {}
     unused: dict[str, Step] = {}
-    for step in steps:
+    selected: dict[Any, Any] = {}  # a herald's outcome is a known number
+    for given in steps:
+        step = substituted(given, selected)
         outcomes = sorted(name for name in step.symbols if outcome_mode(name) is not None)
         if outcomes:
             made += _driven(step, {name: _known(held, name, step) for name in outcomes})
             unused = {name: source for name, source in unused.items() if name not in outcomes}
+        elif "select" in step.options:
+            made.append(step)
+            for mode, outcome in zip(step.modes, np.ravel(step.options["select"]), strict=True):
+                selected[sympy.Symbol(outcome_name(mode))] = sympy.S.One * outcome.item()
         elif step.name in MEASUREMENTS:
             name = outcome_name(step.modes[0])
+            selected.pop(sympy.Symbol(name), None)
             if name in unused or step.options or step.name not in MEASUREMENTS[:2]:
                 raise _not_a_channel(unused.get(name, step))
             gates, held[name] = _kept(step, size, hbar)
@@ -47,8 +54,8 @@ def averaged(steps: Sequence[Step], size: int, hbar: float) -> list[Step]:
 def _not_a_channel(step: Step) -> bp.InputError:
     return bp.InputError(
         f"The probe has a measurement, {step.name} on mode {step.modes[0]}. Remove it: choosing "
-        "the measurement is the strategy's job. A probe may only measure by homodyne or "
-        "heterodyne, without select, and feed the outcome to a displacement."
+        "the measurement is the strategy's job. A probe may herald with select=, or feed a "
+        "homodyne or heterodyne outcome to a displacement."
     )
 
 

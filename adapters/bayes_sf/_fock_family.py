@@ -60,10 +60,7 @@ class FockFamily(bp.DensityFamily):
         missing = [1 - np.linalg.norm(self._probe(point)) ** 2 for point in _points(values)[::step]]
         lost = float(np.average(missing, weights=weights[::step]))
         if lost > _QUIET:
-            warn(
-                f"The cutoff of {self._cutoff} loses probability {lost:.2g}, on average over the "
-                "prior. Raise it."
-            )
+            warn(f"The cutoff of {self._cutoff} loses probability {lost:.2g}. Raise it.")
         return lost * (lost > _ROUNDING)
 
 

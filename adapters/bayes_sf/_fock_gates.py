@@ -1,4 +1,4 @@
-"""Steps on a state in the number basis, through thewalrus's gate tensors.
+"""Steps on a state in the number basis, with thewalrus's tensors for two-mode gates.
 
 A state is a stack of kets (count, cutoff, ...) whose projectors add up to it. Gates have their true
 matrix elements below the cutoff, so the norm that goes missing is the probability that was lost.
@@ -22,13 +22,11 @@ from ._fock_states import hermite_functions, prepared
 from ._steps import FOCK_STATES, Step, register_size
 
 _TENSORS = {
-    "Dgate": "displacement",
-    "Sgate": "squeezing",
     "BSgate": "beamsplitter",
     "S2gate": "two_mode_squeezing",
 }
 _PHASES = ("Rgate", "Kgate", "CKgate")
-UNITARY = (*_TENSORS, *_PHASES, "Vgate")
+UNITARY = ("Dgate", "Sgate", *_TENSORS, *_PHASES, "Vgate")
 MOST_PAIRED_LEVELS = 50  # a two-mode gate has the fourth power of this as its entries
 _CURE = "Lower the cutoff, or use fewer modes."
 
@@ -139,12 +137,24 @@ def _matrix(name: str, arguments: tuple[float, ...], cutoff: int) -> Any:
     if size < 0:
         size, phase = -size, phase + math.pi
     if name in ("Dgate", "Sgate"):
-        return (
-            getattr(fock_gradients, _TENSORS[name])(size, phase, cutoff) if size else np.eye(cutoff)
-        )
+        return _one_mode_gate(name, size, phase, cutoff) if size else np.eye(cutoff)
     limits.require(cutoff, MOST_PAIRED_LEVELS, "levels under a two-mode gate", "Lower the cutoff.")
     tensor = getattr(fock_gradients, _TENSORS[name])(size, phase, cutoff).reshape(cutoff**2, -1)
     return sparse.csr_matrix(tensor) if cutoff > 12 else tensor
+
+
+def _one_mode_gate(name: str, size: float, phase: float, cutoff: int) -> Any:
+    """From overlaps of wavefunctions, since thewalrus's recurrences fail at large cutoffs."""
+    reach = 2 * math.sqrt(cutoff) + 9
+    x, step = np.linspace(-reach, reach, int(reach**2 / 2), retstep=True)
+    if name == "Dgate":
+        left, right = hermite_functions(x + size, cutoff), hermite_functions(x - size, cutoff)
+    else:
+        narrowing, phase = math.exp(-size), phase / 2
+        left = hermite_functions(narrowing * x, cutoff) * math.sqrt(narrowing)
+        right = hermite_functions(x, cutoff)
+    turns = np.exp(1j * phase * np.arange(cutoff))
+    return turns[:, None] * (step * left @ right.T) * turns.conj()
 
 
 class FockProbe:

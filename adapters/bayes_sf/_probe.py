@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +26,7 @@ from ._family import (
     probe_steps,
     unknowns,
 )
-from ._steps import Step
+from ._steps import Step, real_number
 
 _MOST_MODES = 4
 
@@ -96,7 +95,7 @@ def best_probe(
     steps = probe_steps(encoding, sf.hbar, spare=idler)
     fixed = fixed_values(args, encoding.free_params)
     names, signal = unknowns(steps, _names(prior), fixed), len(encoding.reg_refs)
-    if not isinstance(photons, numbers.Real) or not 0 <= float(photons) < math.inf:
+    if (photons := real_number(photons, "photons")) < 0:
         raise bp.InputError(f"photons must be a finite number, 0 or more, not {photons!r}.")
     prepared = {mode for step in steps if step.name in PREPARATIONS for mode in step.modes}
     inputs = [mode for mode in range(signal) if mode not in prepared]

@@ -12,6 +12,8 @@ from typing import Any
 
 import scipy.integrate
 
+import bayes_plugin  # noqa: F401  (it explains a read-only install, which would fail below)
+
 
 def _simps(y: Any, x: Any = None, **options: Any) -> Any:
     return scipy.integrate.simpson(y, x=x, **options)

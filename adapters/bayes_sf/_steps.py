@@ -4,10 +4,10 @@ Strawberry Fields gives every program the same symbol for one parameter name, an
 bound value on it. So steps hold plain SymPy symbols, and values are always passed in.
 """
 
+import contextlib
 import math
-import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from sympy.utilities.lambdify import implemented_function
 from thewalrus.symplectic import interferometer, sympmat
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import limits
+from bayes_plugin._adapters import finite, limits, nearest_symplectic
 
 import strawberryfields as sf
 from strawberryfields import ops
@@ -104,6 +104,15 @@ def map_entries(function: Any, argument: Any) -> Any:
     return function(argument) if isinstance(argument, sympy.Basic) else argument
 
 
+def substituted(step: Step, values: Mapping[Any, Any]) -> Step:
+    """The step with numbers in place of some of its symbols."""
+
+    def filled(entry: Any) -> Any:
+        return detached(entry.xreplace(values))
+
+    return replace(step, arguments=tuple(map_entries(filled, x) for x in step.arguments))
+
+
 def read_steps(program: Any, hbar: float, *, gaussian: bool = True) -> list[Step]:
     if not isinstance(program, sf.Program) or isinstance(program, sf.TDMProgram):
         raise bp.InputError(f"Expected a plain sf.Program, not {type(program).__name__}.")
@@ -121,10 +130,18 @@ def read_steps(program: Any, hbar: float, *, gaussian: bool = True) -> list[Step
 
 def defaults_of(program: Any) -> dict[str, float]:
     defaults = {n: p.default for n, p in program.free_params.items() if p.default is not None}
-    for name, value in defaults.items():
-        if not isinstance(value, numbers.Real):
-            raise bp.InputError(f"The default of {name} must be a real number.")
-    return {name: float(value) for name, value in defaults.items()}
+    return {name: real_number(x, f"The default of {name}") for name, x in defaults.items()}
+
+
+def real_number(value: Any, what: str) -> float:
+    """A number, or the value of a tensor that holds one."""
+    with contextlib.suppress(bp.InputError):
+        if (
+            not isinstance(value, str | bytes | list | tuple)
+            and (x := finite(value, what)).size == 1
+        ):
+            return float(x.item())
+    raise bp.InputError(f"{what} must be a finite real number, not {value!r}.")
 
 
 def require_modes(count: int) -> None:
@@ -245,7 +262,7 @@ def _checked(step: Step, op: Any) -> Step:
     if step.name == "Gaussian":
         matrix = (matrix + matrix.T) / 2 if op.decomp else matrix  # its constructor applied tol
         try:
-            bp.GaussianFamily(lambda _: (0 * matrix[0], matrix + 1e-7 * unit))(0)
+            matrix = bp.GaussianFamily(lambda _: (0 * matrix[0], matrix))(0)[1]
         except bp.InputError:
             raise bp.InputError(
                 "The state Gaussian(V) is unphysical: V breaks the uncertainty relation. "
@@ -255,6 +272,5 @@ def _checked(step: Step, op: Any) -> Step:
     form = sympmat(len(step.modes))
     defect = np.abs(matrix.T @ form @ matrix - form).max()
     if getattr(op, "active", False) and defect > 1e-10 * np.abs(matrix).max() ** 2:
-        for _ in range(6):  # Newton's method. Here too the constructor applied tol.
-            matrix = matrix @ (3 * unit - form.T @ matrix.T @ form @ matrix) / 2
+        matrix = nearest_symplectic(matrix)  # here too the constructor applied tol
     return Step(step.name, (bp.GaussianUnitary(matrix).symplectic,), step.modes)

@@ -1,0 +1,139 @@
+"""Heralded probes: a measurement with `select=`, made before the unknown acts.
+
+All that leads up to the heralds is replaced by the state that it leaves. The probe is then an
+ordinary program, and an emitted circuit's samples hold the strategy's outcomes alone.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import bayes_plugin as bp
+from bayes_plugin._adapters import limits, warn
+
+from ._arguments import numbers
+from ._fock_gates import MOST_PAIRED_LEVELS, applied, elementary, fewest, traced, vacuum
+from ._fock_states import hermite_functions
+from ._run import Run
+from ._steps import MEASUREMENTS, Step, register_size
+
+_SPARE_LEVELS = 12  # a herald can pick out the brightest part of a state, so go above the cutoff
+_QUIET, _MOST_LOST = 1e-6, 1e-3  # of the heralded state: what passes silently, and at all
+_NEVER = 1e-24  # a herald less likely than this is rounding
+
+
+def heralded(
+    steps: Sequence[Step], fixed: Mapping[str, float] | None, cutoff: int | None, hbar: float
+) -> list[Step]:
+    """`fixed` has the known parameters, or is None if the caller can take no heralds."""
+    causes, rest = _split(steps)
+    if not causes:
+        return rest
+    if fixed is None:
+        raise bp.InputError("This call takes no measurement with select. Use bayes_sf.family.")
+    if unknown := sorted(set().union(*(step.symbols for step in causes)) - fixed.keys()):
+        raise bp.InputError(
+            f"{unknown[0]} acts on light that later meets a measurement with select, so the chance "
+            "of that herald can depend on it. Keeping only the selected shots would then throw "
+            "away what the herald tells, and understate the cost. Remove select, and let the "
+            "strategy measure that mode too."
+        )
+    modes = sorted({mode for step in causes for mode in step.modes})
+    local = [replace(step, modes=tuple(map(modes.index, step.modes))) for step in causes]
+    if cutoff is None:
+        made = _gaussian(local, len(modes), fixed, hbar)
+    else:
+        made = _in_number_basis(local, len(modes), fixed, cutoff, hbar)
+    return [replace(step, modes=tuple(modes[k] for k in step.modes)) for step in made] + rest
+
+
+def _split(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
+    """The heralds with the steps that can reach them, and the other steps."""
+    causes: list[Step] = []
+    rest: list[Step] = []
+    reached: set[int] = set()
+    for step in reversed(steps):
+        if step.name in MEASUREMENTS or reached.intersection(step.modes):
+            reached.update(step.modes)
+            causes.append(step)
+        else:
+            rest.append(step)
+    return causes[::-1], rest[::-1]
+
+
+def _gaussian(steps: list[Step], size: int, fixed: Mapping[str, float], hbar: float) -> list[Step]:
+    run, dynes = Run(size, np.random.default_rng(0)), []
+    for step in steps:
+        if step.name not in ("MeasureFock", "MeasureThreshold"):
+            dynes.append(step)
+        elif np.any(step.options["select"]):
+            raise bp.InputError(
+                "A herald that counts photons leaves a state that is not Gaussian. Work in the "
+                "number basis: bayes_sf.family(program, cutoff=10), or --cutoff 10."
+            )
+        else:  # no photons is the coherent state at zero
+            dynes += [Step("MeasureHeterodyne", (), (m,), {"select": 0j}) for m in step.modes]
+    run.execute(dynes, fixed, 1, hbar)
+    means, cov = run.register.last_shot(list(range(size)))
+    shifts = [
+        Step("XZ"[k // size] + "gate", (float(x),), (k % size,)) for k, x in enumerate(means) if x
+    ]
+    return [Step("Gaussian", (cov,), tuple(range(size))), *shifts]
+
+
+def _in_number_basis(
+    steps: list[Step], size: int, fixed: Mapping[str, float], cutoff: int, hbar: float
+) -> list[Step]:
+    steps = elementary(steps, size)
+    total = register_size(steps, size)
+    room = min(MOST_PAIRED_LEVELS, int(limits.AMPLITUDES ** (1 / total)))
+    kets = vacuum(total, max(cutoff, min(cutoff + _SPARE_LEVELS, room)))
+    lost, lit = 0.0, set[int]()
+    for step in steps:
+        if step.name not in MEASUREMENTS:
+            kets, lit = applied(step, fixed, kets), lit | set(step.modes)
+            continue
+        lost += max(1 - np.vdot(kets, kets).real, 0)
+        kets, lit = _selected(step, fixed, kets, hbar), lit - set(step.modes)
+        chance = np.vdot(kets, kets).real
+        if chance < _NEVER:
+            raise bp.InputError(f"{step.name} on mode {step.modes[0]} never gives its select.")
+        kets, lost = kets / math.sqrt(chance), lost / chance * (lost > 1e-14)
+    if lost > _QUIET:
+        warn(f"The cutoff of {cutoff} may lose {min(lost, 1):.2g} of the heralded state. Raise it.")
+    kept = [mode for mode in range(size) if mode in lit]
+    kets = traced(kets, [mode for mode in range(total) if mode not in kept])
+    kets = fewest(kets[:, *[slice(cutoff)] * len(kept)])
+    if 1 - np.vdot(kets, kets).real > _MOST_LOST:
+        raise bp.InputError(f"The heralded state does not fit the cutoff of {cutoff}. Raise it.")
+    if not kept or len(kets) == 1:
+        return [Step("Ket", (kets[0],), tuple(kept))] if kept else []
+    limits.require(kets[0].size, limits.DIMENSION, "dimensions", "Lower the cutoff.")
+    pairs = np.arange(2 * len(kept)).reshape(2, -1).T.ravel()
+    matrix = np.tensordot(kets, kets.conj(), (0, 0)).transpose(pairs)
+    return [Step("DensityMatrix", (matrix,), tuple(kept))]
+
+
+def _selected(step: Step, fixed: Mapping[str, float], kets: Any, hbar: float) -> Any:
+    """Project each measured mode on its selected outcome, and leave it in the vacuum."""
+    n = np.arange(kets.shape[1])
+    for mode, outcome in zip(step.modes, np.atleast_1d(step.options["select"]), strict=True):
+        if step.name == "MeasureHomodyne":
+            waves = hermite_functions(np.array([outcome / math.sqrt(hbar / 2)]), len(n)).T
+            bras = waves * np.exp(-1j * numbers(step, fixed)[0] * n)
+        elif step.name == "MeasureHeterodyne":
+            sizes = np.sqrt(stats.poisson.pmf(n, abs(outcome) ** 2))
+            bras = (sizes * np.exp(-1j * np.angle(outcome) * n))[None]
+        else:
+            counts = n if step.name == "MeasureFock" else n.clip(max=1)
+            bras = np.eye(len(n))[counts == outcome]
+        if not len(bras):
+            raise bp.InputError(f"{step.name} cannot give {outcome} below the cutoff. Raise it.")
+        rest = np.tensordot(bras, kets, (1, 1 + mode))
+        emptied = np.multiply.outer(rest.reshape(-1, *rest.shape[2:]), n == 0)
+        kets = fewest(np.moveaxis(emptied, -1, 1 + mode))
+    return kets
