@@ -3,6 +3,9 @@
 The theory is that of Gandar and Rubio, arXiv:2605.16978.
 """
 
+from . import _install  # noqa: F401
+
+# isort: split
 from . import basis
 from ._adaptive.adaptive import Adaptive
 from ._closed_form.closed_form import closed_form

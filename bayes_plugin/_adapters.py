@@ -1,10 +1,11 @@
 """What the adapters that ship with the core share with it, beyond its public names."""
 
 from . import _limits as limits
-from ._arrays import Array
+from ._arrays import SINGLE, Array, finite
 from ._closed_form.formulas import ClosedForm
 from ._files import PathLike
 from ._inference.plan import demands
+from ._optics.symplectic import nearest_symplectic
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
 from ._problem.problem import Estimated, model_of
@@ -15,9 +16,10 @@ from ._states.checks import Values
 from ._threads import one_thread
 from ._tuning.see_saw import best_input
 from ._tuning.tune import Objective, Tuned
-from ._warnings import warn
+from ._warnings import held_warnings, warn
 
 __all__ = [
+    "SINGLE",
     "Array",
     "BasisLike",
     "ClosedForm",
@@ -32,8 +34,11 @@ __all__ = [
     "Values",
     "best_input",
     "demands",
+    "finite",
+    "held_warnings",
     "limits",
     "model_of",
+    "nearest_symplectic",
     "one_thread",
     "plan_of",
     "read_columns",

@@ -13,11 +13,20 @@ Array: TypeAlias = NDArray[Any]
 
 TINY = 1e-300
 EPSILON = float(np.finfo(float).eps)
+SINGLE = float(np.finfo(np.float32).eps)  # the rounding of TensorFlow's and JAX's usual numbers
 _BLOCK_ENTRIES = 2**20
+
+
+def unmasked(value: Any, name: str) -> Any:
+    """NumPy drops a mask without a word. A tensor that tracks gradients gives its values."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} must have no masked entries. Remove them, or fill them in.")
+    return value.detach().cpu() if hasattr(value, "detach") else value
 
 
 def finite(value: Any, name: str, dtype: type = float) -> Array:
     """A copy of `value` as a finite array."""
+    value = unmasked(value, name)
     try:
         if dtype is float and np.iscomplexobj(value):
             if np.any(np.abs(np.imag(value)) > 1e-12 * np.abs(value).max()):

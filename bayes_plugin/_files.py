@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import shutil
 from pathlib import Path
 from typing import TypeAlias
 
@@ -65,7 +66,7 @@ def write_text(path: PathLike, text: str) -> None:
     file = Path(path).resolve()
     temporary = file.with_name(f".{file.name}.{secrets.token_hex(4)}.tmp")
     try:
-        _write(temporary, text)
+        _write(temporary, text, like=file)
         os.replace(temporary, file)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
@@ -74,8 +75,10 @@ def write_text(path: PathLike, text: str) -> None:
             temporary.unlink()
 
 
-def _write(file: Path, text: str) -> None:
+def _write(file: Path, text: str, like: Path) -> None:
     with open(file, "x", encoding="utf-8", newline="\n") as stream:
+        if like.is_file():  # a private file stays private
+            shutil.copymode(like, file)
         stream.write(text)
         stream.flush()
         os.fsync(stream.fileno())

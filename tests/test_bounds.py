@@ -11,6 +11,8 @@ from scipy import integrate, stats
 import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
+from bayes_plugin._bounds.catalogue import find_bound
+from bayes_plugin._problem.problem import model_of
 from probes import case, phase, problem, program, random_gates, thermal
 
 from strawberryfields import ops
@@ -214,3 +216,10 @@ def test_copies_past_the_limit_are_refused_with_a_tight_lower_bound():
         bp.optimum(made, shots=10**6)
     lower, upper = refusal.value.bounds
     assert lower == approx(1 / (4 + 4e6), rel=1e-6) and lower < upper
+
+
+@pytest.mark.parametrize("jump", [3, 0.01])
+def test_van_trees_does_not_hold_across_a_jump(jump):
+    hop = bp.GaussianFamily(lambda t: ([t + jump * (t > 0.2), 0], np.eye(2)))
+    bound = find_bound("van_trees", model_of(bp.Problem(hop, stats.norm())), 1, None)
+    assert bound.msl is None and "jump at theta = 0.2" in bound.note

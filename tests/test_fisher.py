@@ -90,7 +90,7 @@ def test_a_solver_s_states_and_a_large_ket():
 
     assert bp.fisher(bayes_qutip.family(decayed), 0.7) == approx(1 / np.expm1(0.7), rel=1e-3)
     n = np.arange(20_000)
-    flat = bp.DensityFamily(lambda t: np.exp(1j * t * n) / len(n) ** 0.5)
+    flat = bp.DensityFamily(lambda t: np.exp(1j * t * n) / len(n) ** 0.5, bosonic=False)
     assert bp.fisher(flat, 0.1) == approx(4 * n.var(), rel=1e-6)
 
 
@@ -102,3 +102,26 @@ def test_bad_input():
     with pytest.raises(bp.InputError, match="one value for each"):
         bp.fisher(family(loss), [0.5, 0.5])
     assert bp.fisher(bp.DensityFamily(lambda t: [1, 0]), 0.0) == 0
+
+
+def test_it_has_the_checks_of_a_problem():
+    with pytest.warns(bp.BayesWarning, match="cutoff of 10"):
+        bp.fisher(
+            bayes_sf.family(program(lambda t: [ops.Squeezed(1.0), ops.Rgate(t)]), cutoff=10), 0.1
+        )
+    with pytest.warns(bp.BayesWarning, match="cutoff of 4"):  # only the derivative is cut off
+        bp.fisher(bayes_sf.family(program(lambda t: [ops.Fock(3), ops.Xgate(t)]), cutoff=4), 0)
+    with pytest.warns(bp.BayesWarning, match="POVM's cutoff"):
+        bp.fisher(family(loss), 0.5, bp.POVM([np.diag([1, 0]), np.diag([0, 1])]))
+    with pytest.warns(bp.BayesWarning, match="optics"):
+        bp.fisher(bp.DensityFamily(lambda t: [np.cos(t), np.sin(t)]), 0.3, bp.Homodyne())
+
+
+def test_a_cold_thermometer_is_right_or_says_that_it_is_rough():
+    qubit = bp.DensityFamily(lambda t: np.diag([1, np.exp(-1 / t)]) / (1 + np.exp(-1 / t)))
+    oscillator = bp.GaussianFamily(lambda t: ([0, 0], np.eye(2) / np.tanh(0.5 / t)))
+    for thermometer in (qubit, oscillator):
+        assert bp.fisher(thermometer, 0.06) == approx(np.exp(-1 / 0.06) / 0.06**4, rel=1e-3)
+    with pytest.warns(bp.BayesWarning, match="rounding"):
+        assert bp.fisher(qubit, 0.03) == approx(np.exp(-1 / 0.03) / 0.03**4, rel=0.01)
+    assert bp.fisher(oscillator, 0.02) < 1e-14

@@ -66,7 +66,7 @@ def parser() -> argparse.ArgumentParser:
 
     estimate = command("estimate", "estimate the parameter from measured records")
     estimate.add_argument("strategy", help="strategy.json, from solve --out")
-    estimate.add_argument("records", help="a text table, or a .npy, .npz or .mat file")
+    estimate.add_argument("records", help="a text table, or a NumPy, MATLAB or HDF5 file")
     estimate.add_argument(
         "--column", action="append", help="a column's name, or its number from 0; repeat for each"
     )

@@ -1,5 +1,6 @@
 """QuTiP states as families."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ import qutip
 from numpy.typing import ArrayLike
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import held_warnings
 
 from ._fock import gaussian_state, moments
 
@@ -49,6 +51,13 @@ class _AsArrays:
                 "result.states[-1]."
             )
         dims = tuple(state.dims[0])
+        if math.prod(dims) != state.shape[0]:  # a restricted space, such as qutip.enr_fock's
+            if self.family.bosonic:
+                raise bp.InputError(
+                    "These states are in a restricted (ENR) space, where optics cannot act. Leave "
+                    "out bosonic=True, or build them with qutip.tensor."
+                )
+            dims, self.family.bosonic = state.shape[:1], False
         if dims != (self.family.dims or dims):
             raise bp.InputError(
                 f"The dims change with the parameter, from {list(self.family.dims or ())} to "
@@ -91,7 +100,10 @@ class _AsMoments:
             self.__wrapped__ = states
 
     def __call__(self, *theta: float, **named: float) -> tuple[Any, Any]:
-        state, dims = self._family(*theta, **named), self._family.dims or ()
+        with held_warnings():  # the test below is the stricter one
+            state, dims = self._family(*theta, **named), self._family.dims or ()
+        if self._family.bosonic is False:
+            raise bp.InputError("States in a restricted (ENR) space need bayes_qutip.family.")
         means, cov = moments(state, dims)
         twin = gaussian_state(means, cov, dims, tuple(size + 2 for size in dims))
         distance = np.linalg.norm(state - twin)

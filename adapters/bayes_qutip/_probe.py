@@ -1,10 +1,10 @@
 """The best input state for a channel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import qutip
@@ -12,7 +12,10 @@ import qutip
 import bayes_plugin as bp
 from bayes_plugin._adapters import Array, LossLike, PriorLike, best_input, limits
 
+Channel: TypeAlias = Callable[[float], qutip.Qobj | Sequence[qutip.Qobj]]
+
 _MOST_LEVELS, _MOST_NOISY_LEVELS = 300, 24  # a superoperator has the fourth power as its entries
+_EMPTY = 1e-14  # an eigenvalue of the Choi matrix below this is rounding
 _NOISE = 1e-3  # as for states from a solver
 
 
@@ -32,9 +35,7 @@ class BestInput:
         )
 
 
-def best_probe(
-    channel: Callable[[float], qutip.Qobj], prior: PriorLike, *, loss: LossLike = "location"
-) -> BestInput:
+def best_probe(channel: Channel, prior: PriorLike, *, loss: LossLike = "location") -> BestInput:
     """The input state of least loss under any measurement, for `theta -> unitary or superoperator`.
 
     A see-saw from several starts finds it, so the optimum may be local.
@@ -49,8 +50,11 @@ def best_probe(
         raise bp.InputError("The channel is a function from theta to a unitary or a superoperator.")
     operators = _Operators(channel)
     middle = bp.Problem(bp.DensityFamily(lambda _: [1, 0]), prior, loss).prior
-    operators(float(middle.from_uniform(np.full((1, len(middle.names)), 0.5))[0, 0]))
-    outputs, inputs = operators.dims
+    kraus = operators(float(middle.from_uniform(np.full((1, len(middle.names)), 0.5))[0, 0]))
+    example = operators.example
+    outputs, inputs = (side[0] for side in example.dims) if example.issuper else example.dims
+    if math.prod(outputs) != kraus.shape[1]:  # a restricted space, such as qutip.enr_destroy's
+        outputs = [kraus.shape[1]]
 
     def problem_for(ket: Array) -> bp.Problem:
         family = bp.DensityFamily(
@@ -58,9 +62,14 @@ def best_probe(
         )
         return bp.Problem(family, middle, loss)
 
-    ket, problem = best_input(operators, problem_for, math.prod(inputs))
+    ket, problem = best_input(operators, problem_for, kraus.shape[2])
     strategy = bp.optimum(problem).strategy()
-    return BestInput(qutip.Qobj(ket, dims=[inputs, [1] * len(inputs)]), strategy.msl, strategy)
+    if math.prod(inputs) == len(ket):
+        state = qutip.Qobj(ket, dims=[inputs, [1] * len(inputs)])
+    else:  # only QuTiP's own description of a restricted space will fit the user's operators
+        space = example._dims.from_.oper.from_ if example.issuper else example._dims.from_
+        state = qutip.Qobj(ket, dims=[space, [1]])
+    return BestInput(state, strategy.msl, strategy)
 
 
 def _output(operators: "_Operators", ket: Array, *theta: float) -> Array:
@@ -71,9 +80,9 @@ def _output(operators: "_Operators", ket: Array, *theta: float) -> Array:
 class _Operators:
     """The channel's Kraus operators (count, outputs, inputs). Every probe meets the same values."""
 
-    def __init__(self, channel: Callable[[float], qutip.Qobj]) -> None:
+    def __init__(self, channel: Channel) -> None:
         self._channel, self._known, self._entries = channel, dict[float, Array](), 0
-        self.dims: list[list[int]] = []
+        self.example: Any = None  # the first operator that the channel gave
 
     def __call__(self, theta: float) -> Array:
         if theta in self._known:
@@ -85,22 +94,43 @@ class _Operators:
         return kraus
 
     def _kraus(self, given: Any, theta: float) -> Array:
-        if not isinstance(given, qutip.Qobj) or not (given.isoper or given.issuper):
-            found = getattr(given, "type", type(given).__name__)
-            raise bp.InputError(f"The channel must give a unitary or a superoperator, not {found}.")
-        most = _MOST_NOISY_LEVELS**2 if given.issuper else _MOST_LEVELS
+        parts = list(given) if isinstance(given, list | tuple) and given else [given]
+        for part in parts:
+            if not isinstance(part, qutip.Qobj) or not (
+                part.isoper or (part is given and part.issuper)
+            ):
+                found = getattr(part, "type", type(part).__name__)
+                raise bp.InputError(
+                    "The channel must give a unitary, a superoperator or a list of Kraus "
+                    f"operators, not {found}."
+                )
+        first = parts[0]
+        most = _MOST_NOISY_LEVELS**2 if first.issuper else _MOST_LEVELS
         limits.require(
-            max(given.shape), most, "rows in the channel's matrix", "Use a smaller space."
+            max(first.shape), most, "rows in the channel's matrix", "Use a smaller space."
         )
-        parts = qutip.to_kraus(given, tol=1e-14) if given.issuper else [given]
-        self.dims = self.dims or parts[0].dims
-        kraus = np.array([part.full() for part in parts])
+        if self.example is None:
+            self.example = qutip.to_super(first) if first.issuper else first
+        if any(part.shape != self.example.shape for part in parts):
+            raise bp.InputError(f"At theta = {theta:.6g} the channel changes its dims.")
+        kraus = _from_superoperator(first) if first.issuper else np.array([k.full() for k in parts])
         stacked = kraus.reshape(-1, kraus.shape[2])
-        fault = np.abs(stacked.conj().T @ stacked - np.eye(kraus.shape[2])).max()
-        if parts[0].dims != self.dims or not fault < _NOISE:
+        levels, axes = np.linalg.eigh(stacked.conj().T @ stacked)
+        if not (fault := np.abs(levels - 1).max()) < _NOISE:
             raise bp.InputError(
-                f"At theta = {theta:.6g} the channel changes its dims, or misses being unitary or "
-                f"trace-preserving by {fault:.2g}. For a Hamiltonian or a Liouvillian, give its "
-                "exponential."
+                f"At theta = {theta:.6g} the channel misses being unitary, or trace-preserving and "
+                f"completely positive, by {fault:.2g}. For a Hamiltonian or a Liouvillian, give "
+                "its exponential."
             )
-        return kraus
+        return np.asarray(kraus @ (axes / np.sqrt(levels)) @ axes.conj().T)
+
+
+def _from_superoperator(channel: qutip.Qobj) -> Array:
+    """A solver leaves small negative eigenvalues in the Choi matrix, which `to_kraus` makes NaN."""
+    matrix = qutip.to_super(channel).full()
+    outputs, inputs = map(math.isqrt, matrix.shape)
+    # QuTiP stacks a matrix by columns, so each pair of indices is (column, row).
+    choi = matrix.reshape(outputs, outputs, inputs, inputs).transpose(1, 3, 0, 2)
+    levels, vectors = np.linalg.eigh(choi.reshape(outputs * inputs, -1))
+    kept = levels >= min(_EMPTY, levels[-1])
+    return np.asarray((vectors * np.sqrt(levels.clip(min=0))).T[kept].reshape(-1, outputs, inputs))

@@ -11,7 +11,7 @@ import qutip
 from scipy import linalg, special
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import limits, warn
+from bayes_plugin._adapters import held_warnings, limits, warn
 
 from ._fock import gaussian_state
 
@@ -114,7 +114,8 @@ def _state(problem: bp.Problem, point: Any, dims: tuple[int, ...]) -> Any:
     family: Any = problem.family
     named = dict(zip(problem.prior.names, point.tolist(), strict=True))
     if isinstance(family, bp.DensityFamily):
-        return family(**named)
+        with held_warnings():  # the problem has warned of its cutoff, over the whole prior
+            return family(**named)
     means, cov = family(**named)
     larger = tuple(size + (size // 2 + 10 if len(dims) == 1 else 6 - len(dims)) for size in dims)
     return gaussian_state(means / math.sqrt(family.hbar), cov / family.hbar, dims, larger)

@@ -7,6 +7,7 @@ distance gives: a level p = a theta^2 adds 4a, or twice its second derivative, e
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from .derivatives import Along, Differences, differences_at, natural_step
 
 _EMPTY = 1e-12  # a level below this is not known well enough to divide by
 _NOTHING = 1e-20  # over one step: rounding gives this much
+_FAINT, _WEAK = 1e-5, 4e-3  # over one step, where a family that changes steadily has about 0.04
+_NOISE_GAIN = 1e4  # from a polynomial's last coefficients to its second derivative at an end
+_SHORTER_STEPS = 6
 _STEEP = 1e3  # times the most that a level which only touches zero could have as its squared slope
 _AIM, _QUIET, _LEVELS = 1e-8, 1e-4, 7  # of a sum over outcomes
 
@@ -34,6 +38,8 @@ def information(
     point: Array,
     apparatus: Apparatus | None = None,
     steps: Array | None = None,
+    *,
+    warns: bool = False,
 ) -> tuple[Array, Array]:
     """The matrix at a point, and a step for each parameter, which a nearby point can start from."""
     unit = np.eye(len(point))
@@ -41,10 +47,17 @@ def information(
     def along(direction: Array) -> Along:
         return lambda distances: states_at(point + distances[:, None] * direction)
 
-    def towards(direction: Array) -> float:
-        found = differences_at(along(direction), 1.0)
+    def over(direction: Array, length: float) -> tuple[float, float, float]:
+        """The information over a step of at most this length, the step, and its roughness."""
+        found = differences_at(along(direction), length)
         value = _quantum(found) if apparatus is None else _classical(found, apparatus)
-        return value / found.step**2 if value > _NOTHING else 0.0
+        return value * (abs(value) > _NOTHING), found.step, found.roughness
+
+    def towards(direction: Array) -> float:
+        value, step, roughness = over(direction, 1.0)
+        if value == 0 or value / step**2 > (_FAINT if value > _NOISE_GAIN * roughness else _WEAK):
+            return value / step**2
+        return _faint(partial(over, direction), step, quietly=not warns)
 
     if steps is None:
         steps = np.array(
@@ -58,13 +71,30 @@ def information(
     return matrix / steps / steps[:, None], steps
 
 
+def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: bool) -> float:
+    """The states barely change, as in a cold thermometer. Shorten the step until two agree."""
+    raw, steps, _ = np.array([over(step / 4**k) for k in range(_SHORTER_STEPS)]).T
+    values = raw / steps**2
+    # A step so short that nothing changes agrees with the next one, but is no evidence.
+    spreads = np.abs(np.diff(values)) / (np.abs(values[1:]) + TINY) + 2 * (values[1:] <= 0)
+    spreads[np.diff(steps) >= 0] = 2
+    best = int(spreads.argmin())
+    value = float(values[best + 1]) if spreads[best] < 1 else 0.0
+    if value and not quietly and (spreads[best] > _QUIET or raw[best + 1] < 10 * _EMPTY):
+        warn(
+            "The states change by little more than rounding here, so this tiny Fisher information "
+            "may be right only in its order of magnitude."
+        )
+    return value
+
+
 def _quantum(found: Differences) -> float:
     """The one place where the information asks which kind of state it has."""
     states, weights = found.states, found.weights
     if isinstance(states, GaussianStates):
         return _gaussian(*_derived(weights, states.means), *_derived(weights, states.cov))
     if isinstance(states, DiagonalStates):
-        return _of_chances(*_derived(weights, states.chances), _floors(states.chances, found))
+        return _of_chances(states.chances, found, 0.0)
     assert isinstance(states, FiniteStates)
     rho, first, second = states.spanned(weights).matrices
     levels, vectors = np.linalg.eigh(rho)
@@ -82,16 +112,14 @@ def _derived(weights: Array, values: Array) -> tuple[Array, Array, Array]:
     return middle, first, second
 
 
-def _floors(chances: Array, found: Differences) -> Array:
-    return np.asarray(_EMPTY * chances.max(axis=0) + 10 * found.roughness * chances.max() + TINY)
-
-
 def _unless_steep(total: float, squared_slopes: float, floor: float) -> float:
     """A level that leaves zero at a slope carries infinite information."""
     return math.inf if squared_slopes > _STEEP * floor * max(abs(total), 1e-3) else total
 
 
-def _of_chances(chances: Array, first: Array, second: Array, floors: Array) -> float:
+def _of_chances(table: Array, found: Differences, rounding: float) -> float:
+    chances, first, second = _derived(found.weights, table)
+    floors = _EMPTY * table.max(axis=0) + (10 * found.roughness + rounding) * table.max() + TINY
     full = chances > floors
     total = float((first[full] ** 2 / chances[full]).sum() + 2 * second[~full].sum())
     return _unless_steep(total, (first[~full] ** 2).sum(), floors.max())
@@ -136,8 +164,7 @@ def _classical(found: Differences, apparatus: Apparatus) -> float:
             if level < 2:
                 raise
             break
-        floors = _floors(chances, found) + EPSILON * 10 * chances.max()
-        values.append(_of_chances(*_derived(weights, chances), floors))
+        values.append(_of_chances(chances, found, 10 * EPSILON))
         if math.isclose(*values[-2:], rel_tol=_AIM, abs_tol=_EMPTY):
             break
     if not math.isclose(*values[-2:], rel_tol=_QUIET, abs_tol=_EMPTY):

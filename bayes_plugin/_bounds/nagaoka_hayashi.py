@@ -99,7 +99,7 @@ def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:
         cvxpy.Minimize(cvxpy.real(cvxpy.trace(block(count, count)))), constraints
     )
     with all_warnings():  # an inaccurate solution only loosens the bound, and shows in its error
-        program.solve(cvxpy.SCS, eps=_TOLERANCE, max_iters=_MOST_STEPS)
+        _solve(program)
     if whole.value is None:
         raise ConvergenceError(f"The conic solver stopped: {program.status}.")
 
@@ -112,3 +112,18 @@ def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:
     shrinkings = (1 - np.geomspace(1e-10, 1, 60)) / max(1, -twists[0])
     gain = float((along / (1 + shrinkings[:, None] * twists)).sum(axis=1).min())
     return gain, abs(gain - program.value) + _TOLERANCE
+
+
+def _solve(program: Any) -> None:
+    """SCS catches Ctrl-C itself, and CVXPY would report that as a failure of the solver."""
+    import cvxpy
+
+    data, chain, inverse = program.get_problem_data(cvxpy.SCS, solver_opts={})
+    options = {"eps": _TOLERANCE, "max_iters": _MOST_STEPS}
+    result = chain.solve_via_data(program, data, solver_opts=options)
+    if "interrupted" in result["info"]["status"]:
+        raise KeyboardInterrupt
+    try:
+        program.unpack_results(result, chain, inverse)
+    except cvxpy.SolverError:
+        raise ConvergenceError(f"The conic solver stopped: {result['info']['status']}.") from None

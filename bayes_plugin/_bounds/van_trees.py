@@ -18,6 +18,8 @@ from .information import information
 _CELLS = 128  # between neighbouring landmarks of a density, on the coarsest grid
 _SETTLED = 2e-3  # of the prior's information; at a jump it doubles with each finer grid
 _AIM, _LEVELS = 1e-7, 5
+_JUMP_CELLS, _JUMP_SUSPECTS, _ZOOMS = 96, 3, 6  # each zoom shortens a cell eightfold
+_SMALLEST_JUMP = 1e-5  # in sds of one shot: even 10^9 shots cannot see a smaller one
 _SLOW_AIM = 1e-3  # for several parameters, where each level doubles the nodes
 
 
@@ -31,6 +33,8 @@ def van_trees(model: Model, shots: int) -> Value:
         if column not in terms and isinstance(marginal, Density):
             with suppress(InapplicableError):
                 known[column] = _prior_information(marginal, None)
+    for column in known:
+        _require_no_jump(model, column)
     columns, (prior, prior_error) = list(known), np.array(list(known.values())).T
     weights = [terms[column].weight if column in terms else 0 for column in columns]
     values = [math.nan]
@@ -43,6 +47,30 @@ def van_trees(model: Model, shots: int) -> Value:
     error = abs(values[-1] - values[-2]) + values[-1] * (share.max() + tails)
     given = [name for column, name in enumerate(model.names) if column not in known]
     return Value(values[-1], error, f"with {', '.join(given)} taken as known" * bool(given))
+
+
+def _require_no_jump(model: Model, column: int) -> None:
+    """Zoom in where the states' path is least even. Only across a jump does the distance stay."""
+    marginal = cast(Density, model.marginals[column])
+
+    def strides(values: Array) -> Array:
+        return model.states(model.along(column, values)).strides()
+
+    grid = np.sort(marginal.at_scores(np.linspace(-5.03, 4.98, _JUMP_CELLS + 1)))
+    coarse = strides(grid)
+    unevenness = np.abs(np.diff(coarse, 2, prepend=coarse[0], append=coarse[-1]))
+    for cell in np.argsort(-unevenness / (coarse + TINY))[:_JUMP_SUSPECTS]:
+        ends, distances = grid[cell : cell + 2], []
+        for _ in range(_ZOOMS):
+            inside = np.linspace(*ends, 9)
+            parts = strides(inside)
+            odd = int(np.abs(parts - np.median(parts)).argmax())
+            ends, distances = inside[odd : odd + 2], [*distances, parts[odd]]
+        if distances[-1] > max(distances[-2] / 1.5, _SMALLEST_JUMP, 100 * model.noise):
+            raise InapplicableError(
+                "It needs states that change smoothly, and these jump at "
+                f"{model.names[column]} = {ends[0]:.6g}."
+            )
 
 
 def _mean_information(model: Model, nodes: Ensemble, columns: list[int]) -> tuple[Array, float]:

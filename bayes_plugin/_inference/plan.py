@@ -36,7 +36,7 @@ def assess(model: Model, apparatus: Apparatus) -> Plan:
         settled = cascade_loss(model, placed)
     else:
         settled = model.settle(partial(posterior_mean_loss, placed), "The measurement's loss")
-    if doubt := placed.doubt(settled.details):
+    if doubt := placed.doubt(settled.ensemble.states, settled.ensemble.weights):
         warn(doubt)
     nodes, rule, photons = settled.ensemble, None, None
     if placed.has_outcomes:

@@ -3,14 +3,17 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
 from .._errors import NotRunnableError
 from .._optics.gates import Instruction
 from .._problem.ensemble import Ensemble
+from .._problem.family import Family
 from .._problem.settle import KINKED, QUADRATURE, SAMPLED, Attempt
 from .._states.stack import States
+from .._warnings import warn
 
 REPLICATES = 8
 _KINK_STRIDE = 4  # Gaussian states' grids gain only a few points a level, too few for a kink
@@ -94,14 +97,26 @@ class Apparatus(ABC):
         """What to check first when data do not fit."""
         return "which outcome has which index"
 
-    def doubt(self, found: OutcomeSums) -> str:
-        """A warning about the loss that follows from these sums, if one is due."""
+    def doubt(self, states: States, weights: Array) -> str:
+        """A warning about measuring this mixture of states, if one is due."""
         return ""
 
     def no_outcomes(self) -> Exception:
         return NotRunnableError(
             f"This measurement has no outcomes to read: {self.why_not_runnable} {_CURE}"
         )
+
+
+def warn_of_mismatch(
+    apparatus: Apparatus, family: Family, states: States, weights: Array | None = None
+) -> None:
+    """Warn of optics on a spin, and of states that reach above a POVM's levels."""
+    weights = np.full(len(states), 1 / len(states)) if weights is None else weights
+    if doubt := apparatus.doubt(states, weights):
+        warn(doubt)
+    if apparatus.is_optical and states.dims:
+        modes = {mode for step in apparatus.instructions() for mode in step.modes}
+        family._warn_of_optics(modes, unasked=False)
 
 
 def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) -> Attempt:

@@ -11,7 +11,8 @@ from .._arrays import Array, MatrixLike, dense, transposed
 from .._errors import InputError
 from .._optics.symplectic import matrix_function
 from .._states.finite import FiniteStates
-from .apparatus import Apparatus, OutcomeSums
+from .._states.stack import States
+from .apparatus import Apparatus
 from .discrete import Discrete
 from .measurement import Measurement
 from .samples import reject, sample_columns
@@ -48,11 +49,14 @@ class Elements(Discrete):
         reject(~known, table, f"is not the index of an element, from 0 to {self.count - 1}")
         return table.real
 
-    def doubt(self, found: OutcomeSums) -> str:
+    def doubt(self, states: States, weights: Array) -> str:
+        above = self.sums(states, weights[None], weights, 0).sums[0, -1]
+        if above <= _ABOVE_THE_CUTOFF:
+            return ""
         return (
-            f"The states have weight {found.sums[0, -1]:.2g} above the POVM's cutoff, and the loss "
-            "counts that as one more outcome. Give the elements on more number states."
-        ) * bool(found.sums[0, -1] > _ABOVE_THE_CUTOFF)
+            f"The states have weight {above:.2g} above the POVM's cutoff, which counts as one more "
+            "outcome. Give the elements on more number states."
+        )
 
     def _born(self, states: FiniteStates) -> Array:
         return states.expectations(self.elements)

@@ -1,5 +1,6 @@
 """Comparisons and sweeps, from their rows."""
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -35,27 +36,25 @@ def plot_bounds(rows: list[dict[str, Any]], shots: int, ax: "Axes | None") -> "A
 
 
 def plot_curves(
-    rows: list[dict[str, Any]], x: str, y: str, others: list[str], ax: "Axes | None"
+    rows: list[dict[str, Any]], x: str, ys: list[str], others: list[str], ax: "Axes | None"
 ) -> "Axes":
     ax = axes_or_new(ax)
     curves: dict[str, list[tuple[Any, Any]]] = {}
-    for row in rows:
-        label = ", ".join(
-            f"{key} = {row[key]}" if key != "strategy" else str(row[key]) for key in others
-        )
-        curves.setdefault(literal(label), []).append(
-            (row[x], math.nan if row[y] is None else row[y])
-        )
-    for label, points in curves.items():
-        xs, ys = zip(*points, strict=True)
-        ax.plot(
-            [literal(v) if isinstance(v, str) else v for v in xs],
-            ys,
-            "o-",
-            markersize=3,
-            label=label,
-        )
-    ax.set(xlabel=literal(x), ylabel="mean square loss" if y == "msl" else literal(y))
-    if others:
-        ax.legend()
+    for y, row in itertools.product(ys, rows):
+        parts = [y] if len(ys) > 1 else []
+        parts += [str(row[key]) if key == "strategy" else f"{key} = {row[key]}" for key in others]
+        place = literal(row[x]) if isinstance(row[x], str) else row[x]
+        point = place, math.nan if row[y] is None else row[y]
+        curves.setdefault(literal(", ".join(parts)), []).append(point)
+    lines = [
+        ax.plot(*zip(*points, strict=True), "o-", markersize=3, label=label)[0]
+        for label, points in curves.items()
+    ]
+    title = "mean square loss" if ys == ["msl"] else literal(", ".join(ys))
+    ax.set(xlabel=literal(x), ylabel=title)
+    if others or len(ys) > 1:
+        # Matplotlib leaves out a label that starts with an underscore, so set the texts afterwards.
+        legend = ax.legend(lines, [" "] * len(lines))
+        for text, label in zip(legend.get_texts(), curves, strict=True):
+            text.set_text(label)
     return ax

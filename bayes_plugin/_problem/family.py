@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import Array, MatrixLike, finite, number, whole
+from .._arrays import SINGLE, Array, MatrixLike, finite, number, whole
 from .._errors import InputError
 from .._states.checks import (
     Values,
     checked_shapes,
     overflow,
+    physical,
     require_finite,
-    require_physical,
 )
 from .._states.finite import FiniteStates
 from .._states.gathering import gathered
@@ -37,6 +37,7 @@ class Family(ABC):
     fixed: Mapping[str, float] = {}
     wires: tuple[int, ...] | None = None
     _kind: str
+    _rounding = 0.0  # of states that came in single precision
 
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
         if not callable(function):
@@ -54,6 +55,12 @@ class Family(ABC):
     def _lost_to_cutoff(self, states: Any, weights: Array, values: Values) -> float:
         """The probability that is known to be lost. A family with a cutoff warns if it matters."""
         return 0.0
+
+    def _checked_states(self, values: Values, weights: Array | None = None) -> tuple[States, float]:
+        """States that a result will rest on, and the probability that their cutoff loses."""
+        states = self._states(values)
+        weights = np.full(len(states), 1 / len(states)) if weights is None else weights
+        return states, self._lost_to_cutoff(states, weights, values)
 
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:  # noqa: B027
         """A family whose subsystems may be no modes of light says so."""
@@ -142,8 +149,9 @@ class GaussianFamily(Family):
                 raise overflow(values, len(means)) from None
         stack = np.array(means), np.array(covs)
         require_finite(*stack, values)
-        require_physical(stack[1] / (self.hbar / 2), values, self.hbar)
-        return stack
+        cov, rounding = physical(stack[1], values, self.hbar)
+        self._rounding = max(self._rounding, rounding, SINGLE * (stack[0].dtype.itemsize < 8))
+        return stack[0].astype(float), cov * (self.hbar / 2)
 
     def _states(self, values: Values) -> GaussianStates:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -188,9 +196,8 @@ class DensityFamily(Family):
         self.bosonic = bosonic
 
     def __call__(self, *theta: float, **named: float) -> Array:
-        return np.asarray(
-            self._states(self._one_point(theta, named)).summed_matrices(np.ones((1, 1)))[0]
-        )
+        states = self._checked_states(self._one_point(theta, named))[0]
+        return np.asarray(states.summed_matrices(np.ones((1, 1)), states.dims)[0])
 
     def _states(self, values: Values) -> FiniteStates:
         states = gathered(self._each(values), values, lambda: self.dims, self._held_as)
@@ -229,15 +236,10 @@ class DensityFamily(Family):
             )
 
 
-def states_near(family: Family, theta: Any) -> tuple[Array, Callable[[Array], States]]:
-    """A user's point as an array, and the states at other such points (n, parameters)."""
+def point_of(family: Family, theta: Any) -> Values:
+    """A user's value of the parameters: a number, a list or a dict."""
     if not isinstance(family, Family):
         raise InputError(f"Expected a family, such as problem.family, not {type(family).__name__}.")
     if isinstance(theta, Mapping):
-        values = family._one_point((), theta)
-    else:
-        values = family._one_point(tuple(np.atleast_1d(finite(theta, "theta")).tolist()), {})
-    family._states(values)  # so that a point outside the family's range gets its own error
-    return np.concatenate(list(values.values())), lambda x: family._states(
-        dict(zip(values, x.T, strict=True))
-    )
+        return family._one_point((), theta)
+    return family._one_point(tuple(np.atleast_1d(finite(theta, "theta")).tolist()), {})

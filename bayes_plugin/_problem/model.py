@@ -243,7 +243,7 @@ class Model:
         return Attempt(ensemble.prior_msl, float(ensemble.weights @ blur))
 
     def _state_noise(self, ensemble: Ensemble) -> float:
-        found = [ensemble.states.noise_level(ensemble.importance)]
+        found = [ensemble.states.noise_level(ensemble.importance), self.family._rounding]
         for column, marginal in enumerate(self.marginals):
 
             def entries(values: Array, column: int = column) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from .._arrays import Array
 from .._numerics.piecewise import ORDER, to_legendre
 from .._numerics.rules import gauss_legendre
-from .._states.checks import MOST_NOISE
 from .marginals import Density
 
 _STRETCHES = np.array([[0.1, 2.5], [-0.1, -2.5]])  # of normal scores, either side of the median
@@ -19,6 +18,7 @@ _SHRINKINGS = (1, 6, 36)  # towards the median, for families that change fast or
 _LEVEL = 0.05  # coefficients that fall by less than this over four orders have levelled off
 _FAINTEST = 1e-11  # noise below this changes no digit that is reported
 _ROUNDING = 1e-13
+_LOUDEST = 0.05  # as from a hundred trajectories; anything rougher is the family's own shape
 # Most of a solver's error is smooth in theta. In QuTiP's it is up to this many times the rough
 # part, until that nears the default tolerance.
 _SMOOTH_PART, _DEFAULT_TOLERANCE = 300, 2e-6
@@ -26,6 +26,9 @@ _SMOOTH_PART, _DEFAULT_TOLERANCE = 300, 2e-6
 
 def solver_noise(entries_at: Callable[[Array], Array], marginal: Density) -> float:
     """`entries_at` maps values of one parameter to a row of the state's entries for each."""
+    twice = entries_at(np.tile(marginal.at_scores(np.array([-0.9, -0.2, 0.4, 1.1])), 2))
+    if (scatter := float(np.linalg.norm(twice[:4] - twice[4:], axis=1).max())) > _FAINTEST:
+        return scatter / 2  # the states are random, as an average over trajectories is
     rough = 0.0
     for stretch in _STRETCHES:  # a kink would seem to be noise on one of them only
         found = _plateau(entries_at, *marginal.at_scores(stretch))
@@ -41,7 +44,7 @@ def _plateau(entries_at: Callable[[Array], Array], start: float, end: float) -> 
     for shrinking in _SHRINKINGS:
         entries = entries_at(start + (end - start) / shrinking * gauss_legendre(ORDER)[0])
         earlier, last = np.linalg.norm((to_legendre(ORDER)[-8:] @ entries).reshape(2, -1), axis=1)
-        is_flat = _LEVEL * earlier < last < MOST_NOISE
+        is_flat = _LEVEL * earlier < last < _LOUDEST
         if level and is_flat and last > _ROUNDING:
             return level
         if last < _FAINTEST:

@@ -11,6 +11,7 @@ from .. import _limits
 from .._arrays import TINY, Array, finite, whole
 from .._errors import InputError
 from .._numerics.rules import pick, product_rule, sobol
+from .._text.printable import printable
 from .distributions import as_marginal, checked_weights
 from .marginals import Marginal, Points
 from .tabulated import Tabulated
@@ -88,7 +89,7 @@ class Prior:
             f"{name} in [{low:.6g}, {high:.6g}]"
             for name, (low, high) in zip(self.names or ("theta",), self.support, strict=True)
         )
-        return f"Prior({ranges})"
+        return f"Prior({printable(ranges)})"
 
 
 class Distribution(Protocol):

@@ -21,11 +21,11 @@ def quantile_function(distribution: Any) -> Callable[[Array], Array]:
         return partial(_affine, *_location_and_scale(*distribution.args, **distribution.kwds))
     own = partial(_own, distribution)
     searches = _finds_roots(distribution)
-    if not searches and _tails_follow_density(distribution):
+    if not searches and _sides_agree(distribution) and _tails_follow_density(distribution):
         return own
     low, high = map(float, distribution.support())
     below, centre, above = own(np.array([-0.7, 0, 0.7]))
-    if not below < centre < above:
+    if not -np.inf < below < centre < above < np.inf:
         centre, below, above = np.clip(0, low, high), 0, min(high - low, 1)
     found = invert(partial(log_density, distribution), (low, high), centre, (above - below) / 2)
     if abs(found.total - 1) < 1e-7:
@@ -56,6 +56,16 @@ def _finds_roots(distribution: Any) -> bool:
     return getattr(type(getattr(distribution, "dist", None)), "_ppf", None) is (
         stats.rv_continuous._ppf
     )
+
+
+def _sides_agree(distribution: Any) -> bool:
+    """A distribution cut off far in one tail can have sound quantiles from one side only."""
+    if hasattr(distribution, "ppf"):
+        return True
+    tails = np.array([0.1, 0.5, 0.9])
+    with all_warnings(), np.errstate(all="ignore"):
+        below, above = _guarded(distribution.icdf, tails), _guarded(distribution.iccdf, 1 - tails)
+        return bool(np.abs(below - above).max() < 1e-9 * np.ptp(below) + 1e-14 * abs(below[1]))
 
 
 def _tails_follow_density(distribution: Any) -> bool:

@@ -7,14 +7,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, blocks, transposed
+from .._arrays import SINGLE, Array, blocks, transposed, unmasked
 from .._errors import ConvergenceError, InputError
-from .._optics.symplectic import omega
+from .._optics.symplectic import matrix_function, omega
 
 Values: TypeAlias = Mapping[str, Array]
 
 MOST_NOISE = 1e-3  # an ODE solver at its default tolerances stays below this, even over long times
-TIGHTEN = 'If it comes from a solver, pass that options={"atol": 1e-12, "rtol": 1e-10}.'
+TIGHTEN = (
+    'If the states come from a solver, give it options={"atol": 1e-12, "rtol": 1e-10}, and use '
+    "mesolve rather than an average over trajectories."
+)
 _ROUNDING = 1e-12
 _TENSOR = " The ket() of two modes needs dims."
 
@@ -25,7 +28,9 @@ def where(values: Values, index: Any) -> str:
 
 def checked_shapes(moments: Any, expected: tuple[int, ...] | None) -> tuple[Array, Array]:
     try:
-        mean, cov = (np.real_if_close(np.asarray(part) * 1.0) for part in moments)
+        mean, cov = (
+            np.real_if_close(np.asarray(unmasked(part, "A state")) * 1.0) for part in moments
+        )
     except (TypeError, ValueError):
         raise InputError("The function must return (means, cov), two numeric arrays.") from None
     if np.iscomplexobj(mean) or np.iscomplexobj(cov):
@@ -46,8 +51,9 @@ def overflow(values: Values, index: int) -> ConvergenceError:
 
 
 def require_finite(means: Array, cov: Array, values: Values) -> None:
-    if np.isfinite(means).all() and np.abs(cov).max() < 1e290:
+    if np.isfinite(means).all() and float(np.abs(cov).max()) < 1e290:
         return
+    means, cov = means.astype(float), cov.astype(float)
     huge = (np.abs(means) > 1e290).any(axis=1) | (np.abs(cov) > 1e290).any(axis=(1, 2))
     if huge.any():
         raise overflow(values, int(huge.argmax()))
@@ -68,16 +74,34 @@ def _first_not_positive(matrices: Array, slack: Array | float) -> int | None:
     return None
 
 
-def require_physical(cov: Array, values: Values, hbar: float) -> None:
-    size = np.abs(cov).max(axis=(1, 2))
-    if np.any(np.abs(cov - transposed(cov)).max(axis=(1, 2)) > 1e-9 * size):
+def physical(cov: Array, values: Values, hbar: float) -> tuple[Array, float]:
+    """The covariances at hbar = 2 with any single-precision rounding mended, and its size."""
+    is_single = cov.dtype.itemsize < 8
+    cov = cov.astype(float) / (hbar / 2)
+    size, form = np.abs(cov).max(axis=(1, 2)), 1j * omega(cov.shape[1] // 2)
+    skew, rounding = np.abs(cov - transposed(cov)).max(axis=(1, 2)), 4 * len(form) * SINGLE * size
+    if np.any(skew > rounding):
         raise InputError("The covariance matrix must be symmetric.")
-    bad = _first_not_positive(cov + 1j * omega(cov.shape[1] // 2), 1e-9 + 1e-13 * size)
+    is_exact = not is_single and np.all(skew <= 1e-9 * size)
+    if is_exact and _first_not_positive(cov + form, 1e-9 + 1e-13 * size) is None:
+        return cov, 0.0
+    cov, noise = (cov + transposed(cov)) / 2, SINGLE * size**2
+    bad = _first_not_positive(cov + form, np.minimum(rounding, 0.1 / size))
     if bad is not None:
+        hint = " If it is in single precision (float32), use double." * bool(
+            noise[bad] > MOST_NOISE
+        )
         raise InputError(
             f"The state at {where(values, bad)} is unphysical: it breaks the uncertainty "
-            f"relation at hbar = {hbar:g}. Check hbar, the xxpp order and the prior's range."
+            f"relation at hbar = {hbar:g}. Check hbar, the xxpp order and the prior's range.{hint}"
         )
+    # In Williamson's form, a mode that is within rounding of the vacuum becomes the vacuum.
+    root = matrix_function(cov, np.sqrt)
+    twisted, pure = root @ form.imag @ root, (1 + rounding * size).clip(max=1.1)[:, None]
+    scale = matrix_function(
+        transposed(twisted) @ twisted, lambda v: np.where(v < pure**2, v**-0.5, 1)
+    )
+    return root @ scale @ root, float(np.median(noise))
 
 
 def as_ket_or_matrix(array: Array, dims: tuple[int, ...] | None) -> Array:

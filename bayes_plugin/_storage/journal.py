@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,7 +40,7 @@ class Journal:
             stream.seek(0)
             old = stream.read()
             if not data.startswith(old) and _mark_of(stream) != self._mark:
-                keep_aside(self.path)
+                keep_aside(self.path, old)
             self._replace(stream, data)
 
     def read(self, start: Document | None = None) -> list[Document]:
@@ -131,11 +132,16 @@ def is_journal(path: PathLike) -> bool:
     return False
 
 
-def keep_aside(path: PathLike) -> None:
-    """Copy a file that is about to be replaced."""
+def keep_aside(path: PathLike, content: bytes | None = None) -> None:
+    """Copy a file that is about to be replaced.
+
+    Whoever holds its lock must pass its `content`, since Windows lets no second handle read it.
+    """
     place = _free_name(Path(path), "old")
     try:
-        place.write_bytes(Path(path).read_bytes())
+        place.touch()
+        shutil.copymode(path, place)
+        place.write_bytes(Path(path).read_bytes() if content is None else content)
     except OSError as error:
         raise InputError(f"{place} cannot be written: {error.strerror}.") from None
     warn(f"{path} held another run, which is now kept in {place}.")

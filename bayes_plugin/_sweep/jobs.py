@@ -84,6 +84,8 @@ def results(job: Job, points: Mapping[int, Row], executor: Any) -> Iterator[tupl
                 if future.cancelled()
                 else future.exception()
             )
+            if isinstance(failure, KeyboardInterrupt):  # Ctrl-C reaches worker processes too
+                raise failure
             yield futures[future], _failed(failure) if failure else future.result()
     finally:
         for future in futures:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -41,15 +41,26 @@ class Sweep(Table):
         )
         self._settings = settings
 
-    def plot(self, x: str | None = None, y: str = "msl", *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, x: str | None = None, y: str | Sequence[str] = "msl", *, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw `y` against the setting `x`, with a curve for each value of the other settings."""
-        x = x or self._settings[0]
-        if not {x, y} <= set(self.columns):
-            raise InputError(f"The columns are {', '.join(self.columns)}, without {x!r} or {y!r}.")
+        x, ys = x or self._settings[0], [y] if isinstance(y, str) else list(y)
+        if y == "msl" and not any(
+            row.get("msl") is not None and not row["failure"] for row in self
+        ):
+            ys = [name for name in self.columns if self._is_numeric_result(name)] or ys
+        if missing := [name for name in (x, *ys) if name not in self.columns]:
+            raise InputError(f"The columns are {', '.join(self.columns)}, without {missing[0]!r}.")
         others = [
             name for name in (*self._settings, "strategy") if name != x and name in self.columns
         ]
-        return plot_curves(self.rows, x, y, others, ax)
+        return plot_curves(self.rows, x, ys, others, ax)
+
+    def _is_numeric_result(self, name: str) -> bool:
+        values = [row[name] for row in self if row[name] is not None]
+        is_result = name not in (*_RESERVED, *self._settings)
+        return is_result and bool(values) and all(type(x) in (int, float) for x in values)
 
 
 def sweep(

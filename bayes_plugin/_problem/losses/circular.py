@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from ..._arrays import EPSILON, Array
+from ..._numerics.ties import canonical_basis
 from ..marginals import Marginal
 from .loss import LeastLoss, Scoring
 
 TURN = 2 * math.pi
+_FREE, _MOST_FREE = 1e-11, 16  # singular values that are rounding, and how many are worth fixing
 _NO_DIRECTION = 1e-14  # a mean this short is rounding
 
 
@@ -44,6 +46,12 @@ class CircularLoss(Scoring):
         """
         mean = centre[0] + 1j * centre[1]
         left, sizes, right = np.linalg.svd(pulls[0] + 1j * pulls[1] + mean * np.diag(levels))
+        free = sizes < _FREE * sizes[0]
+        if 0 < free.sum() <= _MOST_FREE:  # any pairing of these vectors is as good, so fix one
+            left[:, free], right[free] = (
+                canonical_basis(left[:, free]),
+                canonical_basis(right[free].T).T,
+            )
         shifted = left @ right - mean * np.eye(len(levels))
         parts = np.array([shifted + shifted.conj().T, -1j * (shifted - shifted.conj().T)]) / 2
         gain = 1 - abs(mean) ** 2 - 2 * (levels.sum() - sizes.sum())
