@@ -11,7 +11,7 @@ from ._problem.prior import PriorLike, Seed
 from ._problem.problem import Estimated, model_of
 from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
-from ._results.strategy import plan_of
+from ._results.strategy import plan_of, posterior_of
 from ._states.checks import Values
 from ._threads import one_thread
 from ._tuning.see_saw import best_input
@@ -41,6 +41,7 @@ __all__ = [
     "nearest_symplectic",
     "one_thread",
     "plan_of",
+    "posterior_of",
     "read_columns",
     "warn",
 ]

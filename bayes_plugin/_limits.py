@@ -10,6 +10,7 @@ STAGES = 100  # each takes a mode, for each of up to two beams
 COPIES = 10**9  # in an optimum or a bound: past this, rounding shows in a fidelity's power
 PLANNED_SHOTS = 10**6  # for which a measurement is chosen
 NODES = 2**17
+NOISE_NODES = 50_000  # over which one shot's likelihood is averaged
 PRIOR_POINTS = 2_000_000
 DRAWS = 20_000_000
 STATE_ENTRIES = 60_000_000  # numbers in one stack of states

@@ -197,7 +197,7 @@ def test_a_bright_probes_forecast_owns_up_to_its_sampled_outcomes():
 def test_more_stages_are_not_used_where_they_do_harm():
     made = problem(lambda t: [ops.Squeezed(0.8), ops.Rgate(t)], stats.uniform(0, np.pi / 2))
     staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=48))
-    assert len(staged.measurement.shares) == 16 and staged.relative_loss < 0.16
+    assert len(staged.measurement.shares) < 48 and staged.relative_loss < 0.16
 
 
 def test_one_engine_runs_circuits_with_different_numbers_of_stages():

@@ -1,13 +1,14 @@
 """bayes-plugin estimate. It does not import Strawberry Fields."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Records, limits, read_columns
+from bayes_plugin._adapters import Records, held_warnings, limits, posterior_of, read_columns
 
 from ._outputs import claim
 
@@ -16,13 +17,24 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     picture = claim(Path(options.plot), options.force) if options.plot else None
     strategy = bp.load(options.strategy)
     records = _read(options.records, strategy, options)
-    posterior = strategy.posterior(
-        records.samples,
-        hbar=options.hbar,
-        angles=records.angles,
-        repeats=records.repeats,
-        vacuum=_vacuum(strategy, options) if options.vacuum else None,
-    )
+    vacuum = _vacuum(strategy, options) if options.vacuum else None
+
+    def analysed(samples: Any) -> bp.Posterior:
+        given = options.hbar, records.angles, records.repeats, vacuum
+        return posterior_of(strategy, samples, *given, records.place)
+
+    with held_warnings() if options.drop_outliers else nullcontext():
+        posterior = analysed(records.samples)
+    outliers = [records.place(row) for row in posterior.outliers.tolist()]
+    if options.drop_outliers:
+        if 2 * len(outliers) >= len(records.samples):
+            raise bp.InputError(
+                "Half of the rows or more are impossible, so they are no glitches. Run without "
+                "--drop-outliers to see what to check."
+            )
+        masked = np.ma.array(records.samples, mask=False)
+        masked[posterior.outliers] = np.ma.masked
+        posterior = analysed(masked)
     names = list(strategy.problem.estimated)
     intervals = [posterior.interval(options.level, parameter=name) for name in names]
     data = {
@@ -34,6 +46,9 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
         "shots": posterior.shots,
         "peaks": posterior.peaks,
         "fits": posterior.fits,
+        "log_evidence": posterior.log_evidence,
+        "outliers": outliers,
+        "dropped": len(outliers) * options.drop_outliers,
         "rows": len(records.samples),
         "columns": records.used,
         "passed_over": records.passed_over,
@@ -41,6 +56,8 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     roles = "; ".join(f"{role} from column {used}" for role, used in records.used.items())
     lines = [f"Read {len(records.samples):,} rows: {roles}"]
     lines += [f"Passed over {', '.join(records.passed_over[:8])}"] * bool(records.passed_over)
+    if options.drop_outliers and outliers:
+        lines.append(f"Dropped {len(outliers):,} impossible row(s): {', '.join(outliers[:20])}")
     lines.append(posterior.summary(options.level))
     if picture:
         _draw(posterior, names, picture)

@@ -96,6 +96,11 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "--level", type=float, default=0.95, help="of the credible interval (0.95)"
     )
+    estimate.add_argument(
+        "--drop-outliers",
+        action="store_true",
+        help="leave out the shots that the model cannot have made",
+    )
     estimate.add_argument("--plot", metavar="FILE", help="draw the posterior to this image file")
     return top
 

@@ -39,7 +39,7 @@ class FockFamily(bp.DensityFamily):
         return map(self._state, _points(values))
 
     def _state(self, point: Mapping[str, float]) -> Array:
-        kets = self._probe(point)
+        kets = self._probe({**self.fixed, **point})
         kets = traced(kets, [mode for mode in range(kets.ndim - 1) if mode not in self.wires])
         flat = kets.reshape(len(kets), -1)
         norm = np.linalg.norm(flat)
@@ -57,7 +57,10 @@ class FockFamily(bp.DensityFamily):
 
     def _lost_to_cutoff(self, states: Any, weights: Array, values: Values) -> float:
         step = 1 + len(weights) // 100
-        missing = [1 - np.linalg.norm(self._probe(point)) ** 2 for point in _points(values)[::step]]
+        missing = [
+            1 - np.linalg.norm(self._probe({**self.fixed, **point})) ** 2
+            for point in _points(values)[::step]
+        ]
         lost = float(np.average(missing, weights=weights[::step]))
         if lost > _QUIET:
             warn(f"The cutoff of {self._cutoff} loses probability {lost:.2g}. Raise it.")

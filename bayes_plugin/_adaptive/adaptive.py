@@ -3,12 +3,15 @@
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import finite
 from .._errors import InputError
 from .._files import PathLike
 from .._inference.inference import Inference
+from .._inference.laboratory import read_batch
+from .._inference.likelihood import Record, Shot, shot_of
 from .._measurement.apparatus import Apparatus
 from .._measurement.measurement import apparatus_of, face_of
 from .._measurement.shots import Batch
@@ -75,7 +78,10 @@ class Adaptive:
                 if "ask" in entry:
                     asked = read_measurement(entry["ask"])
                 elif asked:
-                    run._batches.append(Batch(asked, finite(entry["tell"], "outcomes")))
+                    log_unit = asked.log_unit(run._model.family.hbar)
+                    run._batches.append(
+                        Batch(asked, finite(entry["tell"], "outcomes"), log_unit=log_unit)
+                    )
                     asked = None
         run._stale, run._journal = bool(run._batches), journal
         if asked:
@@ -100,16 +106,18 @@ class Adaptive:
         if self._asked is None:
             raise InputError("Call ask before each tell: samples belong to a measurement.")
         apparatus = apparatus_of(self._asked.measurement)
-        batch = Batch(apparatus, apparatus.read(samples, self._model.units(hbar)))
+        batch = read_batch(apparatus, samples, self._model.units(hbar)).batch._replace(rows=None)
         if not len(batch.outcomes):
             raise InputError("There are no samples to add.")
         self._record({"tell": batch.outcomes.tolist()})
-        earlier = sum(batch.shots for batch in self._batches)
+        earlier, model = self._inference, model_of(self._current)
         self._batches.append(batch)
         self._asked, self._inference, self._stale = None, None, True
-        # A joint posterior is passed on only as points, so it starts again from all shots.
-        if len(self._first.prior.names) == 1:
-            self._inference = Inference(model_of(self._current), [batch], earlier, self._model.loss)
+        # With one parameter the last posterior is a table, so a step needs only its own shots.
+        if earlier and earlier.records and len(self._first.prior.names) == 1:
+            rows = np.arange(len(batch.outcomes)) + sum(b.shots for b in self._batches[:-1])
+            record = Record(Shot(model, apparatus), batch._replace(rows=rows))
+            self._inference = Inference(model, [record], earlier=earlier)
         self._inferred().warn(about_peaks=False)
         return self.posterior
 
@@ -123,7 +131,7 @@ class Adaptive:
             del bench["stages"]
         start = {"hardware": bench, "problem": problem_document(self._model)}
         entries = [header(_KIND, version_needed(start)) | start]
-        for measurement, outcomes, _ in self._batches:
+        for measurement, outcomes, *_ in self._batches:
             entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
         if self._asked:
             entries.append({"ask": measurement_document(apparatus_of(self._asked.measurement))})
@@ -135,14 +143,26 @@ class Adaptive:
 
     def _inferred(self) -> Inference:
         if self._inference is None:
-            self._inference = Inference(self._model, list(self._batches))
+            ends = np.cumsum([batch.shots for batch in self._batches])
+            records = [
+                Record(
+                    shot_of(self._model, b.apparatus),
+                    b._replace(rows=np.arange(end - b.shots, end)),
+                )
+                for b, end in zip(self._batches, ends, strict=True)
+            ]
+            self._inference = Inference(self._model, records)
         return self._inference
 
     def _problem(self) -> Problem:
         if self._stale:
             first = self._first
             self._current = Problem(
-                first.family, self.posterior, first.losses, estimate=first.estimated
+                first.family,
+                self.posterior,
+                first.losses,
+                estimate=first.estimated,
+                noise=first.noise,
             )
             self._stale = False
         return self._current

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._errors import BayesError
+from .._errors import BayesError, ConvergenceError
 from .._numerics.thinning import thinned
 from .._problem.ensemble import Ensemble
 from .._problem.losses.joint import Term
@@ -20,6 +20,10 @@ TITLES = {
     "personick": "SPM bound",
     "nagaoka_hayashi": "Nagaoka-Hayashi bound",
 }
+
+
+FORECAST_ERRORS = 2  # standard errors that count as a forecast's `error`
+_MARGIN, _ROUNDING = 3, 1e-7  # an error is only an estimate, so allow a few times as much
 
 
 class Bound(NamedTuple):
@@ -46,6 +50,18 @@ def highest(bounds: Iterable[Bound]) -> Bound | None:
     """One that is attained is the highest, whatever the rounding of the others."""
     known = [bound for bound in bounds if bound.msl is not None]
     return max(known, key=lambda bound: (bound.is_attained, bound.msl), default=None)
+
+
+def excess_over(bound: Bound, msl: float, error: float, what: str) -> float:
+    """How far a loss is above a lower bound. It may be below only by their errors."""
+    assert bound.msl is not None
+    if msl < bound.msl * (1 - _ROUNDING) - _MARGIN * (error + bound.error):
+        raise ConvergenceError(
+            f"{what}, {msl:.6g} ± {error:.1g}, is below the {bound.title} of {bound.msl:.6g} ± "
+            f"{bound.error:.1g}, so one of them is wrong. The family may change faster than the "
+            "nodes can follow: narrow the prior, or list it with bp.Prior.from_points."
+        )
+    return max(msl - bound.msl, 0.0)
 
 
 def density_of(model: Model, term: Term) -> Density:

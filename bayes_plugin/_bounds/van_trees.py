@@ -66,7 +66,7 @@ def _require_no_jump(model: Model, column: int) -> None:
             parts = strides(inside)
             odd = int(np.abs(parts - np.median(parts)).argmax())
             ends, distances = inside[odd : odd + 2], [*distances, parts[odd]]
-        if distances[-1] > max(distances[-2] / 1.5, _SMALLEST_JUMP, 100 * model.noise):
+        if distances[-1] > max(distances[-2] / 1.5, _SMALLEST_JUMP, 100 * model.state_error):
             raise InapplicableError(
                 "It needs states that change smoothly, and these jump at "
                 f"{model.names[column]} = {ends[0]:.6g}."

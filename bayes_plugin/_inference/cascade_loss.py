@@ -6,11 +6,13 @@ import math
 import numpy as np
 
 from .. import _limits
-from .._arrays import EPSILON, Array, blocks
+from .._arrays import EPSILON, Array
 from .._measurement.cascade import Cascade
+from .._numerics.thinning import thinned
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
 from .._problem.settle import Settled
+from .._text.progress import progress
 from .._warnings import warn
 
 _AIM = 1.9e-3  # the error, as a share of the loss
@@ -21,25 +23,26 @@ _REPLICATES = 16  # enough for the standard error to be good to a fifth
 _MOST_REPLICATES = 128
 _FIRST_DRAWS, _MOST_DRAWS = 9, 15  # in each replicate, as powers of two
 _PILOT_DRAWS = 11
+_FEWEST_THINNED = 128
 _MOST_NODES = 20_000
 _CURE = "Narrow the prior, or use fewer stages."
 
 
 def cascade_loss(model: Model, cascade: Cascade) -> Settled:
-    ensemble, level, blur = _fine_enough(model, cascade)
+    ensemble, level, node_error = _fine_enough(model, cascade)
     seeds = itertools.count(_FIRST_SEED + 1)
 
     def replicates(count: int, log2_draws: int) -> list[float]:
         draws = (
             cascade.draw(ensemble.states, ensemble.importance, log2_draws, next(seeds))
-            for _ in range(count)
+            for _ in progress(range(count), "Sampling the stages' loss")
         )
         return [_mean_loss(cascade, ensemble, outcomes) for outcomes, _ in draws]
 
     def excess(parts: list[float]) -> float:
         """How many times too noisy their mean is."""
         aim = _AIM * float(np.mean(parts))
-        return _noise(parts) / max(aim - blur, aim / 2, EPSILON * ensemble.variance)
+        return _noise(parts) / max(aim - node_error, aim / 2, EPSILON * ensemble.variance)
 
     log2_draws, parts = _FIRST_DRAWS, replicates(_REPLICATES, _FIRST_DRAWS)
     if excess(parts) > 2:  # longer replicates gain more than more of them, being quasi-random
@@ -48,9 +51,9 @@ def cascade_loss(model: Model, cascade: Cascade) -> Settled:
     while excess(parts) > 1 and len(parts) < _MOST_REPLICATES:
         parts += replicates(_REPLICATES // 4, log2_draws)
     msl, noise = float(np.mean(parts)), _noise(parts)
-    if noise + blur > _PROMISED * msl + EPSILON * ensemble.variance:
-        warn(f"The stages' loss converged only to {msl:.6g} ± {noise + blur:.1g}. {_CURE}")
-    return Settled(msl, noise + blur, None, ensemble, level)
+    if noise + node_error > _PROMISED * msl + EPSILON * ensemble.variance:
+        warn(f"The stages' loss converged only to {msl:.6g} ± {noise + node_error:.1g}. {_CURE}")
+    return Settled(msl, noise + node_error, None, ensemble, level)
 
 
 def _noise(parts: list[float]) -> float:
@@ -67,13 +70,32 @@ def _fine_enough(model: Model, cascade: Cascade) -> tuple[Ensemble, int, float]:
         rough, fine = (
             _posterior_losses(cascade, e, outcomes, e.weights) for e in (ensemble, finer)
         )
-        change = abs(rough.sum() - fine.sum()) + float(np.std(rough - fine)) * len(fine) ** 0.5
+        change = _change(rough, fine)
         if change <= _NODE_SHARE * _AIM * fine.sum():
-            return ensemble, level, change
+            fewer = _thinned(model, cascade, finer, outcomes, fine, len(ensemble.weights))
+            return (fewer[0], level, fewer[1]) if fewer else (ensemble, level, change)
         if len(finer.weights) > _MOST_NODES / 4:
             return finer, level + 1, change
         ensemble, level = finer, level + 1
     return ensemble, level, 0.0
+
+
+def _change(rough: Array, fine: Array) -> float:
+    return float(abs(rough.sum() - fine.sum()) + np.std(rough - fine) * len(fine) ** 0.5)
+
+
+def _thinned(
+    model: Model, cascade: Cascade, finer: Ensemble, outcomes: Array, fine: Array, most: int
+) -> tuple[Ensemble, float] | None:
+    """A product rule refines every parameter, though a nuisance one may need only a few values."""
+    count = _FEWEST_THINNED
+    while len(model.names) > 1 and count < most / 2:
+        few = model.ensemble_at(*thinned(finer.points, finer.weights, count, snap=False))
+        change = _change(_posterior_losses(cascade, few, outcomes, few.weights), fine)
+        if change <= 2 * _NODE_SHARE * _AIM * fine.sum():
+            return few, change
+        count *= 2
+    return None
 
 
 def _posterior_losses(
@@ -88,10 +110,4 @@ def _mean_loss(cascade: Cascade, ensemble: Ensemble, outcomes: Array) -> float:
 
 
 def _sums(cascade: Cascade, ensemble: Ensemble, outcomes: Array, mixture: Array) -> Array:
-    parts = [
-        ensemble.moment_weights
-        @ cascade.chances(ensemble.states, outcomes[rows], mixture)
-        * len(outcomes[rows])
-        for rows in blocks(len(outcomes), len(mixture))
-    ]
-    return np.asarray(np.hstack(parts) / len(outcomes))
+    return cascade.weighted_chances(ensemble.states, outcomes, mixture, ensemble.moment_weights)

@@ -1,36 +1,38 @@
 """The loss to expect from many shots, before any are taken."""
 
 import math
-from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _limits
-from .._arrays import TINY, Array, blocks, normalised_exp, number, whole
-from .._errors import ConvergenceError, LimitError
+from .._arrays import TINY, Array, number, whole
+from .._errors import ConvergenceError
 from .._measurement.apparatus import Apparatus
-from .._numerics.rules import pick
+from .._numerics.rules import sobol
 from .._problem.model import Model
+from .._text.progress import progress
 from .._warnings import warn
-from .simulated_records import CURE, SimulatedRecords
+from .cells import cells_for
+from .cloud import cloud_of
+from .likelihood import shot_of
+from .simulated_records import NormalMoments, Tallies
+from .trials import Simulator, Trials
 
-TRIALS = 2000
-_PILOT_TRIALS = 100
-_GROUPS = 40  # of neighbouring true values, which share the nodes near them
-_HEAVIEST, _UNRESOLVED = 0.5, 0.03  # nodes resolve a posterior if none holds this, in all but these
-_TAIL_SHARE, _TAIL_POWER = 0.25, 0.3  # of the true values, drawn from this power of the prior
-_STRIDE, _DEPTH = 16, 400  # a peak between every 16th node shows there within this log likelihood
-_HEAVY = 0.1  # the least that each part of a split posterior holds
-_WIDER = 1.5  # than its effective width; one peak spans 0.7 of that between these shares
+_REPLICATES = 8  # independent sets of quasi-random true values, whose scatter gives the error
+_FIRST_RECORDS, _MOST_RECORDS = 5, 9  # in each, as powers of two
+_AIM = 0.006  # the standard error that is enough, as a share of the loss
+_QUIET = 0.05  # and the one that is too large to pass without a warning
+_MOST_WORK = 150_000  # states, or as many times 100 cells: past this the records are not doubled
+_CLOUD_WORK = 20_000  # cells times nodes of the noise, beyond which the cloud is thinned
+_SCATTERED_BIAS = 0.005  # of the loss, from integrating several parameters on few points
 _SAMPLE_GAP = 0.02  # of the loss, between half of the sampled outcomes and all: more needs more
-_DOUBLINGS = (0, 2, 4)  # of the sampled outcomes, tried in turn
+_DOUBLINGS = (0, 2)  # of the sampled outcomes, tried in turn
 _UNSEEN = 1e-5  # of the loss between two neighbouring values: about what the records can show
-_CONFUSED = 0.02  # of the records
-_MOST_GRID_AXES = 3
+_CONFUSED, _ROUGH = 0.25, 0.02  # shares of the loss, from which separate peaks or poor frames warn
 _MOST_SHOTS = 10**9
-_MOST_NODES = 70_000
-_QUICK_NUMBERS = 10**7  # nodes times outcomes, which take about a second
+_CURE = "Narrow the prior, or forecast fewer shots."
 
 
 class Forecast(NamedTuple):
@@ -41,15 +43,19 @@ class Forecast(NamedTuple):
     standard_error: float
 
 
-class Outlook(NamedTuple):
-    """A forecast, the level of nodes that it needed, and warnings for whoever reports it."""
+class Confusion(NamedTuple):
+    """The share of the loss that comes from mistaking one value for another, and such a pair."""
+
+    share: float
+    values: tuple[float, float]
+
+
+class Simulated(NamedTuple):
+    """A forecast, with warnings for whoever reports it."""
 
     forecast: Forecast
-    level: int
-    confusion: str = ""
-    unconfused: float = 0.0  # the loss if no record's were more than twice the median
+    confusion: Confusion | None = None
     doubt: str = ""
-    headroom: float = math.inf  # how many times the nodes would still be quick to simulate
 
     def reported(self) -> Forecast:
         if self.doubt:
@@ -62,164 +68,160 @@ def expected_loss(model: Model, measurement: Apparatus, shots: int, seed: int) -
 
 
 def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) -> int:
-    """Secant steps on 1/loss, which is nearly linear in the shots."""
+    """Secant steps on 1/loss, which is nearly linear in the shots. The first steps are rough."""
     goal = 1 / number(msl, "The loss", low=TINY)
-    few, enough = (0, 1 / model.prior_msl), None
-    shots, level, gained = 1, 1, math.inf
-    while goal > few[1]:
-        outlook = simulate(model, measurement, shots, seed=seed, level=level)
-        forecast, level = outlook.reported(), outlook.level
+    few, enough, shots = (0, 1 / model.prior_msl), None, 1
+    for _ in progress(range(100), "Finding the number of shots"):
+        if goal <= few[1]:
+            return 0
+        is_far = enough is None and few[1] < goal / 30
+        simulated = simulate(model, measurement, shots, seed=seed, rough=is_far)
+        forecast = simulated.forecast if is_far else simulated.reported()
         before, precision = few, 1 / max(forecast.msl, TINY)
         if precision >= goal * (1 - 1e-9):
             enough = shots, precision
         else:
-            few, gained = (shots, precision), precision / few[1] - 1
+            few = shots, precision
+        # Closer than a tenth of its own error, a forecast is as good as exact.
+        if (
+            shots > 1000
+            and abs(precision / goal - 1) < 1e-4 + 0.3 * forecast.standard_error * precision
+        ):
+            return math.ceil(shots * goal / precision)
         if enough is None:
-            if (shots > 100 and gained < 0.02 and precision < goal / 1.1) or shots >= _MOST_SHOTS:
+            has_stalled = shots > 100 and shots > 3 * before[0] and precision < 1.02 * before[1]
+            if (
+                has_stalled
+                and precision < goal / 1.1
+                and _has_floor(model, measurement, seed, goal)
+            ) or shots >= _MOST_SHOTS:
                 raise ConvergenceError(
                     f"More shots do not bring the loss below about {forecast.msl:.3g}: this "
                     "measurement cannot tell some values apart. Narrow the prior or change it."
                 )
             slope = max(precision - before[1], TINY) / (shots - before[0])
-            shots = math.ceil(min(max(shots + (goal - precision) / slope, 1.2 * shots), 30 * shots))
+            ahead = max(shots + (goal - precision) / slope, 1.01 * shots)
+            shots = math.ceil(min(ahead, 30 * shots, _MOST_SHOTS))
         elif enough[0] - few[0] <= max(1, 0.002 * enough[0]):
-            return enough[0]
+            break
         else:
-            share = min(max((goal - few[1]) / (enough[1] - few[1]), 0.1), 0.9)
+            share = min(max((goal - few[1]) / (enough[1] - few[1]), 0.02), 0.98)
             shots = min(
                 max(round(few[0] + share * (enough[0] - few[0])), few[0] + 1), enough[0] - 1
             )
-            level = max(1, level - 1)
-    return 0
+    return enough[0] if enough else shots
+
+
+def _has_floor(model: Model, measurement: Apparatus, seed: int, goal: float) -> bool:
+    """A weak measurement also gains little at first, but gets there in the end."""
+    return simulate(model, measurement, _MOST_SHOTS, seed=seed, rough=True).forecast.msl > 1 / goal
 
 
 def simulate(
-    model: Model,
-    apparatus: Apparatus,
-    shots: int,
-    *,
-    seed: int,
-    trials: int = TRIALS,
-    level: int = 1,
-) -> Outlook:
-    """Average the posterior's loss over simulated records, on nodes fine enough to hold it."""
+    model: Model, apparatus: Apparatus, shots: int, *, seed: int, rough: bool = False
+) -> Simulated:
+    """Average the posterior's loss over simulated records. A `rough` forecast takes only a few."""
     if not apparatus.has_outcomes:
         raise apparatus.no_outcomes()
-    _limits.require(shots, _MOST_SHOTS, "shots", CURE)
+    _limits.require(shots, _MOST_SHOTS, "shots", _CURE)
     if shots == 0:
-        return Outlook(Forecast(0, model.prior_msl, 0.0), 1)
-    while True:
-        ensemble = model.ensemble(level)
-        _limits.require(len(ensemble.weights), _MOST_NODES, "nodes", CURE)
-        records = SimulatedRecords(model, ensemble, apparatus, shots)
-        if model.prior.points is not None:
+        return Simulated(Forecast(0, model.prior_msl, 0.0))
+    gap = 0.0
+    for doublings in _DOUBLINGS:
+        simulator = _simulator(model, apparatus, doublings)
+        run = _Run(simulator, shots, seed, _FIRST_RECORDS - rough * min(simulator.cloud.size, 3))
+        records = simulator.records
+        if rough or not (isinstance(records, Tallies) and records.cells.sampled):
             break
-        heaviest = _Trials(model, records, _PILOT_TRIALS, seed).heaviest
-        if np.mean(heaviest > _HEAVIEST ** len(model.names)) < _UNRESOLVED:
-            break
-        level += 2 if len(model.names) == 1 and np.median(heaviest) > 0.99 else 1
-    run = _Trials(model, records, trials, seed)
-    noise, doubt = run.noise, ""
-    for doublings in _DOUBLINGS if records.is_sampled else ():
-        if doublings:
-            try:
-                records = SimulatedRecords(model, ensemble, apparatus, shots, doublings)
-            except LimitError:
-                break
-            run = _Trials(model, records, trials, seed)
-        # A small sample of outcomes biases every record alike, which their spread cannot show.
-        gap = abs(_Trials(model, records.halved(), trials, seed).msl - run.msl)
-        noise, doubt = math.hypot(run.noise, gap), ""
+        # A small sample of outcomes biases every record alike, which their scatter cannot show.
+        half = Simulator(model, Tallies(records.shot, records.cells.half()), simulator.cloud)
+        gap = abs(_Run(half, shots, seed, _FIRST_RECORDS).msl - run.msl)
         if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
             break
-        doubt = f"The forecast is good only to {run.msl:.3g} ± {noise:.1g}. {CURE}"
-    noise += unseen_loss(model)
-    unconfused = float(run.weights @ run.losses.clip(max=2 * np.median(run.losses)))
-    headroom = min(_MOST_NODES / len(ensemble.weights), _QUICK_NUMBERS / records.natural.size)
-    forecast = Forecast(shots, run.msl, noise)
-    return Outlook(forecast, level, run.confusion(), unconfused, doubt, headroom)
+    while not rough and run.noise > _AIM * run.msl and run.log2_count < _MOST_RECORDS:
+        doublings = min(math.ceil(math.log2(run.noise / (_AIM * run.msl))), 2)
+        while doublings and run.work << doublings > _MOST_WORK * (
+            4 if run.noise > 0.015 * run.msl else 1
+        ):
+            doublings -= 1
+        if not doublings:
+            break
+        run = _Run(simulator, shots, seed, min(run.log2_count + doublings, _MOST_RECORDS))
+    bias = _SCATTERED_BIAS * run.msl * (simulator.cloud.size > 1 and not simulator.cloud.is_exact)
+    forecast = Forecast(shots, run.msl, math.hypot(run.noise, gap, bias) + unseen_loss(model))
+    return Simulated(forecast, run.confusion(model.loss.columns[0]), _doubt(model, run, forecast))
+
+
+def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
+    if run.share(run.trials.is_rough) > _ROUGH:
+        return (
+            f"The forecast of {forecast.msl:.3g} may be too low: these posteriors have too many "
+            f"peaks, or too odd a shape, to be integrated well. {_CURE}"
+        )
+    if model.space.listed and model.steady._is_posterior and forecast.msl < 0.1 * model.prior_msl:
+        return (
+            "The prior is only a list of points, which so many shots tell apart. Give its density."
+        )
+    if forecast.standard_error - unseen_loss(model) > _QUIET * forecast.msl + unseen_loss(model):
+        return (
+            f"The forecast is good only to {forecast.msl:.3g} ± {forecast.standard_error:.1g}. "
+            f"{_CURE}"
+        )
+    return ""
 
 
 def unseen_loss(model: Model) -> float:
     """Between listed values the loss falls exponentially, into mistakes too rare to simulate."""
-    if model.prior.points is None:
+    if not (listed := model.space.listed):
         return 0.0
-    return _UNSEEN * model.prior_msl * (2 / len(model.ensemble(0).weights)) ** 2
+    return _UNSEEN * model.prior_msl * (2 / len(listed[1])) ** 2
 
 
-class _Trials:
-    """Simulated records, and what each one's posterior is like."""
+@lru_cache(maxsize=4)
+def _simulator(model: Model, apparatus: Apparatus, doublings: int) -> Simulator:
+    shot, cloud = shot_of(model, apparatus), cloud_of(model)
+    if shot.is_normal:
+        typical = slice(None, None, 1 + len(cloud.points) // 200)
+        weights = cloud.weights[typical] / cloud.weights[typical].sum()
+        return Simulator(model, NormalMoments(shot, cloud.points[typical], weights), cloud)
+    flatter = cloud.weights**0.25  # the outcomes must reach past those of every true value
+    cells = cells_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
+    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise[1]) // _CLOUD_WORK)
+    _limits.require(
+        len(cloud.points) * len(cells.outcomes), _limits.STATE_ENTRIES, "numbers", _CURE
+    )
+    return Simulator(model, Tallies(shot, cells), cloud)
 
-    def __init__(self, model: Model, records: SimulatedRecords, trials: int, seed: int) -> None:
-        ensemble, rng = records.ensemble, np.random.default_rng(seed)
-        self._term, self._axes = model.loss.terms[0], len(model.names)
-        values = ensemble.points[:, self._term.column]
-        order = np.argsort(values, kind="stable")
-        # At many shots a rare confusion in the tails can be most of the loss, so reach for them.
-        flattened = ensemble.weights**_TAIL_POWER
-        proposal = (1 - _TAIL_SHARE) * ensemble.weights + _TAIL_SHARE * flattened / flattened.sum()
-        places = pick(proposal[order], (np.arange(trials) + rng.random(trials)) / trials)
-        truths = order[places]
-        self.weights = ensemble.weights[truths] / proposal[truths]
-        self.weights /= self.weights.sum()
-        statistics = records.drawn(truths, rng)
-        self.losses, self.heaviest = np.empty(trials), np.empty(trials)
-        self._pairs, self._is_split = np.empty((trials, 2)), np.empty(trials, bool)
-        ranks = np.unique(values, return_inverse=True)[1]
-        for rows, near, logs in self._log_likelihoods(records.natural, statistics, order, places):
-            logs += np.log(ensemble.weights[near])
-            posterior = normalised_exp(logs, axis=1)
-            powers = ensemble.moment_weights[:, near] / ensemble.weights[near]
-            self.losses[rows] = ensemble.cell_losses(powers @ posterior.T)
-            self.heaviest[rows] = posterior.max(axis=1)
-            self._look_for_gaps(rows, posterior, ranks[near], values[near])
-        self.msl = float(self.weights @ self.losses)
-        # The true values are stratified, so neighbouring trials show the noise that remains.
-        self.noise = math.sqrt(np.sum(np.diff(self.weights * (self.losses - self.msl)) ** 2) / 2)
 
-    def confusion(self) -> str:
-        share = float(self.weights @ self._is_split)
-        if share < _CONFUSED or self._axes > _MOST_GRID_AXES:
-            return ""
-        low, high = self._pairs[np.argmax(self._is_split * self.weights * self.losses)]
-        return (
-            f"This measurement cannot tell {self._term.name} = {low:.3g} from {high:.3g}: about "
-            f"{share:.0%} of records leave two such values likely. Narrow the prior, or allow "
-            "heterodyne or stages."
+class _Run:
+    """Replicates of 2^log2_count records each."""
+
+    def __init__(self, simulator: Simulator, shots: int, seed: int, log2_count: int) -> None:
+        cloud, rng, self.log2_count = simulator.cloud, np.random.default_rng(seed), log2_count
+        draw = cloud.picked if cloud.is_exact else cloud.draws
+        drawn = [
+            draw(sobol(cloud.size, log2_count, int(k)))
+            for k in rng.integers(2**31, size=_REPLICATES)
+        ]
+        chosen, self._weights = map(np.concatenate, zip(*drawn, strict=True))
+        coordinates = cloud.coordinates[chosen] if cloud.is_exact else chosen
+        self._truths = cloud.points[chosen] if cloud.is_exact else cloud.at(chosen)
+        before = simulator.evaluations
+        self.trials: Trials = simulator.run(coordinates, self._truths, shots, rng)
+        self.work = (simulator.evaluations - before) * (1 + simulator.records.size // 100)
+        self._parts = self._weights * self.trials.losses
+        means = self._parts.reshape(_REPLICATES, -1).sum(axis=1)
+        self.msl, self.noise = (
+            float(means.mean()),
+            float(means.std(ddof=1)) / math.sqrt(_REPLICATES),
         )
 
-    def _log_likelihoods(
-        self, natural: Array, statistics: Array, order: Array, places: Array
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Some records at a time, with the nodes that can hold their posteriors."""
-        trials = len(places)
-        if self._axes > 1 or len(order) < _STRIDE**2:
-            for rows in blocks(trials, len(order) // 4):
-                yield rows, order, (statistics[rows] @ natural.T)[:, order]
-            return
-        glimpses = statistics @ natural[order[::_STRIDE]].T
-        glimpses -= np.einsum("ij,ij->i", statistics, natural[order[places]])[:, None]
-        for start in range(0, trials, at_once := max(1, trials // _GROUPS)):
-            rows = slice(start, start + at_once)
-            is_near = glimpses[rows].max(axis=0) > -_DEPTH
-            is_near[places[rows] // _STRIDE] = True
-            is_near = np.convolve(is_near, np.ones(3), "same") > 0
-            near = order[np.repeat(is_near, _STRIDE)[: len(order)]]
-            yield rows, near, statistics[rows] @ natural[near].T
+    def share(self, chosen: Array) -> float:
+        return float(self._parts @ chosen / (self._parts.sum() + TINY))
 
-    def _look_for_gaps(self, rows: slice, posterior: Array, ranks: Array, values: Array) -> None:
-        """A posterior is split if there is a gap between two heavy parts."""
-        starts = np.flatnonzero(np.diff(ranks, prepend=-1))
-        masses = np.add.reduceat(posterior, starts, axis=1)
-        below = np.cumsum(masses, axis=1)
-        ends = np.column_stack([(below < share).sum(axis=1) for share in (_HEAVY, 1 - _HEAVY)])
-        spans = np.diff(ranks[starts][ends], axis=1)[:, 0]
-        self._pairs[rows] = pairs = values[starts][ends]
-        self._is_split[rows] = spans > 1 + _WIDER / (masses**2).sum(axis=1)
-        if period := self._term.scoring.period:  # the two ends of a turn are one place
-            apart = np.abs(np.angle(np.exp(2j * np.pi * np.diff(pairs)[:, 0] / period)))
-            peak = np.abs(masses @ np.exp(2j * np.pi * values[starts] / period))
-            widths = np.ptp(values) / np.ptp(ranks).clip(min=1) / (masses**2).sum(axis=1)
-            self._is_split[rows] &= (
-                np.minimum(apart, 3 * np.sqrt(2 - 2 * peak.clip(max=1))) > 2 * _WIDER * widths
-            )
+    def confusion(self, column: int) -> Confusion | None:
+        if (share := self.share(self.trials.is_split)) < _CONFUSED:
+            return None
+        worst = int(np.argmax(self._parts * self.trials.is_split))
+        low, high = sorted([float(self._truths[worst, column]), float(self.trials.far[worst])])
+        return Confusion(share, (low, high))

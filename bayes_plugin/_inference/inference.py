@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._arrays import TINY, Array
-from .._measurement.shots import Batch
 from .._numerics.rules import pick
 from .._numerics.thinning import thinned
 from .._problem.losses.circular import TURN
@@ -18,16 +19,34 @@ from .._problem.losses.named import NAMED
 from .._problem.marginals import Points
 from .._problem.model import Model
 from .._problem.prior import Prior
+from .._problem.space import Space
 from .._problem.tabulated import Tabulated
 from .._warnings import warn
+from .checks import Verdict, check
 from .folding import folded_around
-from .marginalise import Evidence, joint_posterior, marginal_posterior
+from .likelihood import Likelihood, Record
+from .posterior import EarlierShots, PosteriorDensity, effective_values
 
-_IMPLAUSIBLE = 1e-5
+_BINNING_SHIFT, _BINNING_LEVELS = 0.01, 6  # in sds: bins are halved until they move the mean less
 _SEAM, _SEAM_WEIGHT = 0.5, 0.005  # this weight, so near each end, moves a mean by 0.03 or more
 _SLIT = 0.02  # a prior that misses a full turn by less, as from -3.14 to 3.14, splits no peak
-_JOINT_POINTS = 4096
+_JOINT_POINTS = 1024  # that stand for a joint posterior in calculations on one shot
+_MANY_POINTS = 50  # in a listed prior, which then is likely to stand for a continuous one
+_FEWEST_SAMPLES = 10  # scattered points need more than a grid's two values
 _SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
+
+
+class _Past(NamedTuple):
+    """The shots that came before a prior, their log evidence, and the loss of the first problem."""
+
+    shots: int
+    log_evidence: float
+    loss: JointLoss
+
+    @classmethod
+    def of(cls, inference: "Inference") -> "_Past":
+        shots, log_evidence, loss = inference.past
+        return cls(shots + inference.shots, log_evidence + inference.density.log_evidence, loss)
 
 
 class Inference:
@@ -36,21 +55,23 @@ class Inference:
     def __init__(
         self,
         model: Model,
-        batches: Sequence[Batch],
-        earlier_shots: int = 0,
-        loss: JointLoss | None = None,
+        records: Sequence[Record],
+        *,
+        earlier: "Inference | None" = None,
+        space: Space | None = None,
     ) -> None:
-        """A run that goes on from its last posterior passes its first `loss`, to keep its turns."""
-        self.model, self._batches = model, batches
-        self._evidence = Evidence(model, batches)
-        self.shots = earlier_shots + sum(batch.shots for batch in batches)
+        """A run that goes on from an `earlier` posterior counts its shots, and keeps its turns."""
+        self.model, self._space = model, space
+        self.density = self._settled(space or model.space, records)
+        self.records = self.density.likelihood.records
+        self.shots = sum(batch.shots for _, batch in self.records)
+        self.past = _Past.of(earlier) if earlier else _Past(0, 0.0, model.loss)
+        self.row_names: Callable[[int], str] = "row {}".format
         self.marginals: dict[str, Tabulated | Points] = {}
         self.estimates: dict[str, float] = {}
         self.spreads: dict[str, float] = {}
-        self._on_the_line = {
-            t.name: marginal_posterior(self._evidence, t.column) for t in model.loss.terms
-        }
-        for term in (loss or model.loss).terms:
+        self._on_the_line = {t.name: self.density.marginal(t.column) for t in model.loss.terms}
+        for term in self.past.loss.terms:
             marginal = self._on_the_line[term.name]
             values, weights = _nodes(marginal)
             (estimate,) = model.parameter(term, (weights @ term.scoring.targets(values))[None])
@@ -62,6 +83,41 @@ class Inference:
             self.spreads[term.name] = math.sqrt(weights @ (values - centre) ** 2)
         self._first = self._on_the_line[model.loss.names[0]]
 
+    def _settled(self, space: Space, records: Sequence[Record]) -> PosteriorDensity:
+        for level in range(_BINNING_LEVELS):
+            likelihood = Likelihood(records, level)
+            self.density = PosteriorDensity(space, likelihood, self.model.loss.columns[0])
+            if not likelihood.is_binned_coarsely:
+                break
+            finer = Likelihood(records, level + 1)
+            if self.shift(lambda x, a=finer, b=likelihood: a(x) - b(x)) < _BINNING_SHIFT:  # type: ignore[misc]
+                break
+        else:
+            warn("The likelihood is too sharp for so long a record. Analyse it in shorter parts.")
+        return self.density
+
+    def with_records(self, records: Sequence[Record]) -> "Inference":
+        return Inference(self.model, records, space=self._space)
+
+    @property
+    def centres(self) -> Array:
+        return np.array(list(self.estimates.values()))
+
+    @property
+    def sds(self) -> Array:
+        return np.array(list(self.spreads.values()))
+
+    @cached_property
+    def best(self) -> Array:
+        """A likely point that fits the data as well as any."""
+        points, weights = self.density.nodes
+        near = points[pick(weights, (np.arange(_SHIFT_POINTS) + 0.5) / _SHIFT_POINTS)]
+        return np.asarray(near[np.argmax(self.density.likelihood(near))])
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return check(self, self.row_names)
+
     def interval(self, name: str, level: float) -> tuple[float, float]:
         tail, marginal = (1 - level) / 2, self.marginals[name]
         if isinstance(marginal, Points):
@@ -71,7 +127,7 @@ class Inference:
             low, high = marginal.at_scores(special.ndtri(tail) * np.array([1, -1]))
         return float(low), float(high)
 
-    def density(self, name: str, at: Array) -> Array:
+    def density_at(self, name: str, at: Array) -> Array:
         marginal, slack = self.marginals[name], 0.0
         if marginal is not self._on_the_line[name]:
             at, slack = at - TURN * np.round((at - self.estimates[name]) / TURN), 1e-11
@@ -114,46 +170,26 @@ class Inference:
         return tuple(values[tops[masses >= 0.01]].tolist())
 
     @cached_property
-    def fits(self) -> bool:
-        points, weights = self._joint
-        near = points[pick(weights, (np.arange(256) + 0.5) / 256)]
-        best = self.model.states(near[[np.argmax(self._evidence(near))]])
-        tested = [m.misfit(best, x, repeats) for m, x, repeats in self._batches if len(x)]
-        return min(tested, default=1) * max(len(tested), 1) > _IMPLAUSIBLE
-
-    @cached_property
     def as_prior(self) -> Prior:
-        names = self.model.prior.names
+        names, space = self.model.steady.names, self.density.space
         if len(names) == 1 and isinstance(self._first, Tabulated):
-            return Prior(names, (self._first,))
-        points, weights = self._joint
-        if self.model.prior.points is None:
+            return Prior(names, (self._first,), _is_posterior=True)
+        (points, weights), source = self.density.nodes, None
+        if not space.listed:
             points, weights = thinned(points, weights, _JOINT_POINTS, snap=False)
-        return Prior.from_points(dict(zip(names, points.T, strict=True)), weights)
+            source = replace(space, earlier=EarlierShots(self.density))
+        listed = Prior.from_points(dict(zip(names, points.T, strict=True)), weights)
+        return replace(listed, _source=source, _is_posterior=True)
 
-    @cached_property
-    def _joint(self) -> tuple[Array, Array]:
-        if len(self.model.prior.names) == 1:
-            values, weights = _nodes(self._first)
-            return values[:, None], weights
-        return joint_posterior(self._evidence, self._first)
-
-    def shift(self, changed: Batch) -> float:
-        """How far the mean moves, in standard deviations, if the shots are slightly changed."""
-        points, weights = thinned(*self._joint, _SHIFT_POINTS, snap=True)
-        gained = Evidence(self.model, [changed])(points) - self._evidence(points)
-        offsets = (points - weights @ points)[:, self.model.loss.columns]
+    def shift(self, gain: Callable[[Array], Array]) -> float:
+        """How far the mean moves, in standard deviations, if the log likelihood gains a little."""
+        points, weights = thinned(*self.density.nodes, _SHIFT_POINTS, snap=True)
+        offsets, gained = (points - weights @ points)[:, self.model.loss.columns], gain(points)
         pulls = (weights * (gained - weights @ gained)) @ offsets
         return float((np.abs(pulls) / np.sqrt(weights @ offsets**2 + TINY)).max())
 
     def notes(self, about_peaks: bool) -> list[str]:
-        notes = []
-        if not self.fits:
-            notes.append(
-                "The data do not fit the model at any parameter value. Check "
-                f"{self._batches[-1].apparatus.suspects}, the detectors' efficiency and the "
-                "prior's range."
-            )
+        notes = list(self.verdict.notes)
         if about_peaks and len(self.peaks) > 1:
             notes.append(
                 f"The posterior has {len(self.peaks)} peaks, near "
@@ -172,13 +208,20 @@ class Inference:
                 "Part of the posterior is narrower than floats can resolve, so it is rough. "
                 "Truncate the prior short of its poles, or shift the parameter towards 0."
             )
-        listed = self.model.prior.points
-        if listed is not None and len(listed[1]) > 50 and self._joint[1].max() > 0.5:
+        if self._is_narrower_than_its_points():
             notes.append(
                 "The posterior is narrower than the spacing of the prior's points. If they stand "
                 "for a continuous prior, give that prior instead."
             )
         return notes
+
+    def _is_narrower_than_its_points(self) -> bool:
+        """Along each parameter on its own, since one can be resolved while another is not."""
+        if not (listed := self.density.space.listed) or len(listed[1]) <= _MANY_POINTS:
+            return False
+        before, after = effective_values(*listed), effective_values(*self.density.nodes)
+        least = 2 if len(after) == 1 or before.max() < len(listed[1]) ** 0.7 else _FEWEST_SAMPLES
+        return bool(np.any((after < least) & (before > 3 * least)))
 
     def _straddles_the_seam(self, term: Term) -> bool:
         low, high = self.model.marginals[term.column].support

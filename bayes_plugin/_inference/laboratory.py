@@ -13,35 +13,47 @@ from .._errors import InputError
 from .._measurement.apparatus import Apparatus
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
+from .._measurement.gaussian_likelihood import split
 from .._measurement.homodyne import HomodyneDetector
 from .._measurement.samples import reject
 from .._measurement.shots import Batch
 from .._measurement.swept import Swept
+from .._states.gaussian import GaussianStates
 from .._warnings import warn
+from .checks import TOLERATED
 from .inference import Inference
+from .likelihood import Likelihood, Record
 
-_TOLERATED = 0.4  # of a posterior's sd: an independent error of this size widens it by 8%
 _STEP = 0.01  # the most that outcomes are changed by, so that the response is linear
 
 
-class Record(NamedTuple):
+class Reading(NamedTuple):
     """A batch, and the number of vacuum shots that calibrated it."""
 
     batch: Batch
     vacuum_shots: int
 
 
-def read_record(
+def read_batch(
     measurement: Apparatus,
     samples: ArrayLike,
     hbar: float,
-    angles: ArrayLike | None,
-    repeats: ArrayLike | None,
-    vacuum: ArrayLike | None,
-) -> Record:
-    outcomes, vacuum_shots = measurement.read(samples, hbar), 0
+    *,
+    angles: ArrayLike | None = None,
+    repeats: ArrayLike | None = None,
+    vacuum: ArrayLike | None = None,
+) -> Reading:
+    outcomes, kept = _unmasked_outcomes(measurement, samples, hbar)
+    log_unit, vacuum_shots = measurement.log_unit(hbar), 0
+    if np.ma.is_masked(angles) or np.ma.is_masked(repeats):
+        for given in (
+            x for x in (angles, repeats) if np.size(x) % len(kept) == 0 and x is not None
+        ):
+            kept &= ~np.ma.getmaskarray(given).reshape(len(kept), -1).any(axis=1)
+        angles, repeats = (x if x is None else np.ma.filled(x, 0) for x in (angles, repeats))
     if vacuum is not None:
-        vacuum_shots = _calibrate(measurement, outcomes, vacuum, hbar)
+        vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
+        log_unit += log_gain
     if isinstance(measurement, Cascade):
         readings = outcomes[:, : len(measurement.widths)]
         if angles is not None or vacuum is not None:
@@ -51,54 +63,53 @@ def read_record(
         turns = _turns(measurement, angles, len(outcomes))
         assert isinstance(measurement, Circuit)
         measurement, outcomes = Swept(measurement), np.hstack([outcomes, turns])
-    if repeats is None:
-        return Record(Batch(measurement, outcomes), vacuum_shots)
-    counts = _checked_repeats(repeats, len(outcomes))
-    return Record(Batch(measurement, outcomes[counts > 0], counts[counts > 0]), vacuum_shots)
+    counts = None if repeats is None else checked_repeats(repeats, len(outcomes))
+    batch = Batch(measurement, outcomes, counts, log_unit=log_unit)
+    kept &= batch.counts > 0
+    return Reading(batch if kept.all() else batch.only(kept), vacuum_shots)
 
 
-def warn_of_systematics(inference: Inference, record: Record) -> None:
-    """Whether the calibration's noise, or a histogram's bins, move the estimate noticeably."""
-    batch, shots = record
-    if shots:
-        changes = (
-            change / math.sqrt(shots)
-            for column, spread in _analog(batch.apparatus)
-            for change in (
-                _in_column(batch, column, spread),
-                _in_column(batch, column, batch.outcomes[:, column] / math.sqrt(2)),
-            )
+def _unmasked_outcomes(
+    measurement: Apparatus, samples: ArrayLike, hbar: float
+) -> tuple[Array, Array]:
+    """All rows, and which of them are to be used. A masked array leaves some out."""
+    outcomes = measurement.read(
+        np.ma.filled(samples, 0) if np.ma.is_masked(samples) else samples, hbar
+    )
+    if not np.ma.is_masked(samples):
+        return outcomes, np.ones(len(outcomes), bool)
+    return outcomes, ~np.ma.getmaskarray(samples).reshape(len(outcomes), -1).any(axis=1)
+
+
+def warn_of_calibration(inference: Inference, reading: Reading) -> None:
+    """Whether the noise of the vacuum record moves the estimate noticeably."""
+    batch, shots = reading
+    if not (shots and inference.records):
+        return
+    shifts = []
+    for column, spread in _analog(batch.apparatus):
+        for values in (
+            spread,
+            batch.outcomes[:, column] / math.sqrt(2),
+        ):  # its offset, and its gain
+            change = np.zeros_like(batch.outcomes)
+            change[:, column] = values / math.sqrt(shots)
+            shifts.append(_response(inference, change))
+    if (shift := math.hypot(*shifts)) > TOLERATED:
+        warn(
+            f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate "
+            f"by about {shift:.2g} times the standard deviation, which leaves that out. Take "
+            f"{1.5 * shots * (shift / TOLERATED) ** 2:,.0f} vacuum shots or more."
         )
-        shift = math.hypot(*(_response(inference, batch, change) for change in changes))
-        if shift > _TOLERATED:
-            warn(
-                f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate "
-                f"by about {shift:.2g} times the standard deviation, which leaves that out. Take "
-                f"{1.5 * shots * (shift / _TOLERATED) ** 2:,.0f} vacuum shots or more."
-            )
-    for column, _ in _analog(batch.apparatus) if batch.repeats is not None else ():
-        values = batch.outcomes[:, column]
-        offsets = values - np.average(values, weights=batch.repeats)
-        gaps, variance = np.diff(np.unique(values)), np.average(offsets**2, weights=batch.repeats)
-        if len(gaps) > 2:  # Sheppard: bins of width w add w^2 / 12 to the variance
-            change = _in_column(batch, column, offsets * gaps.min() ** 2 / (24 * variance))
-            if (shift := _response(inference, batch, change)) > _TOLERATED:
-                warn(
-                    f"The histogram's bins are too wide: they move the estimate by about "
-                    f"{shift:.2g} times the standard deviation. Use narrower bins, or the shots."
-                )
 
 
-def _in_column(batch: Batch, column: int, values: Array | float) -> Array:
-    change = np.zeros_like(batch.outcomes)
-    change[:, column] = values
-    return change
-
-
-def _response(inference: Inference, batch: Batch, change: Array) -> float:
+def _response(inference: Inference, change: Array) -> float:
     """How far a change of the outcomes moves the estimate, in standard deviations."""
+    ((shot, batch),), before = inference.records, inference.density.likelihood
     step = _STEP / max(float(np.abs(change).max(initial=0)), _STEP)
-    return inference.shift(batch._replace(outcomes=batch.outcomes + step * change)) / step
+    changed = Record(shot, batch._replace(outcomes=batch.outcomes + step * change))
+    after = Likelihood([changed], before.level)
+    return inference.shift(lambda points: after(points) - before(points)) / step
 
 
 def _analog(measurement: Apparatus) -> Iterator[tuple[int, float]]:
@@ -106,21 +117,50 @@ def _analog(measurement: Apparatus) -> Iterator[tuple[int, float]]:
     return ((k, spread) for k, spread in enumerate(measurement.vacuum_spreads) if spread)
 
 
-def _calibrate(measurement: Apparatus, outcomes: Array, vacuum: ArrayLike, hbar: float) -> int:
-    """Shift and scale the outcomes, in place, as the vacuum's need to be."""
-    columns = list(_analog(measurement))
+def _calibrate(
+    measurement: Apparatus, outcomes: Array, vacuum: ArrayLike, hbar: float
+) -> tuple[int, float]:
+    """Shift and scale the outcomes in place. It returns the vacuum's shots, and the log gain."""
+    columns = [column for column, _ in _analog(measurement)]
     if not columns:
         raise InputError("A vacuum record calibrates homodyne and heterodyne detectors only.")
     try:
-        reference = measurement.read(vacuum, hbar)
+        reference, kept = _unmasked_outcomes(measurement, vacuum, hbar)
     except InputError as error:
         raise InputError(f"In the vacuum record: {error}") from None
-    for column, spread in columns:
-        signal = reference[:, column]
-        if len(signal) < 2 or np.ptp(signal) == 0:
-            raise InputError("The vacuum record needs many shots, which must not all be equal.")
-        outcomes[:, column] = (outcomes[:, column] - signal.mean()) * spread / signal.std(ddof=1)
-    return len(reference)
+    reference = reference[kept][:, columns]
+    if len(reference) < 2 or np.any(np.ptp(reference, axis=0) == 0):
+        raise InputError("The vacuum record needs many shots, which must not all be equal.")
+    means, spreads = _blocked_signal(measurement)
+    gains = spreads / reference.std(axis=0, ddof=1)
+    outcomes[:, columns] = means + (outcomes[:, columns] - reference.mean(axis=0)) * gains
+    return len(reference), float(np.log(gains).sum())
+
+
+def _blocked_signal(measurement: Apparatus) -> tuple[Array, Array]:
+    """Each reading's mean and sd when the vacuum enters the measurement's own gates."""
+    plain = np.array([spread for _, spread in _analog(measurement)])
+    circuit = measurement.base if isinstance(measurement, Cascade) else measurement
+    if not (isinstance(circuit, Circuit) and circuit.after):
+        return 0 * plain, plain
+    size = 2 * circuit.after.modes
+    dark = circuit.gaussian_arriving(GaussianStates(np.zeros((1, size)), np.eye(size)[None]))
+    parts = split(dark, circuit.detectors)
+    means, spreads = parts.means[0], np.sqrt(np.diagonal(parts.cov[0]))
+    if np.allclose(dark.means, 0) and np.allclose(dark.cov, np.eye(2 * dark.modes)):
+        return 0 * plain, plain
+    if circuit is not measurement:
+        raise InputError(
+            "These stages come after a squeezer, so a blocked signal does not give their shot "
+            "noise. Divide each reading by its detector's shot noise yourself, and leave out "
+            "vacuum."
+        )
+    warn(
+        "The vacuum record is taken to have passed the strategy's own squeezers and displacements, "
+        "at its own angles. If you blocked the light just before the detector, subtract the "
+        "record's mean, divide by its standard deviation, and pass hbar=2 in place of vacuum."
+    )
+    return means, spreads
 
 
 def _turns(measurement: Apparatus, angles: ArrayLike, shots: int) -> Array:
@@ -149,7 +189,7 @@ def _checked_angles(angles: ArrayLike, shots: int, detectors: int) -> Array:
     return np.broadcast_to(given, (shots, detectors))
 
 
-def _checked_repeats(repeats: ArrayLike, rows: int) -> Array:
+def checked_repeats(repeats: ArrayLike, rows: int) -> Array:
     counts = finite(repeats, "repeats")
     if counts.shape not in ((rows,), (rows, 1)):
         raise InputError(

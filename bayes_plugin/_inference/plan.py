@@ -4,6 +4,7 @@ from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._arrays import Array
+from .._errors import ConvergenceError
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.cascade import Cascade
 from .._problem.model import Model
@@ -42,6 +43,11 @@ def assess(model: Model, apparatus: Apparatus) -> Plan:
     if placed.has_outcomes:
         targets = nodes.values - model.centre
         rule = PosteriorMean(placed, nodes.points, nodes.weights, targets, nodes.states)
+    if settled.msl > model.prior_msl * (1 + 1e-7) + 3 * (settled.error + model.prior_error):
+        raise ConvergenceError(
+            f"The measurement's loss, {settled.msl:.6g} ± {settled.error:.1g}, is above the "
+            "prior's, which cannot be. Narrow the prior, or list it with bp.Prior.from_points."
+        )
     msl = min(settled.msl, model.prior_msl)
     if resolves_photons(placed):
         photons = photons_needed(nodes, settled.details, msl, pooling=True)

@@ -1,6 +1,7 @@
 """What the algorithms need of a measurement, and the loss that follows from it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._problem.family import Family
 from .._problem.settle import KINKED, QUADRATURE, SAMPLED, Attempt
 from .._states.stack import States
 from .._warnings import warn
+from .misfit import Shots
 
 REPLICATES = 8
 _KINK_STRIDE = 4  # Gaussian states' grids gain only a few points a level, too few for a kink
@@ -29,6 +31,7 @@ class OutcomeSums(NamedTuple):
     grid: tuple[int, ...] = ()  # the shape of the cells, if they are a product
     counted: tuple[int, ...] = ()  # the axes of that product which are photon counts
     largest: Array | None = None  # if sampled, each cell's largest count
+    outcomes: Callable[[], Array] | None = None  # gives an outcome for each of the first cells
 
 
 class Apparatus(ABC):
@@ -36,6 +39,9 @@ class Apparatus(ABC):
 
     why_not_runnable = ""
     has_outcomes: ClassVar[bool] = True
+    never_repeats: ClassVar[bool] = False  # then no two shots can be taken together
+    turns: ClassVar[bool] = False  # whether the measurement differs from shot to shot
+    is_dyne = False  # whether Gaussian states give it normal outcomes
 
     @abstractmethod
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
@@ -45,18 +51,20 @@ class Apparatus(ABC):
         raise self.no_outcomes()
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
-        """Of shape (states, outcomes), up to a term that does not depend on the state."""
+        """The log probability, or density, of shape (states, outcomes)."""
         raise self.no_outcomes()
 
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        """A p-value for the outcomes having come from one state."""
+    def misfit(self, states: States, weights: Array, shots: Shots) -> float:
+        """A p-value for the shots having come from a mixture of states."""
         raise self.no_outcomes()
 
-    def summarised(
-        self, outcomes: Array, repeats: Array | None, gaussian: bool
-    ) -> tuple[Array, Array]:
-        """Fewer outcomes, with multiplicities, that have the same total log likelihood."""
-        raise self.no_outcomes()
+    def examples(self) -> list["Apparatus"]:
+        """Measurements with `sums` that between them are as sharp as this one."""
+        return [self]
+
+    def log_unit(self, hbar: float) -> float:
+        """The log density of a sample, less that of the outcome that `read` makes of it."""
+        return 0.0
 
     def povm(self, dims: tuple[int, ...], hbar: float) -> tuple[Array, Array]:
         raise self.no_outcomes()
@@ -91,6 +99,11 @@ class Apparatus(ABC):
     def vacuum_spreads(self) -> list[float]:
         """For each column of an outcome, its sd in the vacuum, or 0 if it is not analog."""
         return []
+
+    @property
+    def analog(self) -> Array:
+        """Which columns of an outcome are readings on a continuous scale."""
+        return np.array(self.vacuum_spreads or [0], bool)
 
     @property
     def suspects(self) -> str:

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -11,12 +10,11 @@ from .._arrays import EPSILON, Array
 from .apparatus import OutcomeSums
 from .counter import Counter
 from .detector import Detector, Dyne
-from .misfit import score_misfit, tally_misfit
+from .misfit import Shots, moment_misfit, tally_misfit
 
 
 class Arrival(ABC):
     detectors: Sequence[Detector]
-    is_normal: ClassVar[bool]  # whether dyne outcomes are
 
     @abstractmethod
     def sums(self, weights: Array, importance: Array, level: int) -> OutcomeSums: ...
@@ -31,31 +29,35 @@ class Arrival(ABC):
 
     @abstractmethod
     def count_chances(self, k: int, counter: Counter, top: int) -> Array:
-        """A single state's chances of 0, ..., `top` and more counts at detector k."""
+        """Every state's chances of 0, ..., `top` and more counts at detector k."""
 
     @abstractmethod
     def count_table(self) -> Array:
         """Every state's chances of all outcomes, if every detector is a counter that pools."""
 
-    def misfit(
-        self, k: int, outcomes: Array, repeats: Array | None, turns: Array | None = None
+    def dyne_misfit(
+        self, k: int, row: Array, weights: Array, ends: Array, repeats: Array | None, turns: Array
     ) -> float:
-        """A p-value for one detector's outcomes having come from a single state."""
-        detector = self.detectors[k]
+        """For readings of one quadrature, each between its two `ends`, of shape (2, shots)."""
+        means, variances = quadrature(*self.moments(k, weights), row, turns)
+        noise = getattr(self.detectors[k], "noise", 0)
+        low, high = (ends - means) / np.sqrt(variances + noise)
+        return moment_misfit(low, high, repeats)
+
+    def misfit(self, k: int, weights: Array, shots: Shots, turns: Array | None = None) -> float:
+        """A p-value for one detector's outcomes having come from a mixture of the states."""
+        detector, (outcomes, repeats, widths) = self.detectors[k], shots
         if isinstance(detector, Counter):
             counts = outcomes[:, 0].astype(int)
             top = min(int(counts.max()), detector.top)
             tally = np.bincount(counts, repeats, minlength=top + 2)
-            return tally_misfit(tally, self.count_chances(k, detector, top))
+            return tally_misfit(tally, weights @ self.count_chances(k, detector, top))
         assert isinstance(detector, Dyne)
-        # A histogram of turned outcomes has bins of many widths, so its shape cannot be tested.
-        normal = self.is_normal and (turns is None or repeats is None)
-        moments, p_values = self.moments(k, np.ones(1)), []
-        for row, column in zip(detector.rows, outcomes.T, strict=True):
-            means, variances = quadrature(*moments, row, np.zeros(1) if turns is None else turns)
-            scores = (column - means) / np.sqrt(variances + detector.noise)
-            p_values.append(score_misfit(scores, repeats, normal))
-        return len(p_values) * min(p_values)
+        turns = np.zeros(1) if turns is None else turns
+        return detector.width * min(
+            self.dyne_misfit(k, row, weights, column + np.outer([-0.5, 0.5], width), repeats, turns)
+            for row, column, width in zip(detector.rows, outcomes.T, widths.T, strict=True)
+        )
 
 
 def quadrature(means: Array, cov: Array, row: Array, turns: Array) -> tuple[Array, Array]:

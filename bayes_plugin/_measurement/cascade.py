@@ -16,11 +16,13 @@ from .._states.gaussian import GaussianStates
 from .._states.stack import States
 from .apparatus import REPLICATES, Apparatus, OutcomeSums
 from .circuit import Circuit, circuit_of
+from .dyne_kernels import one_mode_readings
 from .homodyne import HomodyneDetector
-from .misfit import score_misfit
+from .misfit import Shots, normal_misfit
 from .policy import Policy, packed
 from .samples import sample_columns
 
+_FAINTEST = 120.0  # twice a log density below the highest, which single precision still holds
 _FIRST_DRAWS = 9  # in each replicate, as a power of two
 
 
@@ -31,6 +33,8 @@ class Cascade(Apparatus):
     """
 
     suspects = "hbar, the order of the stages, whether the controller used the strategy's angles"
+
+    never_repeats = True
 
     def __init__(self, base: Circuit, policy: Policy) -> None:
         pairs = zip(base.detectors, policy.first_angles.tolist(), strict=True)
@@ -108,6 +112,10 @@ class Cascade(Apparatus):
         nodes = packed(self.arriving(states)).T
         size = 2 * self.policy.modes
         readings = self.policy.condensed(*self._parts(outcomes)).transpose(1, 0, 2)
+        # What the condensed readings leave out is vacuum noise.
+        raw = outcomes[:, : len(self.widths)]
+        rest = (raw**2).sum(axis=1) - (readings[..., -1] ** 2).sum(axis=0)
+        rest += raw.shape[1] * math.log(2 * math.pi)
         logs = np.empty((len(outcomes), len(states)))
         for shots in blocks(len(outcomes), 16 * size**2 * len(states)):
             rows, x = readings[:, shots, :-1], readings[:, shots, -1:]
@@ -122,17 +130,22 @@ class Cascade(Apparatus):
                 step = Elimination(mean, cov, 0, 1)
                 mean, cov = step.mean, step.cov
                 logs[shots] += step.log
-        return logs.T
+        return np.asarray(logs.T - rest / 2)
 
-    def summarised(
-        self, outcomes: Array, repeats: Array | None, gaussian: bool
-    ) -> tuple[Array, Array]:
-        return outcomes, np.ones(len(outcomes)) if repeats is None else repeats
+    def log_unit(self, hbar: float) -> float:
+        return len(self.widths) * self.base.detectors[0].log_unit(hbar)
 
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
+    @property
+    def analog(self) -> Array:
+        return np.repeat([True, False], len(self.widths))
+
+    def misfit(self, states: States, weights: Array, shots: Shots) -> float:
         """Each reading, less what the earlier ones predict of it, should be standard normal."""
-        (readings, angles), modes = self._parts(outcomes), self.policy.modes
-        (one,) = packed(self.arriving(state))
+        (outcomes, repeats, widths), modes = shots, self.policy.modes
+        (readings, angles), widths = self._parts(outcomes), self._parts(widths)[0].copy()
+        if len(weights) > 1:  # with noise the readings are not normal, and this test does not hold
+            return 1.0
+        (one,) = packed(self.arriving(states))
         mean = np.tile(one[: 2 * modes], (len(outcomes), 1))
         excess = np.tile(one[2 * modes :].reshape(2 * modes, -1), (len(outcomes), 1, 1))
         scores = np.empty(readings.shape)
@@ -143,12 +156,13 @@ class Cascade(Apparatus):
             cross = np.einsum("sij,sj->si", excess, row)
             spread = np.sqrt(np.maximum(1 + (cross * row).sum(axis=1), EPSILON))
             scores[:, stage, mode] = (readings[:, stage, mode] - (row * mean).sum(axis=1)) / spread
+            widths[:, stage, mode] /= spread
             cross /= spread[:, None]
             mean += cross * scores[:, stage, mode, None]
             excess -= cross[:, :, None] * cross[:, None]
-        flat = scores.reshape(len(scores), -1)
-        p_values = [score_misfit(column, repeats, True) for column in flat.T]
-        p_values += [score_misfit(flat.ravel(), None, True)] * (repeats is None)
+        low, high = ((scores + side * widths).reshape(len(scores), -1) for side in (-0.5, 0.5))
+        p_values = [normal_misfit(*ends, repeats) for ends in zip(low.T, high.T, strict=True)]
+        p_values += [normal_misfit(low.ravel(), high.ravel(), None)] * (repeats is None)
         return len(p_values) * min(p_values)
 
     def draw(
@@ -171,14 +185,37 @@ class Cascade(Apparatus):
         likelihoods /= len(outcomes) * (importance @ likelihoods)
         return np.asarray(likelihoods)
 
+    def weighted_chances(
+        self, states: States, outcomes: Array, mixture: Array, weights: Array
+    ) -> Array:
+        """`weights @ chances`. One mode needs no logarithms, and only single precision."""
+        if self.policy.modes > 1:
+            stretches = (outcomes[rows] for rows in blocks(len(outcomes), len(mixture)))
+            parts = [weights @ self.chances(states, x, mixture) * len(x) for x in stretches]
+            return np.hstack(parts) / len(outcomes)
+        nodes = np.ascontiguousarray(packed(self.arriving(states)).T)
+        readings = self.policy.condensed(*self._parts(outcomes))
+        rows, parts = np.vstack([mixture, weights]).T, []
+        for shots in blocks(len(outcomes), 32 * len(mixture)):
+            exponents, sizes = np.empty((2, shots.stop - shots.start, len(mixture)))
+            one_mode_readings(nodes, readings[shots], exponents, sizes)
+            exponents -= exponents.min(axis=1, keepdims=True)
+            densities = np.exp(np.minimum(exponents, _FAINTEST).astype("float32") / -2)
+            parts.append((densities / np.sqrt(sizes.astype("float32"))) @ rows)
+        sums = np.vstack(parts).T
+        return np.asarray(sums[1:] / (len(outcomes) * sums[0]))
+
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        parts = []
+        parts, drawn = [], []
         for k in range(REPLICATES):
             outcomes, _ = self.draw(
-                states, importance, _FIRST_DRAWS + level, REPLICATES * level + k
+                states, importance, _FIRST_DRAWS + level, REPLICATES * abs(level) + k
             )
+            drawn.append(outcomes)
             parts.append(weights @ self.chances(states, outcomes, importance))
-        return OutcomeSums(np.hstack(parts) / REPLICATES, sampled=True)
+        return OutcomeSums(
+            np.hstack(parts) / REPLICATES, sampled=True, outcomes=lambda: np.vstack(drawn)
+        )
 
     @property
     def _cosines(self) -> Array:

@@ -17,12 +17,13 @@ from .._optics.unitary import GaussianUnitary, compose
 from .._states.finite import FiniteStates
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
-from . import finite_outcomes, gaussian_likelihood, shots
+from . import finite_outcomes
 from .apparatus import Apparatus, OutcomeSums
 from .arrival import Arrival
 from .detector import Detector, Dyne
 from .finite_outcomes import FiniteArrival
 from .gaussian_arrival import GaussianArrival
+from .misfit import Shots
 from .samples import sample_columns
 
 
@@ -114,6 +115,10 @@ class Circuit(Apparatus):
         return ", ".join(causes + ["the order of the columns"] * (len(self.detectors) > 1))
 
     @property
+    def is_dyne(self) -> bool:  # type: ignore[override]
+        return all(self.vacuum_spreads)
+
+    @property
     def is_a_grid(self) -> bool:
         return sum(self.widths) <= 2 and all(self.vacuum_spreads)
 
@@ -164,20 +169,17 @@ class Circuit(Apparatus):
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         return self.arrival(states).sums(weights, importance, level)
 
-    def summarised(
-        self, outcomes: Array, repeats: Array | None, gaussian: bool
-    ) -> tuple[Array, Array]:
-        analog = gaussian_likelihood.analog_columns(self.detectors)
-        if gaussian and all(isinstance(detector, Dyne) for detector in self.detectors):
-            return shots.sigma_points(outcomes, repeats)
-        return shots.grouped(outcomes, repeats, analog)
-
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        arrival = self.arrival(state)
+    def misfit(
+        self, states: States, weights: Array, shots: Shots, turns: Array | None = None
+    ) -> float:
+        arrival = self.arrival(states)
         return len(self.detectors) * min(
-            arrival.misfit(k, outcomes[:, columns], repeats)
-            for k, columns in enumerate(self.columns)
+            arrival.misfit(k, weights, shots.columns(own), None if turns is None else turns[:, k])
+            for k, own in enumerate(self.columns)
         )
+
+    def log_unit(self, hbar: float) -> float:
+        return sum(detector.log_unit(hbar) for detector in self.detectors)
 
 
 def circuit_of(

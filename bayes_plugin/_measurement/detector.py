@@ -54,6 +54,10 @@ class Detector(ABC):
     @abstractmethod
     def label(self) -> str: ...
 
+    def log_unit(self, hbar: float) -> float:
+        """The log of the factor by which `read` stretches a sample."""
+        return 0.0
+
     def remarks(self) -> list[str]:
         return [f"efficiency {self.efficiency:g}"] * (self.efficiency < 1)
 

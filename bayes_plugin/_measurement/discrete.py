@@ -15,9 +15,8 @@ from .._states.density import DensityStates
 from .._states.finite import FiniteStates
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
-from .misfit import tally_misfit
+from .misfit import Shots, tally_misfit
 from .samples import reject, sample_columns
-from .shots import grouped
 
 _MOST_AMPLITUDES = 3
 
@@ -75,7 +74,8 @@ class Discrete(Apparatus):
             inside = self._born(
                 DensityStates(states.summed_matrices(weights, self.dims), self.dims)
             )
-        return OutcomeSums(np.column_stack([inside, weights.sum(axis=1) - inside.sum(axis=1)]))
+        sums = np.column_stack([inside, weights.sum(axis=1) - inside.sum(axis=1)])
+        return OutcomeSums(sums, outcomes=lambda: np.arange(self.count + 1.0)[:, None])
 
     def table(self, states: States) -> Array:
         """Every state's chance of every outcome."""
@@ -90,14 +90,9 @@ class Discrete(Apparatus):
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return np.asarray(np.log(self.table(states)[:, outcomes[:, 0].astype(int)].clip(min=TINY)))
 
-    def summarised(
-        self, outcomes: Array, repeats: Array | None, gaussian: bool
-    ) -> tuple[Array, Array]:
-        return grouped(outcomes, repeats, np.zeros(1, bool))
-
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        tally = np.bincount(outcomes[:, 0].astype(int), repeats, minlength=self.count + 1)
-        return tally_misfit(tally, self.table(state)[0])
+    def misfit(self, states: States, weights: Array, shots: Shots) -> float:
+        tally = np.bincount(shots.outcomes[:, 0].astype(int), shots.repeats, self.count + 1)
+        return tally_misfit(tally, weights @ self.table(states))
 
 
 class Projective(Discrete):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, Array, blocks
-from .._numerics.rules import product_rule
+from .._numerics.rules import all_combinations
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction
 from .._states.density import DensityStates
@@ -23,8 +23,6 @@ _CURE = "Measure fewer modes, or lower the cutoff."
 
 class FiniteArrival(Arrival):
     """Counters need only populations and kets only amplitudes. Otherwise it takes matrices."""
-
-    is_normal = False
 
     def __init__(
         self,
@@ -47,7 +45,8 @@ class FiniteArrival(Arrival):
         _limits.require(count * len(weights), _limits.STATE_ENTRIES, "probabilities", _CURE)
         grid = tuple(len(volumes) for _, volumes in cells)
         sums = self._summed(states, weights, cells)
-        return OutcomeSums(sums, grid=grid, counted=tuple(self._counters))
+        outcomes = partial(all_combinations, [points for points, _ in cells])
+        return OutcomeSums(sums, grid=grid, counted=tuple(self._counters), outcomes=outcomes)
 
     def _summed(
         self, states: FiniteStates, weights: Array, cells: list[tuple[Array, Array]]
@@ -90,10 +89,9 @@ class FiniteArrival(Arrival):
         return lossy.average(mixing[0])
 
     def count_chances(self, k: int, counter: Counter, top: int) -> Array:
-        (populations,) = self._given.through(self._gates).populations
-        own = np.moveaxis(populations, self._modes[k], 0)
-        resolved = counter.counted(own.reshape(len(own), -1).sum(axis=1), np.arange(top + 1))
-        return np.append(resolved, max(1 - resolved.sum(), 0))
+        own = np.moveaxis(self._given.through(self._gates).populations, 1 + self._modes[k], 1)
+        resolved = counter.counted(own.reshape(*own.shape[:2], -1).sum(axis=2), np.arange(top + 1))
+        return np.column_stack([resolved, np.maximum(1 - resolved.sum(axis=1), 0)])
 
     def count_table(self) -> Array:
         counts = [np.arange(counter.top + 2.0) for counter in self._counters.values()]
@@ -206,6 +204,4 @@ def povm(
         @ matrix
         for index in np.ndindex(*map(len, factors))
     ]
-    indices = product_rule([(np.arange(len(v)), v) for _, v in cells])[0].astype(int)
-    chosen = [outcomes[index] for (outcomes, _), index in zip(cells, indices.T, strict=True)]
-    return np.hstack(chosen), np.array(operators)
+    return all_combinations([outcomes for outcomes, _ in cells]), np.array(operators)

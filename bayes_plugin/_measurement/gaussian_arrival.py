@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, blocks
 from .._optics.symplectic import passive
@@ -16,13 +17,14 @@ from .counter import Counter
 from .detector import Detector, Dyne
 from .gaussian_likelihood import counts_table, paired_log_likelihood
 from .gaussian_sums import outcome_sums
+from .misfit import normal_misfit
+
+_MOST_TERMS = 2_000_000  # states times shots in a test of fit, beyond which it takes a sample
 
 
 @dataclass(frozen=True)
 class GaussianArrival(Arrival):
     """`states` has one mode for each detector, and has met the detectors' losses."""
-
-    is_normal = True
 
     states: GaussianStates
     detectors: Sequence[Detector]
@@ -36,7 +38,9 @@ class GaussianArrival(Arrival):
             return gaussian_likelihood.log_likelihood(states, self.detectors, outcomes)
         if isinstance(first, Dyne) and not others:
             means, variances = quadrature(states.means, states.cov, first.rows[0], turns[:, 0])
-            return np.asarray(-((outcomes.T - means) ** 2 / variances + np.log(variances)) / 2)
+            return np.asarray(
+                -((outcomes.T - means) ** 2 / variances + np.log(2 * np.pi * variances)) / 2
+            )
         logs = np.empty((len(states), len(outcomes)))
         for rows in blocks(len(outcomes), states.cov.size):
             rotations = passive(np.exp(-1j * turns[rows, :, None]) * np.eye(states.modes))
@@ -49,7 +53,23 @@ class GaussianArrival(Arrival):
         return self.states.reduced([k]).average(weights)
 
     def count_chances(self, k: int, counter: Counter, top: int) -> Array:
-        return np.asarray(count_table(self.states.reduced([k]), top, counter.dark_counts)[0])
+        return count_table(self.states.reduced([k]), top, counter.dark_counts)
+
+    def dyne_misfit(
+        self, k: int, row: Array, weights: Array, ends: Array, repeats: Array | None, turns: Array
+    ) -> float:
+        """Through the mixture's own distribution, the readings become standard normal scores."""
+        one, noise = self.states.reduced([k]), getattr(self.detectors[k], "noise", 0)
+        kept = slice(None, None, 1 + ends.shape[1] * (len(weights) - 1) // _MOST_TERMS)
+        means, variances = quadrature(
+            one.means, one.cov, row, turns[kept] if len(turns) > 1 else turns
+        )
+        if repeats is not None and kept.step > 1:  # thinning would distort a histogram
+            return super().dyne_misfit(k, row, weights, ends, repeats, turns)
+        scores = (ends[:, None, kept] - means) / np.sqrt(variances + noise)
+        if len(weights) > 1:
+            scores = special.ndtri((weights @ special.ndtr(scores)).clip(1e-15, 1 - 1e-15))[:, None]
+        return normal_misfit(scores[0, 0], scores[1, 0], repeats)
 
     def count_table(self) -> Array:
         counters = [detector for detector in self.detectors if isinstance(detector, Counter)]

@@ -8,7 +8,7 @@ from scipy import special
 
 from .. import _limits
 from .._arrays import TINY, Array, apply, blocks
-from .._numerics.rules import covering_rule, pick, product_rule, sobol
+from .._numerics.rules import all_combinations, covering_rule, pick, product_rule, sobol
 from .._numerics.ties import first_largest
 from .._optics.symplectic import matrix_function
 from .._states.gaussian import GaussianStates
@@ -16,7 +16,15 @@ from .._states.informative import varying_directions
 from .._states.one_mode_counts import count_table, mixture_count_bound
 from .apparatus import REPLICATES, OutcomeSums
 from .detector import Detector
-from .gaussian_likelihood import Split, counts_table, joint_work, split, split_log_likelihood
+from .dyne_kernels import add_normal_densities
+from .gaussian_likelihood import (
+    Split,
+    analog_columns,
+    counts_table,
+    joint_work,
+    split,
+    split_log_likelihood,
+)
 
 _LARGEST_GRID = 150_000  # cells at the first level
 _CELLS_PER_AXIS = 60
@@ -31,20 +39,40 @@ def outcome_sums(
     importance: Array,
     level: int,
 ) -> OutcomeSums:
-    parts = split(states, detectors)
+    parts = whole = split(states, detectors)
     if parts.width > 1 and not parts.counters:
         parts = sufficient(parts, importance)
+
+    def outcomes(rows: Array) -> Array:
+        """From the dyne variables that are summed over, and then the counts."""
+        readings, columns = rows[:, : parts.width], analog_columns(detectors)
+        if parts is not whole:  # the combinations that tell nothing stay at their means
+            k, mixing = first_largest(importance), informative_readings(whole, importance)
+            lift = np.linalg.solve(parts.cov[k], mixing @ whole.cov[k])
+            readings = whole.means[k] + (readings - parts.means[k]) @ lift
+        table = np.empty((len(rows), len(columns)))
+        table[:, columns], table[:, ~columns] = readings, rows[:, parts.width :]
+        return table
+
     tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
     cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
     if parts.width > 2 or (
         len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > _LARGEST_GRID
     ):
-        return _sampled(parts, tops, weights, importance, level)
-    analog, volumes = _grid(parts, importance, level)
+        found, drawn = _sampled(parts, tops, weights, importance, level)
+        return found._replace(outcomes=lambda: outcomes(drawn))
+    rules = _axes(parts, importance, level)
+    analog, volumes = product_rule(rules)
     shape = [len(volumes), *(top + 2 for top in tops)]
     _limits.require(math.prod(shape), _limits.OUTCOME_CELLS, "outcome cells", _CURE)
     _limits.require(math.prod(shape) * len(weights), _limits.STATE_ENTRIES, "numbers", _CURE)
-    sums = _summed(parts, analog, tops, weights) * volumes[:, None]
+    if parts.width == 2 and not tops:
+        sums = (
+            _summed_in_a_plane(parts, [points for points, _ in rules], weights, importance)
+            * volumes
+        )
+    else:
+        sums = _summed(parts, analog, tops, weights) * volumes[:, None]
     unresolved = np.zeros(shape, bool)
     for axis, (top, counter) in enumerate(zip(tops, parts.counters, strict=True), start=1):
         np.moveaxis(unresolved, axis, 0)[-1] |= top != counter.max_photons
@@ -53,14 +81,25 @@ def outcome_sums(
         unresolved.ravel(),
         grid=tuple(shape),
         counted=tuple(range(1, len(shape))),
+        outcomes=lambda: outcomes(
+            all_combinations([analog, *(np.arange(n)[:, None] for n in shape[1:])])
+        ),
     )
 
 
-def sufficient(parts: Split, weights: Array) -> Split:
-    """Only the combinations of dyne outcomes that depend on the state: the rest is noise."""
+def informative_readings(parts: Split, weights: Array) -> Array:
+    """Rows for the combinations of dyne outcomes that depend on the state. The rest is noise."""
     whitener = matrix_function(parts.cov[first_largest(weights)], lambda v: v**-0.5)
     outcomes = GaussianStates(parts.means, parts.cov)
-    rows = varying_directions(outcomes.transformed(whitener), weights) @ whitener
+    return np.asarray(varying_directions(outcomes.transformed(whitener), weights) @ whitener)
+
+
+def sufficient(parts: Split, weights: Array) -> Split:
+    return combined(parts, informative_readings(parts, weights))
+
+
+def combined(parts: Split, rows: Array) -> Split:
+    outcomes = GaussianStates(parts.means, parts.cov)
     kept = outcomes.transformed(rows)
     rounding = 1e-15 * (np.sqrt(outcomes.variances) @ np.abs(rows.T)) ** 2
     cov = kept.cov + rounding[..., None] * np.eye(len(rows))
@@ -80,8 +119,15 @@ def _tops(parts: Split, importance: Array, tail: float) -> list[int]:
     return tops
 
 
-def _grid(parts: Split, importance: Array, level: int) -> tuple[Array, Array]:
-    depth = np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
+def _depths(parts: Split, importance: Array) -> Array:
+    """How far below its peak each node's log density still matters."""
+    return np.asarray(
+        np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
+    )
+
+
+def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Array]]:
+    depth = _depths(parts, importance)
     matter, rules = depth > 0, []
     # Where a dyne outcome leaves a counted mode dark, the posterior changes on a finer scale.
     span = 3.9 / 2 ** min(max(level - 3, 0), 4) if parts.counters and parts.width == 1 else 3.9
@@ -93,7 +139,20 @@ def _grid(parts: Split, importance: Array, level: int) -> tuple[Array, Array]:
         rules.append(covering_rule(parts.means[matter, axis], reaches, span * narrowest, order))
     size = math.prod(len(points) for points, _ in rules)
     _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
-    return product_rule(rules)
+    return rules
+
+
+def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importance: Array) -> Array:
+    """Of shape (weights, cells), for two dyne outcomes alone."""
+    reaches = np.sqrt(2 * _depths(parts, importance).clip(min=0))
+    spans = 2 * reaches[:, None] * np.diagonal(parts.root, axis1=1, axis2=2)
+    spacings = [np.interp(parts.means[:, k], x, np.gradient(x)) for k, x in enumerate(axes)]
+    work = (spans / np.transpose(spacings)).clip(max=[len(x) for x in axes]).prod(axis=1).sum()
+    _limits.require(work / 2, _limits.LIKELIHOODS, "likelihoods", _CURE)
+    sums = np.zeros((*map(len, axes), len(weights)))
+    given = parts.means, parts.root, reaches, weights.T
+    add_normal_densities(*(np.array(x, float, order="C") for x in given), *axes, sums)
+    return np.ascontiguousarray(sums.reshape(-1, len(weights)).T)
 
 
 def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) -> Array:
@@ -134,7 +193,7 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
 
 def _sampled(
     parts: Split, tops: Sequence[int], weights: Array, importance: Array, level: int
-) -> OutcomeSums:
+) -> tuple[OutcomeSums, Array]:
     """Importance sampling, with detectors drawn independently given the node."""
     log2_count = (8 if tops else 10) + level
     _limits.require(REPLICATES * 2**log2_count, _MOST_SAMPLES, "sampled outcomes", _CURE)
@@ -172,4 +231,5 @@ def _sampled(
         sums[:, rows] = weights @ np.exp(
             logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
         )
-    return OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
+    found = OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
+    return found, np.hstack([analog, counts])

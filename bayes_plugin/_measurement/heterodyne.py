@@ -34,6 +34,9 @@ class HeterodyneDetector(Dyne):
     def write(self, outcomes: Array, hbar: float) -> Array:
         return (outcomes[:, 0] + 1j * outcomes[:, 1]) / 2
 
+    def log_unit(self, hbar: float) -> float:
+        return math.log(4)
+
     def instruction(self, mode: int) -> Instruction:
         return Instruction("MeasureHeterodyne", (), (mode,))
 

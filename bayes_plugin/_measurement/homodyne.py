@@ -37,6 +37,9 @@ class HomodyneDetector(Dyne):
     def write(self, outcomes: Array, hbar: float) -> Array:
         return outcomes[:, 0] * math.sqrt(hbar / 2)
 
+    def log_unit(self, hbar: float) -> float:
+        return -math.log(hbar / 2) / 2
+
     def instruction(self, mode: int) -> Instruction:
         return Instruction("MeasureHomodyne", (self.angle,), (mode,))
 

@@ -1,4 +1,6 @@
-"""P-values for outcomes having come from a given distribution."""
+"""P-values for outcomes having come from a given distribution, in any order."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -7,44 +9,60 @@ from .._arrays import TINY, Array
 
 _CENTRAL_LIMIT = 100  # shots, from which a mean is taken to be normal
 _MOST_SORTED = 200_000  # sorting is not linear in the shots
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 
-def score_misfit(scores: Array, repeats: Array | None, normal: bool) -> float:
-    """For scores that should have mean 0 and variance 1, and perhaps be `normal`."""
-    shots = len(scores) if repeats is None else float(repeats.sum())
+class Shots(NamedTuple):
+    """Outcomes, how often each occurred, and the width of the bin to which each was rounded."""
 
-    def moments(values: Array) -> tuple[float, float]:
-        mean = float(np.average(values, weights=repeats))
-        return mean, float(np.average((values - mean) ** 2, weights=repeats))
+    outcomes: Array
+    repeats: Array | None
+    widths: Array
 
-    p_values = [1.0]
-    if normal:
-        mean, variance = moments(scores)
-        p_values.append(2 * special.ndtr(-abs(mean) * shots**0.5))
-        if shots > 1:
-            tails = special.chdtr, special.chdtrc
-            p_values.append(2 * min(tail(shots - 1, shots * variance) for tail in tails))
-            p_values.append(_shape_misfit(scores, repeats))
-    elif shots >= _CENTRAL_LIMIT:
-        for mean, variance in map(moments, (scores, scores**2 - 1)):
-            p_values.append(2 * special.ndtr(-abs(mean) * (shots / max(variance, 1)) ** 0.5))
+    def columns(self, chosen: slice) -> "Shots":
+        return Shots(self.outcomes[:, chosen], self.repeats, self.widths[:, chosen])
+
+
+def normal_misfit(low: Array, high: Array, repeats: Array | None) -> float:
+    """For standard normal scores, of which each is known to lie between `low` and `high`."""
+    if repeats is not None:  # a fair sample of the histogram, in a scattered order
+        running, count = np.cumsum(repeats), int(min(repeats.sum(), _MOST_SORTED))
+        rows = np.searchsorted(running, (np.arange(count) + 0.5) * running[-1] / count)
+        low, high = low[rows], high[rows]
+    scores = low
+    if np.any(high != low):  # spread over its bin as the model says, a score is normal again
+        sides = np.where(low + high > 0, -1, 1)
+        start, end = special.ndtr(sides * low), special.ndtr(sides * high)
+        within = (0.5 + np.arange(len(low)) * _GOLDEN) % 1
+        scores = sides * special.ndtri((start + within * (end - start)).clip(min=TINY))
+    shots = len(scores)
+    p_values = [2 * special.ndtr(-abs(scores.mean()) * shots**0.5)]
+    if shots > 1:
+        tails = special.chdtr, special.chdtrc
+        p_values.append(2 * min(tail(shots - 1, shots * scores.var()) for tail in tails))
+        some = scores[:: 1 + shots // _MOST_SORTED]
+        p_values.append(stats.ks_1samp(some, special.ndtr, method="asymp").pvalue)
     return float(min(p_values) * len(p_values))
 
 
-def _shape_misfit(scores: Array, repeats: Array | None) -> float:
-    """Kolmogorov's test. A histogram's rows are bins, so it is tested at their edges."""
-    if repeats is None:
-        some = scores[:: 1 + len(scores) // _MOST_SORTED]
-        return float(stats.ks_1samp(some, special.ndtr, method="asymp").pvalue)
-    order, shots = np.argsort(scores), repeats.sum()
-    centres, below = scores[order], np.cumsum(repeats[order])[:-1] / shots
-    distance = np.abs(special.ndtr((centres[1:] + centres[:-1]) / 2) - below).max(initial=0)
-    return float(special.kolmogorov(distance * min(shots, _MOST_SORTED) ** 0.5))
+def moment_misfit(low: Array, high: Array, repeats: Array | None) -> float:
+    """The same for scores of which only the mean, 0, and the variance, 1, are known."""
+    shots = len(low) if repeats is None else float(repeats.sum())
+    if shots < _CENTRAL_LIMIT:
+        return 1.0
+    scores, p_values = (low + high) / 2, []
+    # Bins of width w add w^2 / 12 to the variance. A short record can miss the rare large values.
+    for values, least in ((scores, 1), (scores**2 - 1 - (high - low) ** 2 / 12, 2 + 1e3 / shots)):
+        mean = np.average(values, weights=repeats)
+        variance = max(np.average((values - mean) ** 2, weights=repeats), least)
+        p_values.append(2 * special.ndtr(-abs(mean) * (shots / variance) ** 0.5))
+    return float(2 * min(p_values))
 
 
 def tally_misfit(tally: Array, probabilities: Array) -> float:
     """From exact binomial tests of each cell, and of each run of first cells."""
     seen = np.concatenate([tally, np.cumsum(tally)[:-1]])
     chances = np.concatenate([probabilities, np.cumsum(probabilities)[:-1]]).clip(TINY, 1 - 1e-13)
-    binomial = stats.binom(int(tally.sum()), chances)
-    return float(2 * len(seen) * np.minimum(binomial.cdf(seen), binomial.sf(seen - 1)).min())
+    shots = int(tally.sum())
+    tails = stats.binom.cdf(seen, shots, chances), stats.binom.sf(seen - 1, shots, chances)
+    return float(2 * len(seen) * np.minimum(*tails).min())

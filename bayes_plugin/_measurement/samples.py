@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, unmasked
 from .._errors import InputError
 
 
 def sample_columns(samples: Any, columns: int, each: str = "each measured mode") -> Array:
     """Samples as (shots, columns). A flat list is shots of one column, or one shot of several."""
+    samples = unmasked(samples, "The samples")
     try:
         table = np.asarray(samples)
         table = table.astype(complex if np.iscomplexobj(table) else float, copy=False)

@@ -9,9 +9,6 @@ from .._optics.moments import distinct_rows
 from .._optics.symplectic import matrix_function
 from .apparatus import Apparatus
 
-_FEW = 20_000
-_BINS_PER_UNIT = 500
-
 
 class Batch(NamedTuple):
     """Outcomes of one measurement, each of which occurred once or as often as `repeats` says."""
@@ -19,39 +16,64 @@ class Batch(NamedTuple):
     apparatus: Apparatus
     outcomes: Array
     repeats: Array | None = None
+    rows: Array | None = None  # each outcome's place in the user's record, if not 0, 1, 2, ...
+    log_unit: float = 0.0  # turns a shot's log density into that of the sample as it was given
 
     @property
     def shots(self) -> int:
         return len(self.outcomes) if self.repeats is None else int(self.repeats.sum())
 
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self.outcomes)) if self.repeats is None else self.repeats
 
-def sigma_points(outcomes: Array, repeats: Array | None) -> tuple[Array, Array]:
-    """Points with the outcomes' mean and covariance, which is all that a Gaussian can see."""
-    rows, width = outcomes.shape
-    if rows <= 2 * width:
-        return outcomes, np.ones(rows) if repeats is None else repeats
-    shots = rows if repeats is None else repeats.sum()
-    mean = np.average(outcomes, axis=0, weights=repeats)
-    offsets = outcomes - mean
-    scatter = (offsets.T if repeats is None else offsets.T * repeats) @ offsets
-    root = matrix_function(scatter * width / shots, lambda v: np.sqrt(v.clip(min=0)))
-    return mean + np.vstack([root, -root]), np.full(2 * width, shots / (2 * width))
+    @property
+    def places(self) -> Array:
+        return np.arange(len(self.outcomes)) if self.rows is None else self.rows
+
+    def only(self, kept: Array) -> "Batch":
+        repeats = None if self.repeats is None else self.repeats[kept]
+        return self._replace(outcomes=self.outcomes[kept], repeats=repeats, rows=self.places[kept])
 
 
-def grouped(outcomes: Array, repeats: Array | None, analog: Array) -> tuple[Array, Array]:
-    """Equal outcomes as one. In a long record, so are analog ones that are very close.
+def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
+    """Rows share a number if their `analog` columns share a bin, and their others are equal.
 
-    Replacing a bin of 1/500 of a standard deviation by its mean changes a variance by 3e-7.
+    Half of the edges are evenly spaced, and half are quantiles, which crowd where the outcomes do.
     """
     keys = outcomes + 0.0
-    if len(outcomes) > _FEW and analog.any():
-        unit = outcomes[:, analog].std(axis=0).clip(1e-100, 1)
-        keys[:, analog] = np.floor(outcomes[:, analog] / unit * _BINS_PER_UNIT)
+    for column in np.flatnonzero(analog):
+        values, shares = outcomes[:, column], np.arange(1, bins // 2) / max(bins // 2, 1)
+        sample = values[:: 1 + len(values) // (50 * bins)]
+        edges = np.append(np.quantile(sample, shares), values.min() + shares * np.ptp(values))
+        keys[:, column] = np.searchsorted(np.sort(edges), values) if bins > 1 else 0
     if keys.shape[1] == 1:
-        group = np.unique(keys[:, 0], return_inverse=True)[1]
-    else:
-        group = distinct_rows(keys)[1]
-    sizes = np.bincount(group, repeats).astype(float)
-    weighted = outcomes.T if repeats is None else outcomes.T * repeats
-    means = np.column_stack([np.bincount(group, column) / sizes for column in weighted])
-    return np.where(analog, means, np.round(means)), sizes
+        return np.asarray(np.unique(keys[:, 0], return_inverse=True)[1])
+    return distinct_rows(keys)[1]
+
+
+def summarised(batch: Batch, bins: int) -> tuple[Array, Array]:
+    """Fewer outcomes, with multiplicities: points that keep each bin's mean and covariance.
+
+    Gaussian outcomes need a single bin. Otherwise the error falls as the bins' width to the fourth.
+    """
+    outcomes, counts, analog = batch.outcomes, batch.counts, batch.apparatus.analog
+    width = int(analog.sum())
+    if len(outcomes) <= max(2 * width * bins**width, 1) or batch.apparatus.never_repeats:
+        return outcomes, counts
+    group = bin_numbers(outcomes, analog, bins)
+    sizes = np.bincount(group, counts)
+    if 2 * width * len(sizes) >= len(outcomes):
+        return outcomes, counts
+    points = np.empty((len(sizes), outcomes.shape[1]))
+    points[group] = outcomes
+    if not width:
+        return points, sizes
+    values = outcomes[:, analog].T
+    means = np.array([np.bincount(group, counts * column) for column in values]) / sizes
+    offsets = values - means[:, group]
+    cov = np.array([[np.bincount(group, counts * a * b) for a in offsets] for b in offsets]) / sizes
+    roots = matrix_function(width * cov.T, lambda v: np.sqrt(v.clip(min=0)))
+    points = np.repeat(points, 2 * width, axis=0)
+    points[:, analog] = (means.T[:, None] + np.hstack([roots, -roots])).reshape(-1, width)
+    return points, np.repeat(sizes / (2 * width), 2 * width)

@@ -4,19 +4,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import LimitError
-from .._optics.moments import distinct_rows
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
 from .circuit import Circuit
+from .misfit import Shots
 
-_SHOTS_PER_SETTING = 20  # from which it pays to summarise each setting's shots on their own
+_EXAMPLES = 4  # angles across half a turn
 
 
 class Swept(Apparatus):
     """An outcome is that of `fixed`, and then how far each detector was turned from its angle."""
 
+    turns = True
+
     def __init__(self, fixed: Circuit) -> None:
-        self.fixed = fixed
+        self.fixed, self.is_dyne = fixed, fixed.is_dyne
 
     def _parts(self, outcomes: Array) -> tuple[Array, Array]:
         count = len(self.fixed.detectors)
@@ -33,25 +35,20 @@ class Swept(Apparatus):
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return self.fixed.arrival(states).log_likelihood(*self._parts(outcomes))
 
-    def summarised(
-        self, outcomes: Array, repeats: Array | None, gaussian: bool
-    ) -> tuple[Array, Array]:
-        seen, turns = self._parts(outcomes)
-        settings, which = distinct_rows(turns + 0.0)
-        weights = np.ones(len(seen)) if repeats is None else repeats
-        if len(settings) * _SHOTS_PER_SETTING > len(seen):
-            return outcomes, weights
-        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-        parts = [self.fixed.summarised(seen[rows], weights[rows], gaussian) for rows in groups]
-        points, sizes = map(np.concatenate, zip(*parts, strict=True))
-        return np.hstack([points, np.repeat(settings, [len(w) for _, w in parts], axis=0)]), sizes
+    @property
+    def analog(self) -> Array:
+        return np.append(self.fixed.analog, np.zeros(len(self.fixed.detectors), bool))
 
-    def misfit(self, state: States, outcomes: Array, repeats: Array | None) -> float:
-        arrival, (seen, turns) = self.fixed.arrival(state), self._parts(outcomes)
-        return len(self.fixed.detectors) * min(
-            arrival.misfit(k, seen[:, columns], repeats, turns[:, k])
-            for k, columns in enumerate(self.fixed.columns)
-        )
+    def misfit(self, states: States, weights: Array, shots: Shots) -> float:
+        own = shots.columns(slice(-len(self.fixed.detectors)))
+        return self.fixed.misfit(states, weights, own, self._parts(shots.outcomes)[1])
+
+    def examples(self) -> list[Apparatus]:
+        fixed = self.fixed
+        return [
+            Circuit([d.absorbing(turn) or d for d in fixed.detectors], fixed.modes, fixed.after)
+            for turn in np.arange(_EXAMPLES) * np.pi / _EXAMPLES
+        ]
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         raise LimitError("The angles are known only for the shots that were taken.")

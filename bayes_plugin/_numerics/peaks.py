@@ -1,78 +1,298 @@
-"""Integrating densities that may be far narrower than the range in which they are sought."""
+"""Integrating many densities at once, each with a few narrow peaks in several dimensions.
+
+Each peak is found by Fisher scoring, and integrated in its own frame, so the cost does not depend
+on how narrow it is. A thin curved ridge fits no frame. There the narrow directions are integrated
+first, in slices, which leaves a smooth density of the wide ones.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from .._arrays import Array
-from .._errors import ConvergenceError
-from .piecewise import ORDER, roughness
-from .rules import panel_rule
+from .._arrays import TINY, Array, apply, transposed
+from .rules import sobol
 
-_IMPOSSIBLE = -1e30
-_DEPTH = 38  # in log mass: a panel this far below the total is left alone
-_MOST_PANELS = 20_000
+_CLIMBS, _BACKTRACKS = 30, 6
+_LONGEST_STEP = 1.5  # in the coordinates, where the prior's sd is 1
+_DIFFERENCE = 0.01  # the step for a slope, in sds of the peak
+_AT_THE_TOP = 0.02  # a smaller gain in log density ends a climb
+_SAME_PEAK = 1.5  # sds
+_FAINT, _WATCHED = 35.0, 1e-4  # a peak's log share if it is dropped; its share if its fit matters
+_GOOD_FIT = 0.85  # the effective share of a frame's nodes, above which the frame is kept
+_RESHAPINGS, _MISPLACED = 6, 0.15  # a frame moves to its nodes' moments while it is so far off
+_NARROW = 9.0  # information, in units of the prior's, from which a direction is integrated first
+_LINE = np.linspace(-4, 4, 9)  # along which a slice looks for more peaks, as across a ring
+_FOLDED = 0.02  # the share of a density from which a second crossing of a slice counts
+_WIDENING = 1.25  # of the quasi-random nodes, which must reach the tails
 
 
-class Panels(NamedTuple):
-    """Panel k belongs to density owners[k], whose log is logs[k] at its Gauss-Legendre points."""
+class Densities(NamedTuple):
+    """Functions of points (n, d) and of the density that each belongs to, its owner."""
 
-    low: Array
-    high: Array
+    log_density: Callable[[Array, Array], Array]
+    information: Callable[[Array, Array], Array]  # Fisher's, with the prior's: (n, d, d)
+
+
+class Nodes(NamedTuple):
+    points: Array
     owners: Array
-    logs: Array
+    log_weights: Array
 
-    def log_masses(self) -> Array:
-        top = self.logs.max(axis=1)
-        widths = panel_rule(self.low, self.high, ORDER)[1]
-        return np.asarray(top + np.log((widths * np.exp(self.logs - top[:, None])).sum(axis=1)))
+    def at(self, index: Array) -> "Nodes":
+        return Nodes(*(part[index] for part in self))
 
     def log_totals(self, count: int) -> Array:
-        totals = np.full(count, -np.inf)
-        np.logaddexp.at(totals, self.owners, self.log_masses())
-        return totals
+        return log_sums(self.log_weights, self.owners, count)
 
 
-def indivisible(low: Array, high: Array, edges: Array) -> Array:
-    return np.asarray(high - low < np.maximum(1e-13 * np.abs(low), 1e-30 * np.ptp(edges)))
+class Peaks(NamedTuple):
+    """In the order of their owners. A peak's frame is centre + root @ x, for standard normal x."""
+
+    centres: Array
+    roots: Array
+    owners: Array
+    heights: Array
+
+    def at(self, index: Array) -> "Peaks":
+        return Peaks(*(part[index] for part in self))
+
+    @property
+    def log_masses(self) -> Array:
+        return np.asarray(self.heights + np.linalg.slogdet(self.roots)[1])
 
 
-def resolve(
-    log_density: Callable[[Array, Array], Array],
-    edges: Array,
-    count: int = 1,
-    tolerance: float = 1e-9,
-) -> Panels:
-    """Halve panels until each of `count` densities log_density(x, owner) is resolved.
+LogDensity: TypeAlias = Callable[[Array, Array], Array]
 
-    A log density stays smooth however narrow its peaks, so a panel's values bound what it can
-    hide between its points.
+
+def log_sums(logs: Array, owners: Array, count: int) -> Array:
+    tops = np.full(count, -np.inf)
+    np.maximum.at(tops, owners, logs)
+    shifts = np.where(np.isfinite(tops), tops, 0)
+    return np.asarray(
+        tops + np.log(np.bincount(owners, np.exp(logs - shifts[owners]), count) + TINY)
+    )
+
+
+def joined(parts: list[Nodes]) -> Nodes:
+    return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def integrate_peaks(
+    densities: Densities, starts: Array, owners: Array, effort: int, floor: float | None = None
+) -> tuple[Nodes, Array]:
+    """Weighted nodes, and for each density how well its frames fit, from 0 to 1.
+
+    Every density needs a start. `effort` doubles the nodes so many times. With a `floor`, densities
+    whose log mass is that far below the largest get no second attempt.
     """
-    low, high = np.tile(edges[:-1], count), np.tile(edges[1:], count)
-    owners = np.repeat(np.arange(count), len(edges) - 1)
-    finished, totals = [], np.full(count, -np.inf)
-    while len(low):
-        if len(low) > _MOST_PANELS + 100 * count:
-            raise ConvergenceError("The posterior has too much structure. Narrow the prior.")
-        points = panel_rule(low, high, ORDER)[0]
-        logs = log_density(points.ravel(), np.repeat(owners, ORDER)).reshape(points.shape)
-        logs = np.maximum(logs, _IMPOSSIBLE)
-        top = logs.max(axis=1)
-        logs = np.where(logs > _IMPOSSIBLE, logs, top[:, None] - 100)
-        panels = Panels(low, high, owners, logs)
-        total = np.logaddexp(totals, panels.log_totals(count))[owners]
-        spread, rough = np.ptp(logs, axis=1), roughness(logs - top[:, None])
-        share = np.exp(panels.log_masses() - total)
-        empty = top + 0.05 * spread + np.log(high - low) < total - _DEPTH
-        smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
-        noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
-        done = empty | smooth | noisy | indivisible(low, high, edges) | (top == _IMPOSSIBLE)
-        finished.append(Panels(*(part[done] for part in panels)))
-        totals = np.logaddexp(totals, finished[-1].log_totals(count))
-        middle = (low + high)[~done] / 2
-        low, high = np.append(low[~done], middle), np.append(middle, high[~done])
-        owners = np.tile(owners[~done], 2)
-    panels = Panels(*map(np.concatenate, zip(*finished, strict=True)))
-    order = np.lexsort((panels.low, panels.owners))
-    return Panels(*(part[order] for part in panels))
+    peaks, size = _climbed(densities, starts, owners), starts.shape[1]
+    nodes, fits = _in_frames(densities.log_density, peaks, _rule(size, effort), size == 1)
+    poor = fits < _GOOD_FIT
+    if floor is not None:
+        totals = nodes.log_totals(len(fits))
+        poor &= totals > totals.max() - floor
+    if size == 1 or not poor.any():
+        return nodes, fits
+    parts = [nodes.at(~poor[nodes.owners])]
+    highest = peaks.at(np.searchsorted(peaks.owners, np.arange(len(fits))))
+    levels, axes = np.linalg.eigh(
+        densities.information(highest.centres[poor], highest.owners[poor])
+    )
+    narrow = (levels > _NARROW).sum(axis=1).clip(1, size - 1)
+    for count in np.unique(narrow):
+        chosen = np.flatnonzero(poor)[narrow == count]
+        slices = _Slices(densities, peaks, chosen, axes[narrow == count], int(count))
+        found, fits[chosen] = slices.integrated(effort)
+        parts.append(found)
+    return joined(parts), fits
+
+
+def _climbed(densities: Densities, starts: Array, owners: Array) -> Peaks:
+    (log_density, information), (count, size) = densities, starts.shape
+    centres, heights = starts.copy(), log_density(starts, owners)
+    roots, active = np.empty((count, size, size)), np.arange(count)
+    for _ in range(_CLIMBS):
+        roots[active] = _power(information(centres[active], owners[active]), -0.5)
+        steps = _DIFFERENCE * np.hstack([roots[active], -roots[active]])
+        around = (centres[active, None] + steps).reshape(-1, size)
+        up, down = (
+            log_density(around, owners[active].repeat(2 * size)).reshape(-1, 2, size).swapaxes(0, 1)
+        )
+        slopes = np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+        rising = (slopes**2).sum(axis=1) > 2 * _AT_THE_TOP
+        active, moves = active[rising], apply(roots[active], slopes)[rising]
+        moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        before, trying = heights[active], np.arange(len(active))
+        for _ in range(_BACKTRACKS):
+            if not len(trying):
+                break
+            rows = active[trying]
+            logs = log_density(centres[rows] + moves[trying], owners[rows])
+            better = logs > heights[rows]
+            centres[rows[better]] += moves[trying[better]]
+            heights[rows[better]], trying = logs[better], trying[~better]
+            moves[trying] /= 4
+        if not len(active := active[heights[active] > before + _AT_THE_TOP]):
+            break
+    return _distinct(Peaks(centres, roots, owners, heights))
+
+
+def _distinct(peaks: Peaks) -> Peaks:
+    """Without the faint ones, and those that a higher one of the same density covers."""
+    peaks = peaks.at(np.lexsort((-peaks.heights, peaks.owners)))
+    first, other = _pairs(peaks.owners, peaks.owners)
+    offsets = apply(np.linalg.inv(peaks.roots)[other], peaks.centres[first] - peaks.centres[other])
+    masses = peaks.log_masses
+    is_covered = ((offsets**2).sum(axis=1) < _SAME_PEAK**2) | (
+        masses[first] < masses[other] - _FAINT
+    )
+    return peaks.at(np.bincount(first, is_covered & (other < first), len(masses)) == 0)
+
+
+def _pairs(owners: Array, ascending: Array) -> tuple[Array, Array]:
+    """Every pair of places in the two lists that have the same owner."""
+    starts, ends = (np.searchsorted(ascending, owners, side) for side in ("left", "right"))
+    first = np.repeat(np.arange(len(owners)), counts := ends - starts)
+    return first, np.arange(len(first)) + np.repeat(ends - np.cumsum(counts), counts)
+
+
+def _in_frames(
+    log_density: LogDensity, peaks: Peaks, rule: tuple[Array, Array], may_reshape: bool
+) -> tuple[Nodes, Array]:
+    """Peaks share each point by their normal approximations, so that none is counted twice."""
+    (x, weights), (count, size) = rule, peaks.centres.shape
+    log_volumes = np.log(weights) + ((x**2).sum(axis=1) + size * np.log(2 * np.pi)) / 2
+    peaks = Peaks(*(part.copy() for part in peaks))
+    owners, total = peaks.owners, int(peaks.owners[-1]) + 1
+    points, logs, fits = np.empty((count, *x.shape)), np.empty((count, len(x))), np.empty(count)
+    active, attempts = np.arange(count), _RESHAPINGS * may_reshape
+    while True:
+        points[active] = peaks.centres[active, None] + x @ transposed(peaks.roots[active])
+        found = log_density(points[active].reshape(-1, size), owners[active].repeat(len(x)))
+        logs[active] = found.reshape(len(active), -1) + _log_shares(peaks, active, points[active])
+        logs[active] += log_volumes + np.linalg.slogdet(peaks.roots[active])[1][:, None]
+        masses = special.logsumexp(logs, axis=1)
+        shares = np.exp(logs - masses[:, None])
+        fits = 1 / (shares**2 / weights).sum(axis=1)
+        is_watched = masses > log_sums(masses, owners, total)[owners] + np.log(_WATCHED)
+        mean = shares @ x
+        cov = transposed((x - mean[:, None]) * shares[..., None]) @ (x - mean[:, None])
+        misplaced = (mean**2).sum(axis=1) + ((cov - np.eye(size)) ** 2).sum(axis=(1, 2))
+        poor = np.flatnonzero((fits < _GOOD_FIT) & is_watched & (misplaced > _MISPLACED))
+        if not (len(poor) and attempts):
+            break
+        # The last term keeps a frame from shrinking onto a single node.
+        mean, cov = mean[poor], cov[poor] + 0.03 * np.eye(size)
+        peaks.centres[poor] += apply(peaks.roots[poor], mean)
+        peaks.roots[poor] = _power(peaks.roots[poor] @ cov @ peaks.roots[poor], 0.5)
+        peaks.heights[poor] = (
+            masses[poor] - np.linalg.slogdet(peaks.roots[poor])[1] - size * np.log(2 * np.pi) / 2
+        )
+        active, attempts = np.flatnonzero(np.isin(owners, owners[poor])), attempts - 1
+    worst = np.ones(total)
+    np.minimum.at(worst, owners[is_watched], fits[is_watched])
+    return Nodes(points.reshape(-1, size), owners.repeat(len(x)), logs.ravel()), worst
+
+
+def _log_shares(peaks: Peaks, chosen: Array, points: Array) -> Array | float:
+    first, other = _pairs(peaks.owners[chosen], peaks.owners)
+    if len(first) == len(chosen):
+        return 0.0
+    offsets = (points[first] - peaks.centres[other, None]) @ np.linalg.inv(peaks.roots)[other]
+    logs = peaks.heights[other, None] - (offsets**2).sum(axis=2) / 2
+    totals = np.logaddexp.reduceat(logs, np.searchsorted(first, np.arange(len(chosen))))
+    return np.asarray(logs[other == chosen[first]] - totals)
+
+
+class _Slices:
+    """The `chosen` densities, each in its own `axes`, of which the last `narrow` go first."""
+
+    def __init__(
+        self, densities: Densities, peaks: Peaks, chosen: Array, axes: Array, narrow: int
+    ) -> None:
+        own = peaks.at(np.isin(peaks.owners, chosen))
+        self._densities, self._chosen, self._axes = densities, chosen, axes
+        self._wide, self._owners = axes.shape[1] - narrow, np.searchsorted(chosen, own.owners)
+        back = transposed(axes)[self._owners]
+        self._centres, roots = apply(back, own.centres), (back @ own.roots)[:, : self._wide]
+        roots = _power(roots @ transposed(roots), 0.5)
+        heights = own.log_masses - np.linalg.slogdet(roots)[1] + narrow * np.log(2 * np.pi) / 2
+        self._outer = _distinct(Peaks(self._centres[:, : self._wide], roots, self._owners, heights))
+        self._inner: list[Nodes] = []  # for every slice so far, with its number as the owner
+        self._totals: list[Array] = []
+        self._crossings: list[Array] = []  # how many ridges of some weight each slice meets
+        self._numbers: dict[bytes, int] = {}
+
+    def integrated(self, effort: int) -> tuple[Nodes, Array]:
+        outer, fits = _in_frames(self._log_integral, self._outer, _rule(self._wide, effort), True)
+        numbers = np.array([self._numbers[key] for key in _keys(outer.points, outer.owners)])
+        # Slices miss the far side of a ridge that turns back, as a ring does.
+        shares = np.exp(outer.log_weights - outer.log_totals(len(fits))[outer.owners])
+        twice = np.bincount(outer.owners, shares * (np.concatenate(self._crossings)[numbers] > 1))
+        fits[(twice > _FOLDED) & (twice < 1 - _FOLDED)] = 0
+        inner = joined(self._inner)
+        inner = inner.at(np.argsort(inner.owners, kind="stable"))
+        place, own = _pairs(numbers, inner.owners)
+        scale = outer.log_weights - np.concatenate(self._totals)[numbers]
+        owners = self._chosen[outer.owners[place]]
+        return Nodes(inner.points[own], owners, inner.log_weights[own] + scale[place]), fits
+
+    def _log_integral(self, wide: Array, owners: Array) -> Array:
+        densities, axes, split = self._densities, self._axes[owners], self._wide
+        anchors, across = apply(axes[:, :, :split], wide), axes[:, :, split:]
+
+        def whole(narrow: Array, slices: Array) -> tuple[Array, Array]:
+            return anchors[slices] + apply(across[slices], narrow), self._chosen[owners[slices]]
+
+        def information(narrow: Array, slices: Array) -> Array:
+            matrices = densities.information(*whole(narrow, slices))
+            return np.asarray(transposed(across[slices]) @ matrices @ across[slices])
+
+        inside = Densities(lambda *place: densities.log_density(*whole(*place)), information)
+        slices, own = _pairs(owners, self._owners)
+        starts = self._centres[own, split:]
+        if across.shape[2] == 1:
+            line = np.tile(_LINE, len(wide))[:, None], np.arange(len(wide)).repeat(len(_LINE))
+            logs = inside.log_density(*line).reshape(len(wide), -1)
+            padded = np.pad(logs, ((0, 0), (1, 1)), constant_values=-np.inf)
+            slices, tops = np.nonzero((logs >= padded[:, :-2]) & (logs >= padded[:, 2:]))
+            starts = _LINE[tops, None]
+        peaks = _climbed(inside, starts, slices)
+        nodes = _in_frames(inside.log_density, peaks, _rule(across.shape[2], -2), False)[0]
+        done = sum(map(len, self._totals))
+        self._numbers.update(zip(_keys(wide, owners), range(done, done + len(wide)), strict=True))
+        self._inner.append(Nodes(whole(*nodes[:2])[0], nodes.owners + done, nodes.log_weights))
+        self._totals.append(nodes.log_totals(len(wide)))
+        masses = (
+            peaks.log_masses - log_sums(peaks.log_masses, peaks.owners, len(wide))[peaks.owners]
+        )
+        self._crossings.append(np.bincount(peaks.owners, masses > np.log(_FOLDED), len(wide)))
+        return self._totals[-1]
+
+
+def _keys(points: Array, owners: Array) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack([points, owners])]
+
+
+@cache
+def _rule(size: int, effort: int) -> tuple[Array, Array]:
+    """Nodes and weights with exactly the mean and covariance of a standard normal distribution."""
+    if size == 1 and effort < 0:
+        x, weights = special.roots_hermitenorm(4)
+        return x[:, None], weights / weights.sum()
+    if size == 1:
+        x = np.linspace(-6, 6, 1 + (16 << effort))[:, None]
+        return x, special.softmax(-(x[:, 0] ** 2) / 2)
+    half = _WIDENING * special.ndtri(sobol(size, 4 + effort + (size > 2), seed=0))
+    x = np.vstack([half, -half])
+    weights = special.softmax((x**2).sum(axis=1) * (_WIDENING**-2 - 1) / 2)
+    return x @ _power((x.T * weights) @ x, -0.5), weights
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-15 * values[..., -1:])
+    return np.asarray((vectors * values[..., None, :] ** exponent) @ transposed(vectors))

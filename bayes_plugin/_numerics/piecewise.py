@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from .. import _limits
 from .._arrays import Array, blocks
-from .rules import gauss_legendre, panel_rule
+from .rules import gauss_legendre, halved_edges, panel_rule
 
 ORDER = 16
 _MOST_PANELS = 8192
@@ -117,30 +117,35 @@ def fit_axis(
     The tolerance can depend on a panel's greatest value. Roughness below `noise` is accepted once
     halving no longer smooths it.
     """
-    low, high = edges[:-1], edges[1:]
-    found, order, before = [edges], 1, np.full(len(low), np.inf)
-    while len(low):
-        count = sum(map(len, found))
-        _limits.require(count, _MOST_PANELS, "panels to tabulate", "Truncate the prior's tails.")
+    order, count, before = 1, 0, np.full(len(edges) - 1, np.inf)
+
+    def is_rough(low: Array, high: Array, parents: Array) -> Array:
+        nonlocal order, count, before
+        count += len(low)
+        _limits.require(
+            count // 2, _MOST_PANELS, "panels to tabulate", "Truncate the prior's tails."
+        )
         points, _ = panel_rule(low, high, ORDER)
         values = function(points.ravel()).reshape(len(low), ORDER, -1)
         size = np.abs(values).max(axis=1, keepdims=True)
         share = tolerance(values.max(axis=1, keepdims=True)) if callable(tolerance) else tolerance
         allowed = share * (size + 1) + 1e-14 * size.max(axis=2, keepdims=True)
         # Rounding the points themselves blurs a steep function.
-        blur = 1e-14 * np.maximum(np.abs(low), np.abs(high)) / (high - low)
-        allowed += blur[:, None, None] * np.ptp(values, axis=1, keepdims=True)
+        rounding = 1e-14 * np.maximum(np.abs(low), np.abs(high)) / (high - low)
+        allowed += rounding[:, None, None] * np.ptp(values, axis=1, keepdims=True)
         needed = (np.abs(to_legendre(ORDER) @ values) > allowed).any(axis=2)
         # A kink or a singular end is never resolved: stop where the panel no longer matters.
         divisible = high - low > np.maximum(1e-14 * np.ptp(edges), 1e-12 * np.abs(low))
         left = roughness(values).max(axis=1)
-        rough = needed[:, -2:].any(axis=1) & divisible & ((left > noise) | (left < before / 8))
-        before = np.tile(left[rough], 2)
+        rough = (
+            needed[:, -2:].any(axis=1) & divisible & ((left > noise) | (left < before[parents] / 8))
+        )
+        before = left
         order = max(order, 2 + int(np.flatnonzero(needed[~rough].any(axis=0)).max(initial=0)))
-        middle = (low + high)[rough] / 2
-        found.append(middle)
-        low, high = np.concatenate([low[rough], middle]), np.concatenate([middle, high[rough]])
-    return Axis(np.unique(np.concatenate(found)), min(order, ORDER))
+        return np.asarray(rough)
+
+    found = halved_edges(edges, is_rough)
+    return Axis(found, min(order, ORDER))
 
 
 def fit_curve(

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from .._arrays import TINY, Array
-from .rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, panel_rule
+from .rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, halved_edges, panel_rule
 
-_MOST_CELLS = 50_000
+_MOST_CELLS = 100_000
 
 
 class Quantiles:
@@ -71,11 +71,13 @@ def invert(
 
 def _refined(log_density: Callable[[Array], Array], edges: Array, endless: Array) -> Array:
     """Halve cells until two rules agree, relative to the tail's mass where the tail is endless."""
-    low, high, found = edges[:-1], edges[1:], [edges]
-    masses = _mass(log_density, low, high)
+    masses, count = _mass(log_density, edges[:-1], edges[1:]), 0
     tails = np.array([np.cumsum(masses), np.cumsum(masses[::-1])[::-1]])
     allowed = 1e-13 * np.where(endless[:, None], tails, 0.01).min(axis=0) + 1e-300
-    while len(low) and sum(map(len, found)) < _MOST_CELLS:
+
+    def is_rough(low: Array, high: Array, parents: Array) -> Array:
+        nonlocal allowed, count
+        allowed, count = allowed[parents], count + len(low)
         # Lobatto's rule has nodes on the ends, so no step can hide between cells.
         densities = np.exp(log_density(low[:, None] + (high - low)[:, None] * LOBATTO_POINTS))
         masses, change = densities @ LOBATTO_WEIGHTS * (high - low), np.ptp(densities, axis=1)
@@ -83,12 +85,11 @@ def _refined(log_density: Callable[[Array], Array], edges: Array, endless: Array
         rough = np.abs(masses - _mass(log_density, low, high)) > allowed + rounding
         # Newton's method is slow where the density falls towards zero.
         rough |= (change > 0.7 * densities.max(axis=1)) & (masses > allowed)
-        rough &= high - low > 1e-14 * np.abs(low) + 1e-300
-        middle = (low + high)[rough] / 2
-        found.append(middle)
-        low, high = np.append(low[rough], middle), np.append(middle, high[rough])
-        allowed = np.tile(allowed[rough], 2)
-    return np.unique(np.concatenate(found))
+        return np.asarray(
+            rough & (high - low > 1e-14 * np.abs(low) + 1e-300) & (count < _MOST_CELLS)
+        )
+
+    return halved_edges(edges, is_rough)
 
 
 def _mass(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:

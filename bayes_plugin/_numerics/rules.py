@@ -1,5 +1,6 @@
 """Quadrature rules on the line, and quasi-random points."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -36,6 +37,28 @@ def panel_rule(low: Array, high: Array, order: int) -> tuple[Array, Array]:
     return low[:, None] + widths * points, widths * weights
 
 
+def halved(
+    low: Array, high: Array, is_rough: Callable[[Array, Array, Array], Array]
+) -> tuple[Array, Array]:
+    """Halve panels for as long as `is_rough(low, high, parents)` says so, and return the rest.
+
+    `parents` gives each panel's place in the call before, or among the first panels.
+    """
+    parents, lows, highs = np.arange(len(low)), [], []
+    while len(low):
+        rough = is_rough(low, high, parents)
+        lows.append(low[~rough])
+        highs.append(high[~rough])
+        middle = (low + high)[rough] / 2
+        low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        parents = np.tile(np.flatnonzero(rough), 2)
+    return np.concatenate(lows), np.concatenate(highs)
+
+
+def halved_edges(edges: Array, is_rough: Callable[[Array, Array, Array], Array]) -> Array:
+    return np.union1d(*halved(edges[:-1], edges[1:], is_rough))
+
+
 def covering_rule(centres: Array, reaches: Array, widths: Array, order: int) -> tuple[Array, Array]:
     """A rule whose panels are no wider than widths[i] within reaches[i] of centres[i].
 
@@ -60,6 +83,12 @@ def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         points = np.column_stack([repeated, np.tile(values, len(points))])
         weights = np.outer(weights, factors).ravel()
     return points, weights
+
+
+def all_combinations(tables: list[Array]) -> Array:
+    """A row from each table side by side, in every way. The last table changes fastest."""
+    indices = np.indices([len(table) for table in tables]).reshape(len(tables), -1)
+    return np.hstack([table[rows] for table, rows in zip(tables, indices, strict=True)])
 
 
 def sobol(dimension: int, log2_count: int, seed: int) -> Array:

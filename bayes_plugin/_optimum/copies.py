@@ -33,7 +33,7 @@ _QUICK_WIDTHS = 400  # for which a purified probe gives a bound in about a secon
 def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) -> Minimum:
     """`floor` gives a lower bound, for the error if the optimum is out of reach."""
     if is_linear_gaussian(model):
-        brighter = Model(_Gathered(model, shots), model.prior, model.loss)
+        brighter = Model(_Gathered(model, shots), model.steady, model.loss, model.noise)
         return CopiesMinimum(model, "exact", Projected(brighter, FullBasis(1)))
     first, widths = model.ensemble(0), _widths(model) * math.sqrt(shots)
     try:
@@ -83,7 +83,7 @@ def _reached(model: Model, shots: int) -> float:
             reached.append(one.msl + one.error)
             apparatus = one.plan().apparatus  # Gaussian states have none
         with suppress(BayesError):
-            _, msl, noise = simulate(model, apparatus, shots, seed=0).forecast
+            _, msl, noise = simulate(model, apparatus, shots, seed=0, rough=True).forecast
             reached.append(msl + 4 * noise)
     return min(reached)
 

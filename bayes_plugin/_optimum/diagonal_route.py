@@ -9,6 +9,7 @@ from scipy import sparse, special
 
 from .. import _limits
 from .._arrays import TINY, Array, blocks
+from .._budget import spend
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 from .._states.diagonal import DiagonalStates
@@ -48,6 +49,7 @@ def _by_tallies(ensemble: Ensemble, level: int, shots: int) -> Attempt:
     _limits.require(count, _limits.OUTCOME_CELLS, "tallies", FEWER_SHOTS)
     _limits.require(count * len(chances), _limits.LIKELIHOODS, "likelihoods", FEWER_SHOTS)
     _limits.require(count * min(levels, shots), _limits.STATE_ENTRIES // 4, "numbers", FEWER_SHOTS)
+    spend(10 * count * len(chances))
     tallies = _tallies(shots, levels)
     ways = tallies.copy()
     ways.data = special.gammaln(ways.data + 1)

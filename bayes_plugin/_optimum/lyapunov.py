@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._budget import spend
 from .._numerics.ties import canonical_eigh
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 
 _FEW_LEVELS, _FULL = 64, 1e-6  # where a fixed eigenbasis costs neither time nor digits
+
+
+_EIGH = 1.5  # operations for each cubed dimension
 
 
 class Lyapunov(NamedTuple):
@@ -33,5 +37,6 @@ def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
 
 
 def lyapunov_attempt(ensemble: Ensemble, mixtures: Array, error: float) -> Attempt:
+    spend(_EIGH * len(mixtures[0]) ** 3)
     solution = solve_lyapunov(ensemble, mixtures)
     return Attempt(ensemble.variance - solution.gain, error + solution.rounding, solution)

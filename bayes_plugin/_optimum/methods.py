@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import partial
 
+from .._budget import limited_to
 from .._errors import BayesError, LimitError
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
@@ -21,6 +22,7 @@ from .minimum import LinearMinimum, Method, Minimum
 from .route import Compute, Route, by_overlaps
 
 _MOST_BOUNDING_NODES = 3000
+_BOUNDING_OPERATIONS = 5e8  # a refusal should come quickly
 _TRUNCATED = ("counting", "fock", "grid")
 
 
@@ -42,7 +44,7 @@ def find_minimum(model: Model) -> Minimum:
     try:
         settled = settled_minimum(model, method, partial(attempt, method))
     except LimitError as limit:
-        raise _with_bounds(model, limit) if method in _TRUNCATED else limit from None
+        raise (limit if method == "lyapunov" else with_bounds(model, limit)) from None
     return route_for(settled.ensemble.states).minimum(model, method, settled)
 
 
@@ -57,7 +59,7 @@ def settled_minimum(model: Model, method: Method, compute: Compute) -> Settled:
     )
 
 
-def _with_bounds(model: Model, limit: LimitError) -> LimitError:
+def with_bounds(model: Model, limit: BayesError) -> LimitError:
     upper = model.prior_msl
     with held_warnings():  # each bound is widened by its own error instead
         for degree in (1, 2)[: 1 + (model.modes <= 20)]:
@@ -78,7 +80,7 @@ def purified_bound(model: Model, shots: int) -> float:
             raise LimitError("A bound is not worth more nodes.")
         return by_overlaps(route_for(ensemble.states).purified, shots)(ensemble, level)
 
-    with held_warnings(), suppress(BayesError):
+    with held_warnings(), suppress(BayesError), limited_to(_BOUNDING_OPERATIONS):
         found = model.settle(compute, "The bound", exact=True, accuracy=Accuracy(1e-5, 1))
         return max(found.msl - found.error, 0)
     return 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, Array
+from .._budget import spend
 from .._errors import LimitError
 from .._numerics.rules import covering_rule
 from .._optics.symplectic import passive, thermal_frame
@@ -19,6 +20,7 @@ _CURE = "Narrow the prior, or keep fewer modes."
 _LARGEST_CUTOFF = 700  # the recurrence underflows a little above this
 _EASY_CUTOFF = 160
 _MOST_STATES = 1800
+_PER_ENTRY = 80  # operations
 _MOST_WORK = 250_000_000  # matrix entries over all nodes
 
 
@@ -78,6 +80,7 @@ def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> A
             tail *= 3
             if tail > (3e-4 if level < 2 else 1e-5):
                 raise
+    spend(_PER_ENTRY * matter.sum() * math.prod(cutoffs) ** 2)
     mixtures = states[matter].summed_matrices(ensemble.moment_weights[:, matter], tuple(cutoffs))
     kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
     return _attempt(ensemble, mixtures[:, kept[:, None], kept])._replace(at_limit=tail > aim)
@@ -89,6 +92,7 @@ def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> 
     (q, p), v = turned.means.T, turned.cov
     starts, stops = np.searchsorted(x, q - reaches), np.searchsorted(x, q + reaches)
     _limits.require(((stops - starts) ** 2).sum(), 2 * _MOST_WORK, "matrix entries", _CURE)
+    spend(_PER_ENTRY * ((stops - starts) ** 2).sum())
     chirps = v[:, 0, 1] / v[:, 0, 0]
     real = max(np.abs(p * reaches).max(), np.abs(chirps * reaches**2).max()) < 1e-9
     determinants = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1)

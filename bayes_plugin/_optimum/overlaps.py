@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, Array, apply, transposed
+from .._budget import spend
 from .._optics.symplectic import matrix_function, omega
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
@@ -33,6 +34,8 @@ def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
         if weights[pivot] * missing[pivot] * count**0.5 <= _NOTHING_LEFT:
             break
         _limits.require(rank + 1, most, "nearly orthogonal states", "Narrow the prior.")
+        spend(count * rank)
+        spend(rank**3, only_check=True)
         (left,), known = missing.nonzero(), coordinates[:rank, pivot].conj() @ coordinates[:rank]
         row = (overlaps(pivot, left) - known[left]) / math.sqrt(missing[pivot])
         squares, room = row.real**2 + row.imag**2, missing[left]

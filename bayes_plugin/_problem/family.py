@@ -1,10 +1,14 @@
 """Families of states: the parameter goes in and a state comes out."""
 
+import copy
 import inspect
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,15 +19,18 @@ from .._errors import InputError
 from .._states.checks import (
     Values,
     checked_shapes,
+    copied_moments,
     overflow,
     physical,
     require_finite,
+    stacked_moments,
 )
 from .._states.finite import FiniteStates
 from .._states.gathering import gathered
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
 from .._warnings import warn
+from .prior import Prior
 
 _FEWEST_LEVELS = 5  # of a subsystem that is taken for a mode of light without being declared one
 
@@ -37,6 +44,7 @@ class Family(ABC):
     fixed: Mapping[str, float] = {}
     wires: tuple[int, ...] | None = None
     _kind: str
+    _settings: Mapping[str, Any] = {}  # the controls of an experiment, at one setting
     _rounding = 0.0  # of states that came in single precision
 
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
@@ -65,29 +73,73 @@ class Family(ABC):
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:  # noqa: B027
         """A family whose subsystems may be no modes of light says so."""
 
+    def _arguments(self) -> list[str] | None:
+        """The names that the family takes, or None if it may take any."""
+        if self.parameters is not None:
+            return list(self.parameters)
+        arguments = self._signature.parameters.values()
+        if any(a.kind in (a.VAR_POSITIONAL, a.VAR_KEYWORD) for a in arguments):
+            return None
+        return [a.name for a in arguments if a.name not in self._settings]
+
+    def _require_argument(self, name: str, role: str) -> None:
+        if (own := self._arguments()) is not None and name not in own:
+            cure = " List it among the parameters of bayes_sf.family." * (name in self.fixed)
+            raise InputError(
+                f"The {role} {name!r} is none of the family's arguments, {', '.join(own)}.{cure}"
+            )
+
+    def _with_own_name(self, prior: Prior, others: Collection[str]) -> Prior:
+        """Beside noise or controls, a single parameter goes by name, so it needs the function's."""
+        own = [name for name in self._arguments() or () if name not in others]
+        is_nameless = not prior.names or (
+            prior._is_posterior and len(prior.names) == 1 and prior.names[0] not in own
+        )
+        if is_nameless and own and (others or self._settings or prior.names):
+            return replace(prior, names=(own[0],))
+        return prior
+
+    def _at(self, settings: Mapping[str, Any]) -> Self:
+        """The family with some arguments fixed."""
+        family = copy.copy(self)
+        family._settings = {**self._settings, **settings}
+        if self.parameters is not None:
+            family.parameters = tuple(name for name in self.parameters if name not in settings)
+            family.fixed = {**self.fixed, **settings}
+        return family
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_signature"}
+
+    @cached_property
+    def _signature(self) -> inspect.Signature:
+        try:
+            return inspect.signature(self._function)
+        except (TypeError, ValueError):
+            return inspect.signature(lambda *theta: None)
+
     def _each(self, values: Values) -> Any:
         """The function's result at each point. Several parameters go by name if they can."""
-        by_name = self._takes_by_name(list(values))
-        for row in zip(*(column.tolist() for column in values.values()), strict=True):
-            named = dict(zip(values, row, strict=True))
-            yield self._function(**named) if by_name else self._function(*row)
+        function = partial(self._function, **self._settings) if self._settings else self._function
+        rows = zip(*(column.tolist() for column in values.values()), strict=True)
+        own = self._signature.parameters.values()
+        in_order = [a.name for a in own if a.kind == a.POSITIONAL_OR_KEYWORD][: len(values)]
+        if list(values) != in_order and self._takes_by_name(list(values)):
+            return (function(**dict(zip(values, row, strict=True))) for row in rows)
+        return itertools.starmap(function, rows)
 
     def _takes_by_name(self, names: Sequence[str]) -> bool:
+        given = dict.fromkeys([*names, *self._settings])
         try:
-            return len(names) > 1 and bool(
-                inspect.signature(self._function).bind(**dict.fromkeys(names))
-            )
-        except (TypeError, ValueError):
+            return len(given) > 1 and bool(self._signature.bind(**given))
+        except TypeError:
             return False
 
     def _require_namesakes(self, names: Sequence[str]) -> None:
         """Refuse a name that would go, by position, to another argument than its own."""
         if self.parameters is not None or self._takes_by_name(names):
             return
-        try:
-            arguments = inspect.signature(self._function).parameters.values()
-        except (TypeError, ValueError):
-            return
+        arguments = self._signature.parameters.values()
         own = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
         for place, name in enumerate(names):
             namesakes = [name] if name in own else [a for a in own if a.lower() == name.lower()]
@@ -136,18 +188,17 @@ class GaussianFamily(Family):
         physical.
         """
         count = len(next(iter(values.values())))
-        means: list[Array] = []
-        covs: list[Array] = []
+        given: list[Any] = []
         with np.errstate(over="ignore", invalid="ignore"):
             try:
                 for moments in self._each(values):
-                    mean, cov = checked_shapes(moments, means[0].shape if means else None)
-                    _limits.require(count * cov.size, _limits.STATE_ENTRIES, "numbers", _TOO_MANY)
-                    means.append(mean)
-                    covs.append(cov)
+                    if not given:
+                        size = checked_shapes(moments, None)[1].size
+                        _limits.require(count * size, _limits.STATE_ENTRIES, "numbers", _TOO_MANY)
+                    given.append(copied_moments(moments))
             except OverflowError:
-                raise overflow(values, len(means)) from None
-        stack = np.array(means), np.array(covs)
+                raise overflow(values, len(given)) from None
+        stack = stacked_moments(given)
         require_finite(*stack, values)
         cov, rounding = physical(stack[1], values, self.hbar)
         self._rounding = max(self._rounding, rounding, SINGLE * (stack[0].dtype.itemsize < 8))

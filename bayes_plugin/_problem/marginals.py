@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import EPSILON, Array
-from .._numerics.rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, panel_rule, pick
+from .._numerics.rules import LOBATTO_POINTS, LOBATTO_WEIGHTS, halved_edges, panel_rule, pick
 from .scipy_quantiles import is_normal, log_density, quantile_function
 
 _MOST_KEPT_SCORES, _MOST_KEPT_CALLS = 500, 200
@@ -48,9 +48,9 @@ class Density(Marginal):
         known = np.isfinite(values)
         return values[known], weights[known] / weights[known].sum()
 
-    def landmarks(self) -> Array:
+    @abstractmethod
+    def landmarks(self, *, sparse: bool = False) -> Array:
         """Values that split the line into stretches where the density is simple."""
-        return self.at_scores(np.arange(-7.0, 7.5))
 
     def from_uniform(self, uniforms: Array) -> Array:
         return self.at_scores(special.ndtri(uniforms).clip(-8, 8))
@@ -115,8 +115,9 @@ class Continuous(Density):
             logs[rounded] = log_density(self.distribution, inside[rounded])
         return logs
 
-    def landmarks(self) -> Array:
-        return self.at_scores(np.union1d(np.arange(-7.0, 7.5), self._kinks))
+    def landmarks(self, *, sparse: bool = False) -> Array:
+        scores = [-3.5, -1.2, 1.2, 3.5] if sparse else np.arange(-7.0, 7.5)
+        return self.at_scores(np.union1d(scores, self._kinks))
 
     def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
         if not len(self._kinks):
@@ -140,17 +141,21 @@ class Continuous(Density):
             values = np.arcsinh((self.at_scores(scores) - quartiles[1]) / scale)
             return np.asarray((values * np.exp(-(scores**2) / 2)) @ LOBATTO_WEIGHTS * (high - low))
 
-        edges = np.linspace(-5.13, 5.37, 22)
-        low, high, found = edges[:-1], edges[1:], [edges]
-        whole, tolerance = integrals(low, high), 1e-12 + 1e-15 * abs(quartiles[1]) / scale
-        while 0 < len(low) < 2000 and len(found) < 40:
+        tolerance = 1e-12 + 1e-15 * abs(quartiles[1]) / scale
+
+        def is_rough(low: Array, high: Array, _: Array) -> Array:
             middle = (low + high) / 2
-            left, right = integrals(low, middle), integrals(middle, high)
-            rough = np.abs(left + right - whole) > tolerance
-            found.append(middle[rough])
-            low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
-            whole = np.append(left[rough], right[rough])
-        edges = np.unique(np.concatenate(found))
+            parts = integrals(
+                np.concatenate([low, middle, low]), np.concatenate([middle, high, high])
+            )
+            left, right, whole = np.split(parts, 3)
+            return np.asarray(
+                (np.abs(left + right - whole) > tolerance)
+                & (high - low > 1e-12)
+                & (len(low) < 2000)
+            )
+
+        edges = halved_edges(np.linspace(-5.13, 5.37, 22), is_rough)
         widths = np.pad(np.diff(edges), 1, constant_values=1)
         inner = widths[1:-1]
         narrowest = (inner < 0.1) & (inner < 1.5 * np.minimum(widths[:-2], widths[2:]))
@@ -177,8 +182,8 @@ class Mixture(Density):
         logs = np.array([part.log_density(values) for part in self.components])
         return np.asarray(np.logaddexp.reduce((logs.T + np.log(self.weights)).T, axis=0))
 
-    def landmarks(self) -> Array:
-        return np.concatenate([part.landmarks() for part in self.components])
+    def landmarks(self, *, sparse: bool = False) -> Array:
+        return np.concatenate([part.landmarks(sparse=sparse) for part in self.components])
 
     def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
         values, weights = zip(*(part.rule(step, reach) for part in self.components), strict=True)

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from .._arrays import TINY, Array, number
 from .._errors import BayesError, InputError
@@ -18,9 +19,10 @@ from .losses.joint import JointLoss, Term
 from .losses.named import NAMED
 from .losses.square import elementwise
 from .marginals import Density, Points
-from .noise import solver_noise
 from .prior import Prior
 from .settle import PRODUCT, QUADRATURE, SAMPLED, Accuracy, Attempt, Settled, settle
+from .solver_error import solver_noise
+from .space import Space
 from .tabulated import Tabulated
 from .tails import Reach, check_listed_tail, find_reach
 
@@ -34,6 +36,9 @@ _NO_MOMENTS = (
 )
 _MOST_CACHED_NODES, _MOST_CACHED_NUMBERS = 3000, 5_000_000
 _TURN_TESTS = np.array([0.13, 0.47, 0.82])  # quantiles with no symmetry between them
+_PATH_REACH, _PATH_POINTS = 2.5, 17  # the normal scores between which a path is measured, and how
+_SHORT_PATH = 5.0  # which the coarsest nodes already resolve
+_MOST_HEAD_START = {2: 12, 3: 2}  # by the number of axes: the first rule keeps a few thousand nodes
 _CUTOFF_GAIN = 10  # the lost states are the brightest, and tell more than their share
 
 # From a stack of states to the log of the size of an integrand that grows with them.
@@ -43,27 +48,33 @@ Growth: TypeAlias = Callable[[Any], Array]
 class Model:
     """`prior_msl` is the loss with no measurement, and `centre` the prior's mean of the targets."""
 
-    def __init__(self, family: Family, prior: Prior, loss: JointLoss) -> None:
+    def __init__(
+        self, family: Family, steady: Prior, loss: JointLoss, noise: Prior | None = None
+    ) -> None:
+        """`noise` is drawn afresh in each shot. For one shot it is just more parameters."""
+        prior = priors.extended(steady, noise) if noise else steady
         self.family, self.prior, self.loss = family, prior, loss
+        self.steady, self.noise = steady, noise
         self.names, self.marginals = prior.names, priors.marginals_of(prior)
         self.accuracy = QUADRATURE if priors.continuous_axes(prior) < 2 else PRODUCT
         self.accuracy = SAMPLED if priors.is_sampled(prior) else self.accuracy
         self._ensembles: dict[Any, Ensemble] = {}
         self._tails: dict[bytes, States] = {}
-        self._footprint = 0
+        self.footprint = 0
         self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
+        self._fineness = self._head_starts()
         first = self.ensemble(0)
         self._check_targets(first)
         self.modes, self.bosonic = first.states.modes, family._bosonic
-        self.dims, self._footprint = first.states.dims, first.states.footprint
+        self.dims, self.footprint = first.states.dims, first.states.footprint
         self.is_gaussian = not self.dims
-        self.lost = family._lost_to_cutoff(first.states, first.weights, self._named(first.points))
-        self._blur, self.noise = 0.0, 0.0
+        self.lost = self.lost_at(first.points, first.weights, first.states)
+        self._rounding, self.state_error = 0.0, 0.0
         settled = self.settle(self._prior_loss, "The prior's loss", exact=True)
         self.prior_msl, self.prior_error = settled.msl, settled.error
         self.centre = settled.ensemble.centre
-        self._blur = self._prior_loss(settled.ensemble, 0).error / self.prior_msl**0.5
-        self.noise = self._state_noise(first)
+        self._rounding = self._prior_loss(settled.ensemble, 0).error / self.prior_msl**0.5
+        self.state_error = self._state_noise(first)
         for term in loss.terms:
             if term.scoring.period and self.repeats_after_a_turn(term.column) is False:
                 warn(
@@ -78,6 +89,16 @@ class Model:
     def states(self, points: Array) -> States:
         return self.family._states(self._named(points))
 
+    def lost_at(self, points: Array, weights: Array, states: States) -> float:
+        """The probability that the family's cutoff loses. It warns if that matters."""
+        return self.family._lost_to_cutoff(states, weights, self._named(points))
+
+    @cached_property
+    def space(self) -> Space:
+        count = len(self.steady.names)
+        own = Space(self.marginals[:count], self.span[:count], self.steady.points)
+        return priors.source_of(self.steady) or own
+
     def repeats_after_a_turn(self, column: int) -> bool | None:
         """None if the family is not known a turn away."""
         values = self.prior.from_uniform(np.tile(_TURN_TESTS[:, None], len(self.names)))[:, column]
@@ -87,7 +108,9 @@ class Model:
             )
         except (BayesError, ValueError, ArithmeticError):
             return None
-        return bool(np.abs(here - there).max() <= max(1e-7, 100 * self.noise) * np.abs(here).max())
+        return bool(
+            np.abs(here - there).max() <= max(1e-7, 100 * self.state_error) * np.abs(here).max()
+        )
 
     def _named(self, points: Array) -> dict[str, Array]:
         return dict(zip(self.names, points.T, strict=True))
@@ -126,12 +149,29 @@ class Model:
         key = None if listed else (level, scores)
         if key in self._ensembles:
             return self._ensembles[key]
-        ensemble = self.ensemble_at(*priors.rule(self.prior, level, scores))
+        ensemble = self.ensemble_at(*priors.rule(self.prior, level, scores, self._fineness))
         count = len(ensemble.weights)
-        is_small = count <= _MOST_CACHED_NODES and count * self._footprint <= _MOST_CACHED_NUMBERS
+        is_small = count <= _MOST_CACHED_NODES and count * self.footprint <= _MOST_CACHED_NUMBERS
         if listed or is_small:
             self._ensembles[key] = ensemble
         return ensemble
+
+    def _head_starts(self) -> Array:
+        """Finer nodes along a parameter that changes the states much faster than the others do."""
+        axes = [k for k, marginal in enumerate(self.marginals) if isinstance(marginal, Density)]
+        fineness = np.ones(len(self.marginals))
+        if len(axes) in _MOST_HEAD_START:
+            speeds = np.array([self.path_length(column) for column in axes])
+            ratios = (speeds / max(speeds.min(), _SHORT_PATH)).clip(min=1)
+            ratios **= min(1, np.log(_MOST_HEAD_START[len(axes)]) / (np.log(ratios).sum() + TINY))
+            fineness[axes] = ratios.round(1)
+        return fineness
+
+    def path_length(self, column: int) -> float:
+        """How many of one shot's standard deviations the bulk of one parameter's prior spans."""
+        uniforms = special.ndtr(np.linspace(-_PATH_REACH, _PATH_REACH, _PATH_POINTS))
+        values = np.sort(self.marginals[column].from_uniform(uniforms))
+        return float(self.states(self.along(column, values)).strides().sum())
 
     def _tail_states(self, points: Array) -> States:
         """Every basis scans the same tails."""
@@ -174,12 +214,12 @@ class Model:
             listed=priors.is_discrete(self.prior),
             accuracy=accuracy or self.accuracy,
             cure=cure,
-            noise=self.noise,
-            footprint=self._footprint,
+            noise=self.state_error,
+            footprint=self.footprint,
         )
         # Rounding theta blurs every loss, as it does the prior's.
         cropping = _CUTOFF_GAIN * self.lost * settled.ensemble.variance
-        return settled._replace(error=settled.error + self._blur * settled.msl**0.5 + cropping)
+        return settled._replace(error=settled.error + self._rounding * settled.msl**0.5 + cropping)
 
     @cached_property
     def middle(self) -> Array:
@@ -201,7 +241,7 @@ class Model:
             low, high, below, above = marginal.at_scores(np.array([-7, 7, -0.7, 0.7]))
             ends = np.array([low, high])
             further = marginal.at_scores(np.array([-20.0, 20.0]))
-            for side in (0, 1) if len(span) == 1 else ():
+            for side in (0, 1) if len(self.steady.names) == 1 and not column else ():
                 if abs(further[side] - below) < 30 * (above - below):
                     ends[side] = self._furthest(column, ends[side], further[side])
             span[column] = ends
@@ -239,8 +279,8 @@ class Model:
     def _prior_loss(self, ensemble: Ensemble, level: int) -> Attempt:
         # Near a pole of f, neighbouring floats differ enough in f to limit the accuracy.
         nudged = self.loss.targets(np.nextafter(ensemble.points, self.middle))
-        blur = np.abs((nudged - ensemble.values) * ensemble.targets).sum(axis=1)
-        return Attempt(ensemble.prior_msl, float(ensemble.weights @ blur))
+        moved = np.abs((nudged - ensemble.values) * ensemble.targets).sum(axis=1)
+        return Attempt(ensemble.prior_msl, float(ensemble.weights @ moved))
 
     def _state_noise(self, ensemble: Ensemble) -> float:
         found = [ensemble.states.noise_level(ensemble.importance), self.family._rounding]

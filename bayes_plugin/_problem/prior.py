@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._arrays import TINY, Array, finite, whole
 from .._errors import InputError
-from .._numerics.rules import pick, product_rule, sobol
+from .._numerics.rules import product_rule, sobol
 from .._text.printable import printable
 from .distributions import as_marginal, checked_weights
 from .marginals import Marginal, Points
+from .space import Space
 from .tabulated import Tabulated
 
 # An irrational ratio, so that an oscillating integrand cannot fool two levels in the same way.
@@ -31,7 +32,10 @@ class Prior:
 
     names: tuple[str, ...]
     _marginals: tuple[Marginal, ...]
-    _joint: bool = False  # the marginals are columns of one list of points
+    _joint: int = 0  # so many of the first marginals are columns of one list of points
+    _source: Space | None = None  # the posterior that those points stand for
+
+    _is_posterior: bool = False  # then its name came from another family, and may change
 
     @classmethod
     def from_points(
@@ -52,7 +56,7 @@ class Prior:
             )
         masses = checked_weights(weights, len(columns[0]))
         parts = tuple(Points(column[masses > 0], masses[masses > 0]) for column in columns)
-        return cls(names, parts, len(parts) > 1)
+        return cls(names, parts, len(parts) * (len(parts) > 1))
 
     @property
     def support(self) -> Array:
@@ -71,12 +75,10 @@ class Prior:
 
     def from_uniform(self, uniforms: Array) -> Array:
         """Turn points (n, parameters) of the unit cube into draws from the prior."""
-        first = self._marginals[0]
-        if self._joint and isinstance(first, Points):
-            return _columns(self)[pick(first.weights, uniforms[:, 0])]
-        return np.column_stack(
-            [m.from_uniform(u) for m, u in zip(self._marginals, uniforms.T, strict=True)]
-        )
+        independent, skipped = _independent(self), max(self._joint - 1, 0)
+        chosen = np.delete(uniforms, range(1, 1 + skipped), axis=1)
+        draws = [m.from_uniform(u) for m, u in zip(independent, chosen.T, strict=True)]
+        return _expanded(self, np.column_stack(draws))
 
     def sample(self, count: int, *, seed: "Seed" = None) -> Array:
         """Random draws, of shape (count, parameters)."""
@@ -120,6 +122,17 @@ def listed_jointly(prior: Prior) -> Array | None:
     return _columns(prior) if prior._joint else None
 
 
+def source_of(prior: Prior) -> Space | None:
+    return prior._source
+
+
+def extended(prior: Prior, more: Prior) -> Prior:
+    """With more parameters, which are independent of the others."""
+    return replace(
+        prior, names=prior.names + more.names, _marginals=prior._marginals + more._marginals
+    )
+
+
 def as_prior(prior: PriorLike) -> Prior:
     prior = getattr(prior, "as_prior", prior)  # a posterior
     if isinstance(prior, Prior):
@@ -135,7 +148,8 @@ def as_prior(prior: PriorLike) -> Prior:
 
 def named(prior: Prior, names: tuple[str, ...] | None) -> Prior:
     """The prior, checked against the names of a family's parameters if it has any."""
-    if not prior.names and len(names or ()) <= 1:
+    is_one = len(prior._marginals) == 1 and len(names or ()) == 1 and prior._is_posterior
+    if is_one or (not prior.names and len(names or ()) <= 1):
         return replace(prior, names=names or ("theta",))
     if names is not None and set(names) != set(prior.names):
         raise InputError(
@@ -157,22 +171,26 @@ def is_sampled(prior: Prior) -> bool:
     return continuous_axes(prior) > _MOST_PRODUCT_AXES
 
 
-def rule(prior: Prior, level: int, reaches: Sequence[tuple[float, float]]) -> tuple[Array, Array]:
-    """Nodes (n, parameters) and weights, finer with each level."""
-    marginals, cure = prior._marginals, "Narrow the prior, or use fewer parameters."
-    if prior._joint:
-        return _columns(prior), marginals[0].rule(0, (0, 0))[1]
+def rule(
+    prior: Prior, level: int, reaches: Sequence[tuple[float, float]], fineness: Array | None = None
+) -> tuple[Array, Array]:
+    """Nodes (n, parameters) and weights. They get finer with the level, and with `fineness`."""
+    marginals, cure = _independent(prior), "Narrow the prior, or use fewer parameters."
+    fineness = np.ones(len(reaches)) if fineness is None else fineness
+    reaches, fineness = reaches[-len(marginals) :], fineness[-len(marginals) :]
     if is_sampled(prior):
         _limits.require(2 ** (11 + level), _limits.NODES, "nodes", cure)
-        points = prior.from_uniform(sobol(len(marginals), 11 + level, seed=level))
+        points = prior.from_uniform(sobol(len(prior._marginals), 11 + level, seed=level))
         return points, np.full(len(points), 1 / len(points))
     step = _FIRST_STEP / REFINEMENT**level
     if continuous_axes(prior) > 1:  # smaller strides, as each costs a power of the axes
         step = 0.9 / REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
     rules = [
         # A table's own panels are too many to multiply together.
-        (m.trapezoid if isinstance(m, Tabulated) and len(marginals) > 1 else m.rule)(step, reach)
-        for m, reach in zip(marginals, reaches, strict=True)
+        (m.trapezoid if isinstance(m, Tabulated) and len(marginals) > 1 else m.rule)(
+            step / k, reach
+        )
+        for m, reach, k in zip(marginals, reaches, fineness, strict=True)
     ]
     most = _limits.PRIOR_POINTS if is_discrete(prior) else 3 * _limits.NODES
     _limits.require(np.prod([len(values) for values, _ in rules], dtype=float), most, "nodes", cure)
@@ -184,7 +202,7 @@ def rule(prior: Prior, level: int, reaches: Sequence[tuple[float, float]]) -> tu
             for m, (_, w) in zip(marginals, rules, strict=True)
         ]
         kept &= product_rule(depths)[0].sum(axis=1) <= 1.001
-    return points[kept], weights[kept] / weights[kept].sum()
+    return _expanded(prior, points[kept]), weights[kept] / weights[kept].sum()
 
 
 def _depth(weights: Array) -> Array:
@@ -194,4 +212,21 @@ def _depth(weights: Array) -> Array:
 
 
 def _columns(prior: Prior) -> Array:
-    return np.column_stack([marginal.rule(0, (0, 0))[0] for marginal in prior._marginals])
+    return np.column_stack(
+        [marginal.rule(0, (0, 0))[0] for marginal in prior._marginals[: prior._joint]]
+    )
+
+
+def _independent(prior: Prior) -> tuple[Marginal, ...]:
+    """The marginals, with a joint list as one whose values are its row numbers."""
+    if not prior._joint:
+        return prior._marginals
+    weights = prior._marginals[0].rule(0, (0, 0))[1]
+    return Points(np.arange(float(len(weights))), weights), *prior._marginals[prior._joint :]
+
+
+def _expanded(prior: Prior, points: Array) -> Array:
+    """From values of the `_independent` marginals to those of the parameters."""
+    if not prior._joint:
+        return points
+    return np.hstack([_columns(prior)[points[:, 0].astype(int)], points[:, 1:]])

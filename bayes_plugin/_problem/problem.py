@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._arrays import Array, finite, number
 from .._errors import InputError
 from .._text.summary import summary
@@ -15,9 +16,10 @@ from .losses.joint import JointLoss
 from .losses.loss import Loss
 from .losses.named import LossLike, as_loss
 from .model import Model
-from .prior import Prior, PriorLike
+from .prior import Distribution, Prior, PriorLike
 
 Estimated: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
+Noise: TypeAlias = Mapping[str, Prior | Distribution] | None
 
 
 class Problem:
@@ -43,6 +45,7 @@ class Problem:
     prior_msl: float
     estimated: dict[str, float]
     losses: dict[str, Loss]
+    noise: dict[str, Prior | Distribution]
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Problem:
         loss: LossLike = "location",
         *,
         estimate: Estimated = None,
+        noise: Noise = None,
     ) -> None:
         if not isinstance(family, Family):
             raise InputError(
@@ -58,12 +62,22 @@ class Problem:
                 "bayes_sf.family, bayes_qutip.family, bp.GaussianFamily or bp.DensityFamily."
             )
         self.family = family
-        self.prior = priors.named(priors.as_prior(prior), family.parameters)
-        if isinstance(prior, Mapping) or self.prior.names != ("theta",):
-            family._require_namesakes(self.prior.names)
+        drawn = noise_prior(noise, family)
+        self.noise = dict(noise or {})
+        own = family.parameters and tuple(n for n in family.parameters if n not in self.noise)
+        self.prior = priors.named(family._with_own_name(priors.as_prior(prior), self.noise), own)
+        if twice := set(self.noise).intersection(self.prior.names):
+            raise InputError(f"{twice.pop()} has a prior and is noise too. Leave one of them out.")
+        names = self.prior.names + tuple(self.noise)
+        _limits.require(
+            len(names), _limits.PARAMETERS, "parameters and noises", "Fix some of them."
+        )
+        if isinstance(prior, Mapping) or names != ("theta",):
+            family._require_namesakes(names)
         self.estimated = _estimated(estimate, self.prior.names)
         self.losses = _losses(loss, tuple(self.estimated))
-        self._model = Model(family, self.prior, JointLoss(self.prior, self.losses, self.estimated))
+        joint = JointLoss(self.prior, self.losses, self.estimated)
+        self._model = Model(family, self.prior, joint, drawn)
         self.modes, self.prior_msl = self._model.modes, self._model.prior_msl
 
     def squared_errors(self, estimates: ArrayLike, truths: ArrayLike) -> Array:
@@ -78,11 +92,20 @@ class Problem:
         rows = [
             ("family", f"{self.family._kind}, {self.modes} mode(s), hbar = {self.family.hbar:g}"),
             ("prior", repr(self.prior)),
+            ("noise", ", ".join(self.noise)),
             ("estimates", ", ".join(targets)),
             ("prior's loss", f"{self.prior_msl:.8g}"),
             ("cutoff", f"loses probability {self._model.lost:.1g}" * (self._model.lost > 0)),
         ]
         return summary("Problem", rows)
+
+
+def noise_prior(noise: Noise, family: Family) -> Prior | None:
+    if noise is not None and not isinstance(noise, Mapping):
+        raise InputError('noise maps names to distributions, as in {"jitter": stats.norm(0, 0.1)}.')
+    for name in noise or ():
+        family._require_argument(name, "noise")
+    return priors.as_prior(noise) if noise else None
 
 
 def model_of(problem: Problem) -> Model:

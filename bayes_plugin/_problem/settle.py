@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import EPSILON, TINY
 from .._errors import ConvergenceError, LimitError
 from .._states.checks import TIGHTEN
+from .._text.progress import progress
 from .._warnings import warn
 from .ensemble import Ensemble
 
@@ -71,7 +72,7 @@ def settle(
     """
     best, before, wanted = None, None, accuracy
     changes: list[float] = []
-    for level in range(1 if listed and exact else _LEVELS):
+    for level in progress(iter(range(1 if listed and exact else _LEVELS)), what):
         try:
             ensemble = ensembles(level)
             attempt = compute(ensemble, level)

@@ -18,6 +18,7 @@ from .._states.stack import States
 from .marginals import Density, Points
 from .model import Model
 from .prior import listed_jointly
+from .space import Space
 
 _CURE = "Narrow the priors, use fewer parameters or keep fewer modes."
 _QUICK_SIZE, _QUICK_ENTRIES = 12, 1_000_000  # beyond these, reading a table is no faster
@@ -48,10 +49,15 @@ class StateTable:
 
 
 def tabulated(
-    model: Model, most: int = _limits.TABLE_ENTRIES, tolerance: float = 5e-5
+    model: Model,
+    most: int = _limits.TABLE_ENTRIES,
+    tolerance: float = 5e-5,
+    box: Space | None = None,
 ) -> StateTable:
-    prior = model.prior
-    checks = prior.from_uniform(sobol(len(prior.names), 5, seed=1)).clip(*model.span.T)
+    """Over the prior, or over another `box` of parameters."""
+    prior, listed = model.prior, None if box else listed_jointly(model.prior)
+    box = box or Space(model.marginals, model.span)
+    checks = prior.from_uniform(sobol(len(prior.names), 5, seed=1)).clip(*box.span.T)
     seen = model.states(checks).entries()
 
     def packed(points: Array) -> Array:
@@ -60,11 +66,10 @@ def tabulated(
         ]
         return np.vstack(parts)
 
-    listed = listed_jointly(prior)
     if listed is not None:
         axes: list[Axis | Listed] = [Listed(np.arange(float(len(listed))))]
     else:
-        axes = [_axis(model, packed, column, checks) for column in range(len(prior.names))]
+        axes = [_axis(model, box, packed, column, checks) for column in range(len(prior.names))]
     shape = [len(axis.points) for axis in axes]
     changing = max(1, int(np.sum(np.ptp(seen, axis=0) > 0)))
     _limits.require(math.prod(shape) * changing, most, "numbers to save", _CURE)
@@ -77,17 +82,17 @@ def tabulated(
     table = StateTable(values[0], varying, inner, listed)
     if np.any(
         np.abs(table(checks) - seen)
-        > max(tolerance, 30 * model.noise) * (1 + np.abs(seen).max(axis=1, keepdims=True))
+        > max(tolerance, 30 * model.state_error) * (1 + np.abs(seen).max(axis=1, keepdims=True))
     ):
         raise ConvergenceError(f"The family is too rough to be saved as a table. {_CURE}")
     return table
 
 
 def _axis(
-    model: Model, packed: Callable[[Array], Array], column: int, checks: Array
+    model: Model, box: Space, packed: Callable[[Array], Array], column: int, checks: Array
 ) -> Axis | Listed:
     """Fitted along a few lines through the other parameters, two of them at their extremes."""
-    marginal, span = model.marginals[column], model.span
+    marginal, span = box.marginals[column], box.span
     if isinstance(marginal, Points):
         return Listed(np.unique(marginal.values))
     anchors = checks[:1] if len(span) == 1 else np.vstack([checks[:3], span.T])
@@ -102,7 +107,7 @@ def _axis(
         # Between heavy tails, a single panel's points would all miss the prior's bulk.
         edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
     if not model.is_gaussian:
-        return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * model.noise))
+        return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * model.state_error))
     return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)
 
 
@@ -110,15 +115,20 @@ def _axis(
 def quick_states(model: Model) -> Callable[[Array], States]:
     """A posterior in several parameters visits so many points that a table repays its making."""
     size = math.prod(model.dims)
-    if len(model.names) == 1 or not 1 < size <= _QUICK_SIZE or model.prior.points is not None:
+    if len(model.names) == 1 or not 1 < size <= _QUICK_SIZE or model.space.listed:
         return model.states
+    count = len(model.steady.names)
+    box = Space(
+        model.space.marginals + model.marginals[count:],
+        np.vstack([model.space.span, model.span[count:]]),
+    )
     try:
-        table = tabulated(model, _QUICK_ENTRIES, _QUICK_TOLERANCE)
+        table = tabulated(model, _QUICK_ENTRIES, _QUICK_TOLERANCE, box)
     except BayesError:
         return model.states
 
     def states(points: Array) -> States:
-        real, imaginary = np.split(table(points.clip(*model.span.T)), 2, axis=1)
+        real, imaginary = np.split(table(points.clip(*box.span.T)), 2, axis=1)
         return DensityStates(hermitian(real + 1j * imaginary, size), model.dims)
 
     return states

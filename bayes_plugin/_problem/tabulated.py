@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array
-from .._numerics.peaks import indivisible
+from .._numerics.panels import indivisible
 from .._numerics.piecewise import Axis, Piecewise, roughness
 from .._numerics.quantiles import Quantiles
 from .._numerics.rules import panel_rule
@@ -54,7 +54,7 @@ class Tabulated(Density):
         """What lies in panels that were halved as far as floats allow."""
         return float(self._masses @ indivisible(self.edges[:-1], self.edges[1:], self.edges))
 
-    def landmarks(self) -> Array:
+    def landmarks(self, *, sparse: bool = False) -> Array:
         return self._landmarks
 
     @cached_property

@@ -1,6 +1,7 @@
 """Reading the samples that a bench wrote."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class Records(NamedTuple):
     repeats: Array | None
     used: dict[str, str]
     passed_over: list[str]
+    place: Callable[[int], str]  # where in the file a row is
 
 
 def read_records(
@@ -151,7 +153,9 @@ def _read(
         turns = turns * [math.pi / 180 if in_degrees(c) else 1 for c in angles]
         used["angles"] += ", in degrees"
     rest = [f"column {listing(list(unused))}"] * bool(unused) + source.passed_over
-    return Records(samples, turns if angles else None, counts if repeats else None, used, rest)
+    return Records(
+        samples, turns if angles else None, counts if repeats else None, used, rest, source.place
+    )
 
 
 def _by_name(column: Columns) -> bool:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from .._bounds.bound import FORECAST_ERRORS, Bound, excess_over
 from .._errors import BayesError, LimitError, NotRunnableError
 from .._inference.forecast import simulate
 from .._inference.plan import Plan, demands
@@ -19,7 +20,7 @@ from .._search.many_shots import (
     checked_shots,
     contenders,
     staged_contenders,
-    with_outlook,
+    with_forecast,
 )
 from .._search.search import Admits, Search
 from .._text.table import Table
@@ -83,18 +84,24 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
     found |= _bound_rows(problem, count)
     rows: list[dict[str, Any]] = [blank | {"strategy": name} | row for name, row in found.items()]
     tight, scored = tightest(problem, count), "msl_after_shots" if count > 1 else "msl"
+    spm = bound_of(problem, "personick", 1)
+    forecasts = {name: plan_of(strategy).forecast for name, strategy in strategies.items()}
+    errors = {name: FORECAST_ERRORS * f.standard_error for name, f in forecasts.items() if f}
     for row in rows:
-        row["relative_loss"] = _above(row["msl"], rows[-1]["msl"])
-        if tight and tight.msl and (count > 1 or tight.msl != rows[-1]["msl"]):
+        row["relative_loss"] = _above(row, row["msl"], row["error"], spm)
+        if tight and tight.msl and (count > 1 or tight.msl != spm.msl):
             # Operators that no one measurement gives can lie below the bound.
             is_below = row is rows[-1] or (row["runnable"] is False and row[scored] < tight.msl)
-            row["above_bound"] = math.nan if is_below else _above(row[scored], tight.msl)
+            error = errors.get(row["strategy"], 0) if count > 1 else row["error"]
+            row["above_bound"] = math.nan if is_below else _above(row, row[scored], error, tight)
             row["note"] = row.pop("note")
     return Comparison(rows, strategies)
 
 
-def _above(msl: float, floor: float) -> float:
-    return max(msl / floor - 1, 0.0) if floor > 0 and msl >= 0 else math.nan
+def _above(row: dict[str, Any], msl: float, error: float, bound: Bound) -> float:
+    if not (bound.msl and msl >= 0):
+        return math.nan
+    return excess_over(bound, msl, error, f"The loss of the row {row['strategy']!r}") / bound.msl
 
 
 def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
@@ -137,12 +144,10 @@ def _posterior_mean(search: Search, degree: int) -> Plan:
 
 
 def _strategy(problem: Problem, job: Job, shots: int) -> Strategy:
-    plan = job()
+    plan, model = job(), model_of(problem)
     if shots > 1 and not plan.forecast and plan.estimator == "posterior_mean":
         with suppress(LimitError, NotRunnableError):
-            plan = with_outlook(plan, simulate(model_of(problem), plan.apparatus, shots, seed=0))
-    if plan.forecast and plan.forecast.shots < shots:  # its note says so
-        plan = plan._replace(forecast=None)
+            plan = with_forecast(model, plan, simulate(model, plan.apparatus, shots, seed=0))
     return Strategy(problem, plan)
 
 

@@ -7,8 +7,10 @@ from weakref import WeakKeyDictionary
 
 from .._bounds.bound import TITLES, Bound, highest
 from .._bounds.catalogue import find_bound
+from .._budget import limited_to
+from .._errors import ConvergenceError
 from .._optimum.copies import find_copies_minimum
-from .._optimum.methods import find_minimum
+from .._optimum.methods import find_minimum, with_bounds
 from .._optimum.minimum import Minimum
 from .._problem.model import Model
 from .._problem.problem import Problem, model_of
@@ -16,6 +18,8 @@ from .._search.hardware import Hardware
 from .._search.search import Search
 
 T = TypeVar("T")
+
+_TABLE_OPERATIONS = 1e9  # about a second
 
 # Values may refer to a problem's model but not to the problem, which would never be freed.
 _KEPT: WeakKeyDictionary[Problem, dict[Hashable, Any]] = WeakKeyDictionary()
@@ -34,17 +38,38 @@ def recalled(problem: Problem, key: Hashable) -> Any:
 
 
 def minimum_of(problem: Problem, shots: int = 1) -> Minimum:
+    return remembered(problem, ("optimum", shots), _finder(problem, shots))
+
+
+def _finder(problem: Problem, shots: int) -> Callable[[Model], Minimum]:
     def floor() -> float:
         bounds = (bound_of(problem, name, shots) for name in ("van_trees", "ziv_zakai"))
         return max((bound.msl - bound.error for bound in bounds if bound.msl), default=0.0)
 
-    find = find_minimum if shots == 1 else partial(find_copies_minimum, shots=shots, floor=floor)
-    return remembered(problem, ("optimum", shots), find)
+    return find_minimum if shots == 1 else partial(find_copies_minimum, shots=shots, floor=floor)
+
+
+def _quick_minimum(problem: Problem, shots: int) -> Minimum:
+    """For a table. If the optimum would take long, this is a rougher one, or raises with bounds."""
+
+    def find(model: Model) -> Minimum:
+        with limited_to(_TABLE_OPERATIONS) as budget:
+            try:
+                least = _finder(problem, shots)(model)
+            except ConvergenceError as error:
+                raise (with_bounds(model, error) if budget.has_run_out else error) from None
+        return (
+            least
+            if budget.has_run_out
+            else remembered(problem, ("optimum", shots), lambda _: least)
+        )
+
+    return recalled(problem, ("optimum", shots)) or remembered(problem, ("quick", shots), find)
 
 
 def bound_of(problem: Problem, name: str, shots: int) -> Bound:
     def find(model: Model) -> Bound:
-        return find_bound(name, model, shots, partial(minimum_of, problem, shots))
+        return find_bound(name, model, shots, partial(_quick_minimum, problem, shots))
 
     return remembered(problem, (name, shots), find)
 
@@ -57,10 +82,11 @@ def tightest(problem: Problem, shots: int) -> Bound | None:
     return highest(bound_of(problem, name, shots) for name in names)
 
 
-def tightest_known(problem: Problem, shots: int) -> Bound | None:
+def tightest_known(problem: Problem, shots: int, *, measurable: bool = True) -> Bound | None:
     if recalled(problem, ("optimum", shots)):
         bound_of(problem, "personick", shots)
-    return highest(filter(None, (recalled(problem, (name, shots)) for name in TITLES)))
+    names = TITLES if measurable else ["personick"]
+    return highest(filter(None, (recalled(problem, (name, shots)) for name in names)))
 
 
 def search_of(problem: Problem, hardware: Hardware) -> Search:

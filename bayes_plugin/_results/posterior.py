@@ -31,7 +31,7 @@ class Posterior:
     shots: int
 
     def __init__(self, inference: Inference) -> None:
-        self._inference, self.shots = inference, inference.shots
+        self._inference, self.shots = inference, inference.past.shots + inference.shots
         self.estimate: Any = _plain(np.array(list(inference.estimates.values())))
         self.sd: Any = _plain(np.array(list(inference.spreads.values())))
 
@@ -42,7 +42,7 @@ class Posterior:
 
     def density(self, values: ArrayLike, *, parameter: str | None = None) -> Array:
         """The posterior density at `values`. For a discrete prior it is the probability."""
-        return self._inference.density(self._name(parameter), finite(values, "values"))
+        return self._inference.density_at(self._name(parameter), finite(values, "values"))
 
     def plot(self, *, ax: "Axes | None" = None, parameter: str | None = None) -> "Axes":
         """Draw the density, the estimate and the 95% interval."""
@@ -57,12 +57,25 @@ class Posterior:
 
     @property
     def fits(self) -> bool:
-        """False if a test of each detector's outcomes rejects the best parameter value at 1e-5."""
-        return self._inference.fits
+        """False if the data show impossible shots, drift, correlation or a wrong distribution."""
+        return self._inference.verdict.fits
+
+    @property
+    def outliers(self) -> Array:
+        """The indices, from 0, of the rows that the model cannot have made. None was dropped."""
+        return self._inference.verdict.outliers.copy()
+
+    @property
+    def log_evidence(self) -> float:
+        """The log probability of the shots in their order, for comparing models.
+
+        For homodyne and heterodyne it is a log density, in the units of the samples.
+        """
+        return float(self._inference.past.log_evidence + self._inference.density.log_evidence)
 
     @property
     def as_prior(self) -> Prior:
-        """This posterior as a prior. For several parameters it is a list of weighted points."""
+        """This posterior as a prior. A chain of posteriors equals one analysis of all the data."""
         return self._inference.as_prior
 
     def _name(self, parameter: str | None) -> str:

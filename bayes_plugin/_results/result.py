@@ -1,5 +1,6 @@
 """A loss, and its distance from the optimum."""
 
+from .._bounds.bound import Bound, excess_over
 from .._problem.problem import Problem
 from .._text.summary import loss_rows
 from .memory import minimum_of, tightest_known
@@ -11,6 +12,7 @@ class Result:
     problem: Problem
     msl: float
     error: float
+    _is_measurable = False  # whether one measurement has this loss, so that every bound holds
 
     def __init__(self, problem: Problem, msl: float, error: float) -> None:
         self.problem, self.msl, self.error = problem, float(msl), float(error)
@@ -18,7 +20,10 @@ class Result:
     @property
     def excess(self) -> float:
         """The loss less the optimum, Eq. (36), which is computed on first use."""
-        return max(self.msl - minimum_of(self.problem).msl, 0.0)
+        least = minimum_of(self.problem)
+        return excess_over(
+            Bound("optimum", least.msl, least.error), self.msl, self.error, "The loss"
+        )
 
     @property
     def relative_loss(self) -> float:
@@ -29,13 +34,14 @@ class Result:
 
     def _loss_rows(self) -> list[tuple[str, str]]:
         rows = loss_rows(self.msl, self.error, self.problem.prior_msl)
-        return rows + self._bound_rows(self.msl, 1)
+        return rows + self._bound_rows(self.msl, self.error, 1)
 
-    def _bound_rows(self, msl: float, shots: int) -> list[tuple[str, str]]:
-        bound = tightest_known(self.problem, shots)
+    def _bound_rows(self, msl: float, error: float, shots: int) -> list[tuple[str, str]]:
+        bound = tightest_known(self.problem, shots, measurable=self._is_measurable)
         if not (bound and bound.msl):
             return []
-        above = max(msl / bound.msl - 1, 0) * (msl - bound.msl > self.error * (shots == 1))
+        excess = excess_over(bound, msl, error, "The loss")
+        above = excess / bound.msl * (shots > 1 or excess > error)
         if bound.is_attained and shots == 1:
             return [("above the optimum", f"{above:.3%}")]
         which = (

@@ -1,6 +1,7 @@
 """What to measure, how to read it, and how good it is."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import Array
+from .._bounds.bound import FORECAST_ERRORS
 from .._errors import InputError
 from .._files import PathLike
 from .._inference import forecast
 from .._inference.estimators import PolynomialEstimator
 from .._inference.inference import Inference
-from .._inference.laboratory import read_record, warn_of_systematics
+from .._inference.laboratory import read_batch, warn_of_calibration
+from .._inference.likelihood import Record, shot_of
 from .._inference.plan import EstimatorName, Plan, needs_text
 from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
@@ -51,6 +54,14 @@ class Strategy(Result):
         super().__init__(problem, plan.msl, plan.error)
         self._model, self._plan, self._apparatus = model_of(problem), plan, plan.apparatus
         self.measurement, self.estimator = face_of(plan.apparatus, self._model), plan.estimator
+        self._is_measurable = plan.apparatus.has_outcomes
+        self._loss_rows()  # raises if the loss is below a bound that is already known
+        if plan.forecast:
+            self._bound_rows(
+                plan.forecast.msl,
+                FORECAST_ERRORS * plan.forecast.standard_error,
+                plan.forecast.shots,
+            )
         if self._apparatus.is_optical and not self._model.is_gaussian:
             modes = {mode for step in self._apparatus.instructions() for mode in step.modes}
             for doubt in {False, unasked}:
@@ -119,19 +130,15 @@ class Strategy(Result):
         With `vacuum`, a record taken with the signal blocked, the samples may be raw signals: it
         sets each detector's gain and offset.
         """
-        if hbar is not None and vacuum is not None:
-            raise InputError("A vacuum record sets the units, so leave out hbar.")
-        record = read_record(
-            self._apparatus, samples, self._model.units(hbar), angles, repeats, vacuum
-        )
-        inference = Inference(self._model, [record.batch])
-        inference.warn(about_peaks=True)
-        warn_of_systematics(inference, record)
-        return Posterior(inference)
+        return posterior_of(self, samples, hbar, angles, repeats, vacuum)
 
     def expected_loss(self, shots: int, *, seed: int = 0) -> forecast.Forecast:
         """The mean square loss of the posterior's estimate after so many shots, by simulation."""
-        return forecast.expected_loss(self._model, self._apparatus, shots, seed)
+        found = forecast.expected_loss(self._model, self._apparatus, shots, seed)
+        self._bound_rows(
+            found.msl, FORECAST_ERRORS * found.standard_error, shots
+        )  # raises if it is below
+        return found
 
     def shots_needed(self, msl: float, *, seed: int = 0) -> int:
         """The fewest shots whose `expected_loss` is at most `msl`."""
@@ -161,7 +168,7 @@ class Strategy(Result):
         if plan.forecast:
             shots, msl, noise = plan.forecast
             rows.append((f"after {shots:,} shots", f"{msl:.4g} ± {noise:.1g}"))
-            rows += self._bound_rows(msl, shots)
+            rows += self._bound_rows(msl, FORECAST_ERRORS * noise, shots)
         if self.msl >= self.problem.prior_msl * (1 - 1e-10):
             rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
         rows.append(("note", plan.caveat))
@@ -201,6 +208,34 @@ class Strategy(Result):
 
 def plan_of(strategy: Strategy) -> Plan:
     return strategy._plan
+
+
+def posterior_of(
+    strategy: Strategy,
+    samples: ArrayLike,
+    hbar: float | None,
+    angles: ArrayLike | None,
+    repeats: ArrayLike | None,
+    vacuum: ArrayLike | None,
+    row_names: Callable[[int], str] = "row {}".format,
+) -> Posterior:
+    """`row_names` says how a warning refers to a row, such as by its line in a file."""
+    if hbar is not None and vacuum is not None:
+        raise InputError("A vacuum record sets the units, so leave out hbar.")
+    model = strategy._model
+    reading = read_batch(
+        strategy._apparatus,
+        samples,
+        model.units(hbar),
+        angles=angles,
+        repeats=repeats,
+        vacuum=vacuum,
+    )
+    inference = Inference(model, [Record(shot_of(model, reading.batch.apparatus), reading.batch)])
+    inference.row_names = row_names
+    inference.warn(about_peaks=True)
+    warn_of_calibration(inference, reading)
+    return Posterior(inference)
 
 
 def load(path: PathLike) -> Strategy:

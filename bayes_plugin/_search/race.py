@@ -66,7 +66,8 @@ class Race:
             and self._keeps_up(plainer.rough, best, settings.FINE_LAG)
         ]
         found = [self._finalist(template) for template in field]
-        textbook = self._textbook if admits({"homodyne"}) else None
+        is_near = any(set(t.gates.kinds) <= {"homodyne", "heterodyne"} for t in field)
+        textbook = self._textbook if is_near and admits({"homodyne"}) else None
         if textbook and textbook.rough <= best + self._margin(best, settings.FINE_LAG):
             found.insert(0, textbook)
         return found
@@ -77,7 +78,11 @@ class Race:
         if self.landscape.modes != 2 or "homodyne" not in self._hardware.detectors:
             return None
         detectors, designs = [detector_on(self._hardware, "homodyne")] * 2, textbook_pairs()
-        for draws, kept in ((settings.FINE_SAMPLES, 4), (settings.LAST_SAMPLES, 1)):
+        for draws, kept in (
+            (settings.ROUGH_SAMPLES - 1, 6),
+            (settings.FINE_SAMPLES, 2),
+            (settings.TIDY_SAMPLES, 1),
+        ):
             losses = self.landscape.losses(detectors, designs, draws)
             chosen = ranked(losses, settings.ALLOWANCE)[:kept]
             designs = designs.at(np.sort(chosen))

@@ -36,7 +36,6 @@ WORTH_THINNING = 1.5  # times the nodes that are wanted; fewer than that are kep
 SURPLUS = 4  # times the nodes that are wanted, from which a rule for many shots is thinned
 BOX_FILLING = 0.7  # the share of a box of several parameters that is not in its empty corners
 FEWEST_ALONG = 4  # nodes along each of several parameters
-PATH_REACH, PATH_POINTS = 2.5, 17  # the normal scores between which a path is measured, and how
 FAINT_NODE = 1e-5  # of the mean importance: such a node moves no design
 SPARE_SQUEEZING = 4.0  # beyond the states' own, if the hardware has no limit: e^-8 is left to gain
 SPARE_SQUEEZING_ON_MATRICES = 0.8  # more would outgrow the number basis
@@ -106,8 +105,7 @@ ROUGH_ROUNDING_COST = (
     5e-5  # the same for sampled outcomes or several modes, where descent is rougher
 )
 
-ROUGH_TRIALS = 400  # simulated records for each finalist at many shots; leaders get the full number
-PILOT_SHOTS = {1: 1000, 2: 20, 3: 3}  # by parameters: the nodes then stay in the thousands
+ANGLE_HALVINGS = 3  # of the step, after a scan of angles by their forecasts
 TIED = 3e-3  # of the loss after many shots, which is about the noise of its simulation
 LEADING = 3.0  # standard errors within which a finalist may still be the best
 REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should survive
@@ -121,7 +119,7 @@ SAME_EFFICIENCY = 0.02  # a smaller change moves the loss by under the allowance
 
 # Stages
 MOST_STAGED_MODES = 2  # a Kalman step costs the square of the modes
-POLICY_NODES = 26, 300  # half the landscape's, within these: every stage of every shot updates all
+POLICY_NODES = 26, 300  # the landscape's, halved for each parameter: every stage updates all
 POLICY_DRAWS, ANGLE_DRAWS = 12, 10  # common to all trials, as powers of two
 CHOICE_DRAWS = 14  # between different numbers of stages, whose draws have nothing in common
 FIXED_LAG = 1.05  # fixed angles that start further behind feed-forward than this stay behind

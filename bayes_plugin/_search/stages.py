@@ -40,7 +40,7 @@ def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) ->
     """In at most so many stages. `bases` are homodyne circuits, whose gates may come first."""
     goal = landscape.goal
     nodes = goal.ensemble
-    count = int(np.clip(len(nodes.weights) // 2, *settings.POLICY_NODES))
+    count = int(np.clip(len(nodes.weights) // 2 ** nodes.points.shape[1], *settings.POLICY_NODES))
     few = thinned(nodes.points, nodes.weights, count, snap=True)
     nodes = replace(nodes, points=few[0], weights=few[1])
 

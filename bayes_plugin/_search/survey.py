@@ -1,7 +1,6 @@
 """Set up the landscape: few enough nodes, and only the modes that matter."""
 
 import numpy as np
-from scipy import special
 
 from .._arrays import TINY, Array
 from .._errors import LimitError
@@ -114,9 +113,4 @@ def _cells(model: Model) -> int:
 
 def _path_lengths(model: Model) -> list[float]:
     """The Fisher distance across the bulk of the prior, along each parameter."""
-    uniforms = special.ndtr(settings.PATH_REACH * np.linspace(-1, 1, settings.PATH_POINTS))
-    paths = (
-        model.states(model.along(column, np.sort(marginal.from_uniform(uniforms))))
-        for column, marginal in enumerate(model.marginals)
-    )
-    return [float(path.strides().sum()) for path in paths]
+    return [model.path_length(column) for column in range(len(model.names))]

@@ -99,10 +99,10 @@ def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
                 if loss(with_settings(circuit, trial)) <= ceiling:
                     values = trial
                     break
-    return _canonical(with_settings(circuit, values, dropping_idle=True))
+    return canonical(with_settings(circuit, values, dropping_idle=True))
 
 
-def _canonical(circuit: Circuit) -> Circuit:
+def canonical(circuit: Circuit) -> Circuit:
     """One of the ways to write a circuit: modes in ascending order, and angles in fixed ranges."""
 
     def wrapped(angle: float, period: float) -> float:

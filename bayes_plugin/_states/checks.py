@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +42,24 @@ def checked_shapes(moments: Any, expected: tuple[int, ...] | None) -> tuple[Arra
         raise InputError("The number of modes must not change with the parameter.")
     _limits.require(len(mean) // 2, _limits.MODES, "modes", "Keep fewer modes.")
     return mean, cov
+
+
+def copied_moments(moments: Any) -> tuple[Array, Array]:
+    """Quickly, since this runs for every state. A function may return the same arrays each time."""
+    try:
+        mean, cov = moments
+        return np.array(mean), np.array(cov)
+    except (TypeError, ValueError, RuntimeError):
+        return checked_shapes(moments, None)
+
+
+def stacked_moments(given: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    with suppress(ValueError):
+        means, cov = (np.array(part) for part in zip(*given, strict=True))
+        if means.dtype.kind in "fi" and cov.dtype.kind in "fi":
+            return means * 1.0, cov * 1.0
+    checked = [checked_shapes(moments, given[0][0].shape) for moments in given]
+    return np.array([mean for mean, _ in checked]), np.array([cov for _, cov in checked])
 
 
 def overflow(values: Values, index: int) -> ConvergenceError:

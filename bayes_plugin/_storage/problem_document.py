@@ -56,7 +56,9 @@ def problem_document(model: Model, *, extrapolates: bool = False) -> Document:
 def read_problem(document: Document) -> Problem:
     parameters, estimated = document["prior"]["parameters"], document["estimated"]
     names = tuple(str(entry["name"]) for entry in parameters)
-    prior = Prior(names, tuple(map(_read_marginal, parameters)), bool(document["prior"]["joint"]))
+    prior = Prior(
+        names, tuple(map(_read_marginal, parameters)), len(names) * bool(document["prior"]["joint"])
+    )
     listed = listed_jointly(prior)
     with held_warnings():  # they were given when the problem was first made
         return Problem(

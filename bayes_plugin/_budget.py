@@ -1,0 +1,39 @@
+"""A limit on work, for a row of a table that is not worth a long wait.
+
+It counts operations and not seconds, so that every machine gives the same table.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from ._errors import LimitError
+
+
+@dataclass
+class Budget:
+    operations: float  # that are left; each takes about a nanosecond
+    has_run_out: bool = False
+
+
+_current: ContextVar[Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def limited_to(operations: float) -> Iterator[Budget]:
+    token = _current.set(budget := Budget(operations))
+    try:
+        yield budget
+    finally:
+        _current.reset(token)
+
+
+def spend(operations: float, *, only_check: bool = False) -> None:
+    """Call this before the work."""
+    if (budget := _current.get()) is None:
+        return
+    if operations > budget.operations:
+        budget.has_run_out = True
+        raise LimitError("More would take too long for a table: bp.optimum goes further.")
+    budget.operations -= operations * (not only_check)

@@ -1,0 +1,72 @@
+"""A finite list of outcomes that stands for all that a measurement can give."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._arrays import TINY, Array
+from .._numerics.thinning import thinned
+from .likelihood import Shot
+
+_TYPICAL_POINTS = 128  # whose states set the grid of outcomes
+_MOST_STATES = 4000  # of those, with the nodes of the noise
+_RARE = 1e-13  # an outcome less likely than this is left out
+_FEWEST_READINGS, _READINGS_GROWTH = 24, 1.4  # on an even grid of one analog outcome
+_COMPLETE = 1e-4  # how far the chances on that grid may be from adding up to 1
+_SAMPLED_LEVEL = -1  # 2,048 outcomes in all, for stages
+
+
+class Cells(NamedTuple):
+    """Each outcome stands for a volume around it. `sampled` outcomes are independent draws."""
+
+    outcomes: Array
+    log_volumes: Array
+    sampled: bool = False
+
+    def log_chances(self, shot: Shot, points: Array) -> Array:
+        """Of shape (points, cells). Each row is made to add up to 1, so it is a distribution."""
+        logs = shot.log_chances(points, self.outcomes) + self.log_volumes
+        logs -= logs.max(axis=1, keepdims=True)
+        np.maximum(logs, -700, out=logs)
+        return np.asarray(logs - np.log(np.exp(logs).sum(axis=1, keepdims=True)))
+
+    def half(self) -> "Cells":
+        count = len(self.outcomes) // 2
+        return Cells(self.outcomes[:count], self.log_volumes[:count], True)
+
+
+def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Cells:
+    """Cells that cover the outcomes at the points. `doublings` enlarges a sample of them."""
+    count = max(min(_TYPICAL_POINTS, _MOST_STATES // len(shot.noise[1])), 8)
+    ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
+    points, weights = thinned(points, weights / weights.sum(), count, snap=True)
+    points = np.vstack([points, ends])
+    weights = np.append(weights, np.full(len(ends), weights.min())) / (
+        1 + len(ends) * weights.min()
+    )
+    states, mixture = shot.mixture(points, weights)
+    level = doublings + _SAMPLED_LEVEL * shot.apparatus.never_repeats
+    found = shot.apparatus.sums(states, mixture[None], mixture, level)
+    assert found.outcomes
+    kept = found.sums[0] > _RARE
+    outcomes, volumes = found.outcomes()[kept], np.zeros(kept.sum())
+    analog = shot.apparatus.analog
+    if not (found.sampled or analog.any()):
+        return Cells(outcomes, volumes)
+    if not found.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
+        return even
+    densities = special.logsumexp(shot.log_chances(points, outcomes), axis=0, b=weights[:, None])
+    return Cells(outcomes, np.log(found.sums[0, kept] + TINY) - densities, found.sampled)
+
+
+def _even_grid(shot: Shot, points: Array, outcomes: Array) -> Cells | None:
+    """The trapezoid rule needs far fewer points, unless the states' widths differ greatly."""
+    count = _FEWEST_READINGS
+    while count < len(outcomes):
+        grid, step = np.linspace(outcomes.min(), outcomes.max(), count, retstep=True)
+        totals = step * np.exp(shot.log_chances(points, grid[:, None])).sum(axis=1)
+        if np.abs(totals - 1).max() < _COMPLETE:
+            return Cells(grid[:, None], np.full(count, np.log(step)))
+        count = int(count * _READINGS_GROWTH)
+    return None

@@ -1,0 +1,102 @@
+"""Points that cover a prior, with the coordinates in which a forecast looks for peaks."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import spatial, special
+
+from .._arrays import Array
+from .._numerics.rules import pick, sobol
+from .._optics.symplectic import matrix_function
+from .._problem.marginals import Density
+from .._problem.model import Model
+
+_REACH = 6.5  # in normal scores
+_ON_A_LINE, _SCATTERED = 1301, 12  # points for one parameter; for several, as a power of two
+_FEWEST_ON_A_LINE = 131
+_OUTSIDE = -1e6  # the log density beyond a prior's range, where it must still be finite
+
+
+class Cloud:
+    """In its coordinates the prior is standard normal or, if it is a joint posterior, nearly so.
+
+    A prior that is a list of points is its own cloud, and `is_exact`.
+    """
+
+    def __init__(self, model: Model, thinning: int) -> None:
+        self._space, size = model.space, len(model.steady.names)
+        listed, self.size = model.steady.points, size
+        has_density = all(isinstance(marginal, Density) for marginal in self._space.marginals)
+        self.is_exact = listed is not None and not (self._space.earlier and has_density)
+        # At many shots a rare confusion in the tails can be most of the loss, so reach for them.
+        self._widening = 1 + 1 / size
+        self._frame: tuple[Array, Array] | None = None
+        if listed is not None:
+            self.points, self.weights = listed
+            mean = self.weights @ self.points
+            offsets = self.points - mean
+            root = matrix_function((offsets.T * self.weights) @ offsets, lambda v: np.abs(v) ** 0.5)
+            self._frame, self.coordinates = (mean, root), offsets @ np.linalg.pinv(root)
+            return
+        if size == 1:
+            count = max(_ON_A_LINE // thinning, _FEWEST_ON_A_LINE)
+            self.coordinates = np.linspace(-_REACH, _REACH, count)[:, None]
+            self.weights = special.softmax(self.log_prior(self.coordinates))
+        else:
+            log2_count = _SCATTERED - min(thinning.bit_length() - 1, 3)
+            self.coordinates, self.weights = self.draws(sobol(size, log2_count, seed=0))
+        self.points = self.at(self.coordinates)
+
+    def at(self, coordinates: Array) -> Array:
+        if self._frame is None:
+            return self._space.at_scores(coordinates)
+        points = self._frame[0] + coordinates @ self._frame[1]
+        return np.asarray(points if self.is_exact else points.clip(*self._space.span.T))
+
+    def log_prior(self, coordinates: Array) -> Array:
+        if self._frame is None:
+            return np.asarray(-(coordinates**2).sum(axis=1) / 2)
+        assert self._space.earlier
+        points, logs = (
+            self._frame[0] + coordinates @ self._frame[1],
+            self._space.earlier(self.at(coordinates)),
+        )
+        for marginal, column in zip(self._space.marginals, points.T, strict=True):
+            assert isinstance(marginal, Density)
+            logs = logs + np.maximum(marginal.log_density(column), _OUTSIDE)
+        return logs
+
+    def draws(self, uniforms: Array) -> tuple[Array, Array]:
+        """The coordinates of true values, and their weights."""
+        if self._frame is None:
+            scores = (self._widening * special.ndtri(uniforms)).clip(-_REACH, _REACH)
+            reached = np.abs(scores).max(axis=1) < _REACH
+            logs = (scores**2).sum(axis=1) * (self._widening**-2 - 1) / 2
+            return scores, special.softmax(np.where(reached, logs, -100))
+        chosen, weights = self.picked(uniforms)
+        return self.coordinates[chosen], weights
+
+    def picked(self, uniforms: Array) -> tuple[Array, Array]:
+        """The same as places in a list of points."""
+        order = np.argsort(self.points[:, 0], kind="stable")
+        flatter = self.weights + self.weights**0.3 / (self.weights**0.3).sum() / 3
+        chosen = order[pick(flatter[order], uniforms[:, 0])]
+        weights = (self.weights / flatter)[chosen]
+        return chosen, weights / weights.sum()
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """Of shape (points, a few)."""
+        count = min(2 if self.size == 1 else 5 * self.size, len(self.points) - 1)
+        tree = spatial.KDTree(self.coordinates)
+        return np.asarray(tree.query(self.coordinates, range(2, 2 + count))[1])
+
+    @cached_property
+    def log_densities(self) -> Array:
+        return self.log_prior(self.coordinates)
+
+
+@lru_cache(maxsize=4)
+def cloud_of(model: Model, thinning: int = 1) -> Cloud:
+    """With `thinning`, about so many times fewer points."""
+    return Cloud(model, thinning)

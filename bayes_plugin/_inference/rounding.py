@@ -1,0 +1,58 @@
+"""Analog outcomes that were rounded, by a digitiser or into the bins of a histogram."""
+
+import numpy as np
+
+from .._arrays import Array
+from .._measurement.shots import Batch
+from .._numerics.rules import gauss_legendre
+from .._optics.moments import distinct_rows
+from .likelihood import Record
+
+_FEWEST_BINS = 4
+_SHOTS_PER_BIN = 3  # on average, from which equal values are taken to come from rounding
+_GLANCE = 20_000  # rows, which are enough to show that values do not repeat
+_MOST_ROWS = 3000  # that stand for a record when the effect of its rounding is worked out
+
+
+def bin_widths(batch: Batch) -> Array:
+    """The width of the bin of each number in the outcomes, or 0 if it was not rounded."""
+    widths = np.zeros(batch.outcomes.shape)
+    for column in np.flatnonzero(batch.apparatus.analog):
+        values = batch.outcomes[:, column]
+        if batch.repeats is None and len(np.unique(values[:_GLANCE])) > _GLANCE / _SHOTS_PER_BIN:
+            continue
+        centres, which = np.unique(values, return_inverse=True)
+        if not _FEWEST_BINS <= len(centres) <= batch.shots / _SHOTS_PER_BIN:
+            continue
+        gaps = np.diff(centres)
+        steps = gaps / gaps.min()
+        if np.abs(steps - np.round(steps)).max() < 0.02 and np.median(steps) < 1.5:  # even bins
+            widths[:, column] = gaps.min()
+            continue
+        left, right = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
+        # A long gap on one side may only be empty bins.
+        widths[:, column] = np.minimum((left + right) / 2, 1.5 * np.minimum(left, right))[which]
+    return widths
+
+
+def unrounding(record: Record, widths: Array, points: Array) -> Array:
+    """What the log likelihood gains at each point if every outcome stands for its whole bin."""
+    shot, batch = record
+    outcomes, which = distinct_rows(batch.outcomes + 0.0)
+    counts, own = np.bincount(which, batch.counts), np.empty(outcomes.shape)
+    own[which] = widths
+    kept = slice(None, None, 1 + len(counts) // _MOST_ROWS)
+    outcomes, own, counts = (
+        outcomes[kept],
+        own[kept],
+        counts[kept] * counts.sum() / counts[kept].sum(),
+    )
+    centres, gained = shot.log_chances(points, outcomes), np.zeros(len(points))
+    for column in np.flatnonzero(own.any(axis=0)):
+        along = own * (np.arange(own.shape[1]) == column)
+        parts = [
+            np.log(weight) + shot.log_chances(points, outcomes + (place - 0.5) * along)
+            for place, weight in zip(*gauss_legendre(4), strict=True)
+        ]
+        gained += (np.logaddexp.reduce(parts) - centres) @ counts
+    return gained

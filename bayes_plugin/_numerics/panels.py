@@ -1,0 +1,103 @@
+"""Integrating densities that may be far narrower than the range in which they are sought."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import ConvergenceError
+from .piecewise import ORDER, Axis, roughness
+from .rules import halved, panel_rule
+
+_IMPOSSIBLE = -1e30
+_DEPTH = 38  # in log mass: a panel this far below the total is left alone
+_MOST_PANELS = 20_000
+
+
+class Panels(NamedTuple):
+    """Panel k belongs to density owners[k], whose log is logs[k] at its Gauss-Legendre points."""
+
+    low: Array
+    high: Array
+    owners: Array
+    logs: Array
+
+    def log_masses(self) -> Array:
+        top = self.logs.max(axis=1)
+        widths = panel_rule(self.low, self.high, ORDER)[1]
+        return np.asarray(top + np.log((widths * np.exp(self.logs - top[:, None])).sum(axis=1)))
+
+    def log_totals(self, count: int) -> Array:
+        totals = np.full(count, -np.inf)
+        np.logaddexp.at(totals, self.owners, self.log_masses())
+        return totals
+
+
+def indivisible(low: Array, high: Array, edges: Array) -> Array:
+    return np.asarray(high - low < np.maximum(1e-13 * np.abs(low), 1e-30 * np.ptp(edges)))
+
+
+@cache
+def _to_halves() -> Array:
+    """The matrix from a panel's values to those of its two halves."""
+    whole, points = Axis(np.array([0.0, 1]), ORDER), Axis(np.array([0, 0.5, 1]), ORDER).points
+    return whole.stencil(points)[1].T
+
+
+def resolve(
+    log_prior: Callable[[Array], Array],
+    log_likelihood: Callable[[Array, Array], Array],
+    edges: Array,
+    count: int = 1,
+    tolerance: float = 1e-9,
+    floors: Callable[[Array], Array] | None = None,
+) -> Panels:
+    """Halve panels until each of `count` posteriors is resolved.
+
+    A log density stays smooth however narrow its peaks, so a panel's values bound what it can
+    hide between its points. From the totals so far, `floors` gives the log mass below which each
+    density does not matter to the caller.
+    """
+    owners = np.repeat(np.arange(count), len(edges) - 1)
+    finished, totals = [], np.full(count, -np.inf)
+    values, is_exact = np.zeros((len(owners), ORDER)), np.zeros(len(owners), bool)
+
+    def is_rough(low: Array, high: Array, parents: Array) -> Array:
+        nonlocal owners, totals, values, is_exact
+        if len(low) > _MOST_PANELS + 100 * count:
+            raise ConvergenceError("The posterior has too much structure. Narrow the prior.")
+        owners, points = owners[parents], panel_rule(low, high, ORDER)[0]
+        is_exact, inherited = is_exact[parents], values[parents]
+        values = np.empty(points.shape)
+        if is_exact.any():  # where a panel's polynomial was already right, its halves need no calls
+            halves = np.vstack(np.hsplit(inherited[: len(low) // 2] @ _to_halves(), 2))
+            values[is_exact] = halves[is_exact]
+        if (asked := ~is_exact).any():
+            found = log_likelihood(points[asked].ravel(), np.repeat(owners[asked], ORDER))
+            values[asked] = found.reshape(-1, ORDER).clip(min=_IMPOSSIBLE)
+        highest = values.max(axis=1)
+        is_exact |= roughness(values - highest[:, None]) < tolerance / 10 + 1e-15 * np.abs(highest)
+        logs = np.maximum(values + log_prior(points), _IMPOSSIBLE)
+        top = logs.max(axis=1)
+        logs = np.where(logs > _IMPOSSIBLE, logs, top[:, None] - 100)
+        panels = Panels(low, high, owners, logs)
+        total = np.logaddexp(totals, panels.log_totals(count))[owners]
+        spread, rough = np.ptp(logs, axis=1), roughness(logs - top[:, None])
+        share = np.exp(panels.log_masses() - total)
+        ceiling = top + 0.05 * spread + np.log(high - low)
+        smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
+        noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
+        done = (ceiling < total - _DEPTH) | smooth | noisy | (top == _IMPOSSIBLE)
+        done |= indivisible(low, high, edges)
+        if floors is not None:
+            done |= ceiling < floors(np.logaddexp(totals, panels.log_totals(count)))[owners]
+        finished.append(Panels(*(part[done] for part in panels)))
+        totals = np.logaddexp(totals, finished[-1].log_totals(count))
+        return np.asarray(~done)
+
+    halved(np.tile(edges[:-1], count), np.tile(edges[1:], count), is_rough)
+    panels = Panels(*map(np.concatenate, zip(*finished, strict=True)))
+    order = np.lexsort((panels.low, panels.owners))
+    return Panels(*(part[order] for part in panels))
