@@ -17,6 +17,7 @@ from ._errors import (
     LimitError,
     NotRunnableError,
 )
+from ._experiment.experiment import Experiment
 from ._files import read_text, write_text
 from ._measurement import staged as _staged  # noqa: F401  (so that stages have their face)
 from ._measurement.counting import PhotonCounting
@@ -54,6 +55,7 @@ __all__ = [
     "BayesWarning",
     "ConvergenceError",
     "DensityFamily",
+    "Experiment",
     "GaussianFamily",
     "GaussianUnitary",
     "Hardware",

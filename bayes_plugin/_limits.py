@@ -26,6 +26,11 @@ STRATEGY_BYTES = 200_000_000
 RECORD_ROWS = 20_000_000
 REPEATED_SHOTS = 10**11  # in a histogram: past this, rounding shows in the log likelihood
 RECORD_BYTES = 2_000_000_000
+SETTINGS = 10_000  # combinations of an experiment's controls
+RECORDED_SETTINGS = 200_000  # different ones in a record
+EXPERIMENT_PARAMETERS = 3
+TRACKED_NODES = 1_000_000  # of an experiment's grid
+RUNS = 1_000_000  # simulated for one forecast
 SWEEP_POINTS = 1_000_000
 
 

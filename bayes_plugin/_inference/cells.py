@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special
 
 from .._arrays import TINY, Array
+from .._measurement.discrete import Discrete
 from .._numerics.thinning import thinned
 from .likelihood import Shot
 
 _TYPICAL_POINTS = 128  # whose states set the grid of outcomes
 _MOST_STATES = 4000  # of those, with the nodes of the noise
+_FEW_OUTCOMES = 64  # which are all listed, however rare
 _RARE = 1e-13  # an outcome less likely than this is left out
 _FEWEST_READINGS, _READINGS_GROWTH = 24, 1.4  # on an even grid of one analog outcome
 _COMPLETE = 1e-4  # how far the chances on that grid may be from adding up to 1
@@ -26,7 +28,10 @@ class Cells(NamedTuple):
 
     def log_chances(self, shot: Shot, points: Array) -> Array:
         """Of shape (points, cells). Each row is made to add up to 1, so it is a distribution."""
-        logs = shot.log_chances(points, self.outcomes) + self.log_volumes
+        return self.normalised(shot.log_chances(points, self.outcomes))
+
+    def normalised(self, logs: Array) -> Array:
+        logs = logs + self.log_volumes
         logs -= logs.max(axis=1, keepdims=True)
         np.maximum(logs, -700, out=logs)
         return np.asarray(logs - np.log(np.exp(logs).sum(axis=1, keepdims=True)))
@@ -38,6 +43,10 @@ class Cells(NamedTuple):
 
 def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Cells:
     """Cells that cover the outcomes at the points. `doublings` enlarges a sample of them."""
+    apparatus = shot.apparatus
+    if isinstance(apparatus, Discrete) and apparatus.count <= _FEW_OUTCOMES:
+        count = apparatus.count + (not apparatus.is_complete(shot.model.dims))
+        return Cells(np.arange(float(count))[:, None], np.zeros(count))
     count = max(min(_TYPICAL_POINTS, _MOST_STATES // len(shot.noise[1])), 8)
     ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
     points, weights = thinned(points, weights / weights.sum(), count, snap=True)

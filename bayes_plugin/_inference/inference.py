@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -36,6 +36,20 @@ _FEWEST_SAMPLES = 10  # scattered points need more than a grid's two values
 _SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
 
 
+class Density(Protocol):
+    """A posterior: its marginals, and weighted points in all the parameters."""
+
+    space: Space
+
+    @property
+    def log_evidence(self) -> float: ...
+
+    @property
+    def nodes(self) -> tuple[Array, Array]: ...
+
+    def marginal(self, column: int) -> Tabulated | Points: ...
+
+
 class _Past(NamedTuple):
     """The shots that came before a prior, their log evidence, and the loss of the first problem."""
 
@@ -58,12 +72,12 @@ class Inference:
         records: Sequence[Record],
         *,
         earlier: "Inference | None" = None,
-        space: Space | None = None,
+        density: Density | None = None,
     ) -> None:
         """A run that goes on from an `earlier` posterior counts its shots, and keeps its turns."""
-        self.model, self._space = model, space
-        self.density = self._settled(space or model.space, records)
-        self.records = self.density.likelihood.records
+        self.model, self.records = model, [record for record in records if record.batch.shots]
+        self.likelihood = Likelihood(records)
+        self.density = density or self._settled()
         self.shots = sum(batch.shots for _, batch in self.records)
         self.past = _Past.of(earlier) if earlier else _Past(0, 0.0, model.loss)
         self.row_names: Callable[[int], str] = "row {}".format
@@ -83,21 +97,31 @@ class Inference:
             self.spreads[term.name] = math.sqrt(weights @ (values - centre) ** 2)
         self._first = self._on_the_line[model.loss.names[0]]
 
-    def _settled(self, space: Space, records: Sequence[Record]) -> PosteriorDensity:
-        for level in range(_BINNING_LEVELS):
-            likelihood = Likelihood(records, level)
-            self.density = PosteriorDensity(space, likelihood, self.model.loss.columns[0])
-            if not likelihood.is_binned_coarsely:
+    @classmethod
+    def of_density(
+        cls, model: Model, density: Density, shots: int, verdict: Verdict
+    ) -> "Inference":
+        """For a posterior that was found and checked in another way, as under drift."""
+        made = cls(model, [], density=density)
+        made.shots, made.verdict = shots, verdict
+        return made
+
+    def _settled(self) -> Density:
+        for level in range(1, 1 + _BINNING_LEVELS):
+            coarse = self.likelihood
+            self.density = PosteriorDensity(self.model.space, coarse, self.model.loss.columns[0])
+            if not coarse.is_binned_coarsely:
                 break
-            finer = Likelihood(records, level + 1)
-            if self.shift(lambda x, a=finer, b=likelihood: a(x) - b(x)) < _BINNING_SHIFT:  # type: ignore[misc]
+            finer = Likelihood(self.records, level)
+            if self.shift(lambda x, a=finer, b=coarse: a(x) - b(x)) < _BINNING_SHIFT:  # type: ignore[misc]
                 break
+            self.likelihood = finer
         else:
             warn("The likelihood is too sharp for so long a record. Analyse it in shorter parts.")
         return self.density
 
     def with_records(self, records: Sequence[Record]) -> "Inference":
-        return Inference(self.model, records, space=self._space)
+        return Inference(self.model, records)
 
     @property
     def centres(self) -> Array:
@@ -112,7 +136,7 @@ class Inference:
         """A likely point that fits the data as well as any."""
         points, weights = self.density.nodes
         near = points[pick(weights, (np.arange(_SHIFT_POINTS) + 0.5) / _SHIFT_POINTS)]
-        return np.asarray(near[np.argmax(self.density.likelihood(near))])
+        return np.asarray(near[np.argmax(self.likelihood(near))])
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -177,6 +201,7 @@ class Inference:
         (points, weights), source = self.density.nodes, None
         if not space.listed:
             points, weights = thinned(points, weights, _JOINT_POINTS, snap=False)
+        if isinstance(self.density, PosteriorDensity) and not space.listed:
             source = replace(space, earlier=EarlierShots(self.density))
         listed = Prior.from_points(dict(zip(names, points.T, strict=True)), weights)
         return replace(listed, _source=source, _is_posterior=True)

@@ -105,7 +105,7 @@ def warn_of_calibration(inference: Inference, reading: Reading) -> None:
 
 def _response(inference: Inference, change: Array) -> float:
     """How far a change of the outcomes moves the estimate, in standard deviations."""
-    ((shot, batch),), before = inference.records, inference.density.likelihood
+    ((shot, batch),), before = inference.records, inference.likelihood
     step = _STEP / max(float(np.abs(change).max(initial=0)), _STEP)
     changed = Record(shot, batch._replace(outcomes=batch.outcomes + step * change))
     after = Likelihood([changed], before.level)

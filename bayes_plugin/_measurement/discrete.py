@@ -16,7 +16,7 @@ from .._states.finite import FiniteStates
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
 from .misfit import Shots, tally_misfit
-from .samples import reject, sample_columns
+from .samples import are_indices, reject, sample_columns
 
 _MOST_AMPLITUDES = 3
 
@@ -40,6 +40,10 @@ class Discrete(Apparatus):
     def is_runnable(self, bosonic: bool) -> bool:
         return not bosonic
 
+    def is_complete(self, dims: tuple[int, ...]) -> bool:
+        """Whether the outcomes leave nothing out, on states of these dims."""
+        return bool(dims) and self.count >= math.prod(dims)
+
     def povm(self, dims: tuple[int, ...], hbar: float) -> tuple[Array, Array]:
         size = math.prod(self.dims)
         if math.prod(dims) != size:
@@ -53,8 +57,11 @@ class Discrete(Apparatus):
 
     def read(self, samples: ArrayLike, hbar: float) -> Array:
         table = sample_columns(samples, 1)
-        known = np.isin(table[:, 0], np.arange(self.count + 1))
-        reject(~known, table, f"is not the index of one of the {self.count} outcomes")
+        reject(
+            ~are_indices(table[:, 0], self.count + 1),
+            table,
+            f"is not the index of one of the {self.count} outcomes",
+        )
         return table.real
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:

@@ -15,7 +15,7 @@ from .._states.stack import States
 from .apparatus import Apparatus
 from .discrete import Discrete
 from .measurement import Measurement
-from .samples import reject, sample_columns
+from .samples import are_indices, reject, sample_columns
 
 _TOLERANCE = 1e-6  # faults up to this are rounding, and are projected away
 _ABOVE_THE_CUTOFF = 1e-6
@@ -33,6 +33,9 @@ class Elements(Discrete):
     def is_runnable(self, bosonic: bool) -> bool:
         return True
 
+    def is_complete(self, dims: tuple[int, ...]) -> bool:
+        return bool(dims)
+
     def placed(self, modes: int) -> "Elements":
         """On a Gaussian family, plain matrices have one cutoff for all modes."""
         size = self.elements.shape[1]
@@ -45,7 +48,7 @@ class Elements(Discrete):
 
     def read(self, samples: ArrayLike, hbar: float) -> Array:
         table = sample_columns(samples, 1)
-        known = np.isin(table[:, 0], np.arange(self.count))
+        known = are_indices(table[:, 0], self.count)
         reject(~known, table, f"is not the index of an element, from 0 to {self.count - 1}")
         return table.real
 

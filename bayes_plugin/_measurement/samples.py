@@ -27,6 +27,10 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
     return table
 
 
+def are_indices(column: Array, count: int) -> Array:
+    return np.asarray(column == np.floor(column.real).clip(0, count - 1))
+
+
 def reject(bad: Array, values: Array, reason: str) -> None:
     if bad.any():
         shot = int(bad.argmax())

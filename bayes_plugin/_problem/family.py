@@ -45,6 +45,7 @@ class Family(ABC):
     wires: tuple[int, ...] | None = None
     _kind: str
     _settings: Mapping[str, Any] = {}  # the controls of an experiment, at one setting
+    _original: Any = None  # the family before those were fixed, to which an adapter gives the dims
     _rounding = 0.0  # of states that came in single precision
 
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
@@ -82,6 +83,12 @@ class Family(ABC):
             return None
         return [a.name for a in arguments if a.name not in self._settings]
 
+    def _takes(self, name: str) -> bool:
+        if self.parameters is not None:
+            return name in self.parameters
+        arguments = self._signature.parameters
+        return name in arguments or any(a.kind == a.VAR_KEYWORD for a in arguments.values())
+
     def _require_argument(self, name: str, role: str) -> None:
         if (own := self._arguments()) is not None and name not in own:
             cure = " List it among the parameters of bayes_sf.family." * (name in self.fixed)
@@ -102,7 +109,7 @@ class Family(ABC):
     def _at(self, settings: Mapping[str, Any]) -> Self:
         """The family with some arguments fixed."""
         family = copy.copy(self)
-        family._settings = {**self._settings, **settings}
+        family._settings, family._original = {**self._settings, **settings}, self
         if self.parameters is not None:
             family.parameters = tuple(name for name in self.parameters if name not in settings)
             family.fixed = {**self.fixed, **settings}
@@ -139,6 +146,12 @@ class Family(ABC):
         """Refuse a name that would go, by position, to another argument than its own."""
         if self.parameters is not None or self._takes_by_name(names):
             return
+        if self._settings:
+            raise InputError(
+                f"The family takes ({', '.join(self._signature.parameters)}), but gets the "
+                f"unknowns {', '.join(names)} and the controls {', '.join(self._settings)}. Use "
+                "its own names."
+            )
         arguments = self._signature.parameters.values()
         own = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
         for place, name in enumerate(names):
@@ -251,7 +264,10 @@ class DensityFamily(Family):
         return np.asarray(states.summed_matrices(np.ones((1, 1)), states.dims)[0])
 
     def _states(self, values: Values) -> FiniteStates:
-        states = gathered(self._each(values), values, lambda: self.dims, self._held_as)
+        def dims() -> tuple[int, ...] | None:
+            return self.dims or (self._original and self._original.dims)
+
+        states = gathered(self._each(values), values, dims, self._held_as)
         self.dims = states.dims
         if len(states) > 1:  # a single state may be diagonal by chance
             self._held_as = states.kind
@@ -287,10 +303,17 @@ class DensityFamily(Family):
             )
 
 
+def require_family(family: object, what: str) -> None:
+    if not isinstance(family, Family):
+        raise InputError(
+            f"{what} needs a family, not {type(family).__name__}. Make one with bayes_sf.family, "
+            "bayes_qutip.family, bp.GaussianFamily or bp.DensityFamily."
+        )
+
+
 def point_of(family: Family, theta: Any) -> Values:
     """A user's value of the parameters: a number, a list or a dict."""
-    if not isinstance(family, Family):
-        raise InputError(f"Expected a family, such as problem.family, not {type(family).__name__}.")
+    require_family(family, "This call")
     if isinstance(theta, Mapping):
         return family._one_point((), theta)
     return family._one_point(tuple(np.atleast_1d(finite(theta, "theta")).tolist()), {})

@@ -11,7 +11,7 @@ from .._arrays import Array, finite, number
 from .._errors import InputError
 from .._text.summary import summary
 from . import prior as priors
-from .family import Family
+from .family import Family, require_family
 from .losses.joint import JointLoss
 from .losses.loss import Loss
 from .losses.named import LossLike, as_loss
@@ -56,11 +56,7 @@ class Problem:
         estimate: Estimated = None,
         noise: Noise = None,
     ) -> None:
-        if not isinstance(family, Family):
-            raise InputError(
-                f"A Problem needs a family, not {type(family).__name__}. Make one with "
-                "bayes_sf.family, bayes_qutip.family, bp.GaussianFamily or bp.DensityFamily."
-            )
+        require_family(family, "A Problem")
         self.family = family
         drawn = noise_prior(noise, family)
         self.noise = dict(noise or {})

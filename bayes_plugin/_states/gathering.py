@@ -1,5 +1,6 @@
 """The states that a user's function returns, as one stack of the leanest kind that holds them."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -16,6 +17,7 @@ from .diagonal import DiagonalStates
 from .finite import FiniteStates
 from .kets import KetStates
 
+_FEW_ENTRIES = 256  # in a state that costs less than the checks on it
 _CURE = "Use fewer modes, a lower cutoff or a prior with fewer points."
 Dims: TypeAlias = tuple[int, ...] | None
 
@@ -25,7 +27,13 @@ def gathered(
 ) -> FiniteStates:
     """`kind` is that of the family's earlier states. Where two kinds meet, they become matrices."""
     count = len(next(iter(values.values())))
-    stack: Array = np.zeros(0)
+    given, stack = iter(given), np.zeros(0)
+    first = next(given)
+    given = itertools.chain([first], given)
+    if type(first) is np.ndarray and first.size <= _FEW_ENTRIES and count > 1:
+        given = [np.array(state) if type(state) is np.ndarray else state for state in given]
+        if alike := _alike(given, dims(), kind):
+            given, (kind, stack) = [], alike
     for k, state in enumerate(given):
         own, array = _recognised(state, values, k, dims())
         size = math.prod(dims() or stack.shape[1:2] or array.shape[:1])
@@ -53,6 +61,23 @@ def gathered(
     if kind == "diagonal":
         return DiagonalStates(stack, sizes, mend_chances(stack, values))
     return DensityStates(stack, sizes, mend_density_matrices(stack, values))
+
+
+def _alike(states: list[Any], dims: Dims, kind: str | None) -> tuple[str, Array] | None:
+    """Small arrays of one shape are recognised all at once, which is several times quicker."""
+    shape = states[0].shape
+    if any(type(x) is not np.ndarray or x.shape != shape for x in states):
+        return None
+    stack = np.array(states)
+    size = math.prod(dims or shape[:1])
+    if stack.dtype.kind not in "ifc" or size == 1 or shape not in ((size,), (size, size)):
+        return None
+    if len(shape) == 1:
+        return ("kets", stack.astype(complex)) if kind in (None, "kets") else None
+    diagonals = np.einsum("nii->ni", stack)
+    if kind in (None, "diagonal") and _is_diagonal(np.count_nonzero(stack), diagonals):
+        return "diagonal", diagonals.real.astype(float)
+    return "density", stack.astype(complex)
 
 
 def _recognised(state: Any, values: Values, k: int, dims: Dims) -> tuple[str, Array]:

@@ -15,7 +15,7 @@ from .._files import PathLike
 Document: TypeAlias = dict[str, Any]
 
 # The newest version of each kind. A file gets the lowest version that reads it rightly.
-VERSIONS = {"strategy": 2, "adaptive run": 2, "sweep": 2}
+VERSIONS = {"strategy": 3, "adaptive run": 3, "sweep": 2, "experiment run": 3}
 
 
 _NEW_KEYS = {"policy", "stages", "elements", "levels"}

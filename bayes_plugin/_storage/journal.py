@@ -128,7 +128,9 @@ class Journal:
 
 def is_journal(path: PathLike) -> bool:
     with suppress(OSError), open(path, "rb") as stream:
-        return stream.read(len(_START) + 5) in (_START + b"adapt", _START + b"sweep")
+        return stream.read(len(_START) + 5) in [
+            _START + kind for kind in (b"adapt", b"sweep", b"exper")
+        ]
     return False
 
 

@@ -21,8 +21,8 @@ def summary(title: str, rows: Iterable[tuple[str, str]]) -> str:
     return "\n".join([printable(title), *lines])
 
 
-def with_error(value: float, error: float) -> str:
-    return f"{value:.8g} ± {error:.1g}"
+def with_error(value: float, error: float, digits: int = 8) -> str:
+    return f"{value:.{digits}g} ± {error:.1g}"
 
 
 def loss_rows(msl: float, error: float, prior_msl: float) -> list[tuple[str, str]]:

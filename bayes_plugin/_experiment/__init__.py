@@ -1,0 +1,1 @@
+"""Whole experiments: controls, live runs, forecasts and drift."""

@@ -1,0 +1,144 @@
+"""The posterior of a live run on a grid that follows it, from which the next setting is chosen."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array
+from .._inference.likelihood import Likelihood, Record
+from .._measurement.discrete import Discrete
+from .._measurement.shots import Batch
+from .._states.stack import States
+from .choice import Targets, best_settings
+from .controls import Setting
+from .grid import RESOLVED, Grid
+from .tables import Outcomes
+from .tracking import Filter
+
+_DEPTHS = {1: 32.0, 2: 22.0, 3: 16.0}  # of the log weights that are kept, by number of parameters
+_SPARE = {1: 3, 2: 1, 3: 1}  # how much finer than needed a new grid is, since tabulating is slow
+_MOST_NODES, _MOST_NUMBERS = 40_000, 20_000_000  # past these a grid is not refined
+_PRUNING = 1.3  # the growth in the shots after which the grid is pruned again
+_FEW_SHOTS = 16  # that are added one by one, and not summarised first
+_KEPT_STATES = 64  # settings of the family
+_WANDERING = 64  # shots for which the grid of a drifting parameter has room
+
+
+class Belief:
+    """`history` gives all the records so far. It is needed only when the grid is refined."""
+
+    def __init__(self, outcomes: Outcomes, grid: Grid, history: Callable[[], list[Record]]) -> None:
+        self._outcomes, self._bench, self._history = outcomes, outcomes.bench, history
+        self._size, self._shots, self._next_pruning = len(self._bench.steps), 0, 4
+        self._numbers = {setting: k for k, setting in enumerate(outcomes.settings)}
+        self._place(grid)
+        self._logs = grid.log_prior + Likelihood(history())(grid.points)
+        self._normalise()
+
+    def _place(self, grid: Grid) -> None:
+        self._grid, self._targets = grid, Targets.of(self._bench.model.loss, grid.points)
+        self._states: dict[tuple[int, int], States] = {}
+        self._tables: tuple[Array, Array] | None = None
+
+    def _normalise(self) -> None:
+        self._logs -= self._logs.max()
+        weights = np.exp(self._logs)
+        self._weights = weights / weights.sum()
+
+    def choose(self, shots: int) -> Setting:
+        self._follow()
+        if self._tables is None:
+            table = self._outcomes.table(self._grid.points)
+            self._tables = table.logs, table.for_choosing()
+        (best,) = best_settings(
+            self._weights[None], self._targets, self._tables[1], self._bench.costs, shots
+        )
+        return self._outcomes.settings[best]
+
+    def add(self, setting: Setting, batch: Batch) -> None:
+        reading, self._shots = self._bench.reading(setting), self._shots + batch.shots
+        shot, outcomes = reading.shot, reading.extended(batch.outcomes)
+        if (
+            self._tables
+            and isinstance(shot.apparatus, Discrete)
+            and setting in self._numbers
+            and outcomes.max() < self._tables[0].shape[1]
+            and batch.shots <= _FEW_SHOTS
+        ):
+            self._logs += self._tables[0][self._numbers[setting], outcomes[:, 0].astype(int)].sum(
+                axis=0
+            )
+        elif batch.shots > _FEW_SHOTS:
+            self._logs += Likelihood(self._bench.records([(setting, batch)]))(self._grid.points)
+        else:
+            key = id(shot.states_at), len(shot.noise[1])
+            if key not in self._states:
+                self._states = self._states if len(self._states) < _KEPT_STATES else {}
+                self._states[key] = shot.states(self._grid.points)
+            for _, logs in shot.in_parts(self._states[key], outcomes):
+                self._logs += logs.sum(axis=1)
+        self._normalise()
+
+    def _follow(self) -> None:
+        """Drop the nodes that have become impossible, and split those that are too coarse."""
+        overlaps = self._grid.overlaps(self._weights)
+        if self._shots >= self._next_pruning:
+            self._prune()
+        while overlaps.min() < RESOLVED:
+            self._prune()
+            finer = self._grid.refined(overlaps, _SPARE[self._size])
+            is_finest = max(axis.count for axis in finer.axes) > 1e15
+            if is_finest or finer.size > min(_MOST_NODES, _MOST_NUMBERS / self._outcomes.size):
+                return
+            self._place(finer)
+            self._logs = finer.log_prior + Likelihood(self._history())(finer.points)
+            self._normalise()
+            overlaps = finer.overlaps(self._weights)
+
+    def _prune(self) -> None:
+        grid, tables, self._next_pruning = self._grid, self._tables, int(self._shots * _PRUNING) + 1
+        kept = grid.occupied(self._logs, _DEPTHS[self._size])
+        nodes = np.arange(grid.size).reshape(grid.shape)[np.ix_(*kept)].ravel()
+        if len(nodes) < grid.size:
+            self._place(
+                replace(grid, axes=tuple(a.only(k) for a, k in zip(grid.axes, kept, strict=True)))
+            )
+            self._tables = tables and (tables[0][..., nodes], tables[1][nodes])
+            self._logs = self._logs[nodes]
+            self._normalise()
+
+
+class DriftingBelief:
+    """The same for parameters that drift."""
+
+    def __init__(self, outcomes: Outcomes, grid: Grid, history: Callable[[], list[Record]]) -> None:
+        self._outcomes, self._bench, self._history = outcomes, outcomes.bench, history
+        self._filter = Filter.through(self._bench, history(), grid)
+        self._table: tuple[Grid, Targets, Array] | None = None
+
+    def choose(self, shots: int) -> Setting:
+        self._filter.make_room(_WANDERING, only_if_needed=True)
+        grid = self._filter.grid
+        if self._table is None or self._table[0] is not grid:
+            _limits.require(grid.size, _limits.NODES, "nodes", "Narrow the prior.")
+            some = grid.points[np.linspace(0, grid.size - 1, 48).astype(int)]
+            # The parameter may have left the values for which the outcomes were listed.
+            is_inside = np.all((some >= self._outcomes.ends[0]) & (some <= self._outcomes.ends[1]))
+            if not (is_inside or all(axis.is_circular for axis in grid.drifting.values())):
+                self._outcomes = Outcomes(self._bench, self._outcomes.settings, some)
+            chances = self._outcomes.table(grid.points).for_choosing()
+            self._table = grid, Targets.of(self._bench.model.loss, grid.points), chances
+        (best,) = best_settings(
+            self._filter.predicted()[None], *self._table[1:], self._bench.costs, shots
+        )
+        return self._outcomes.settings[best]
+
+    def add(self, setting: Setting, batch: Batch) -> None:
+        if (
+            finer := self._filter.absorb(
+                self._bench.records([(setting, batch._replace(rows=None))]), _WANDERING
+            )
+        ) is not None:
+            self._filter = Filter.through(self._bench, self._history(), finer)

@@ -1,0 +1,48 @@
+"""The loss of a run as it goes on, and the path of a drifting parameter."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._arrays import Array
+from .._text.axes import axes_or_new, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_DRAWN = 5000  # shots of a track
+_FLOOR = "lower bound"  # marks the line, so that several forecasts on one axes draw it once
+
+
+def plot_forecast(
+    curve: tuple[Array, Array, Array],
+    label: str,
+    has_budget: bool,
+    floor: Callable[[], tuple[Array, Array, str] | None],
+    ax: "Axes | None",
+) -> "Axes":
+    ax, (marks, means, errors) = axes_or_new(ax), curve
+    (line,) = ax.loglog(marks, means, label=literal(label))
+    low = np.maximum(means - 2 * errors, means / 3)
+    ax.fill_between(marks, low, means + 2 * errors, color=line.get_color(), alpha=0.2, linewidth=0)
+    if not any(other.get_gid() == _FLOOR for other in ax.lines) and (found := floor()):
+        ax.loglog(*found[:2], "k--", label=found[2], gid=_FLOOR)
+    ax.set(xlabel="cost" if has_budget else "shots", ylabel="mean square loss")
+    lines = sorted(ax.lines, key=lambda other: other.get_gid() == _FLOOR)
+    ax.legend(handles=[other for other in lines if not str(other.get_label()).startswith("_")])
+    return ax
+
+
+def plot_track(paths: Mapping[str, tuple[Array, Array]], ax: "Axes | None") -> "Axes":
+    ax = axes_or_new(ax)
+    for name, (estimates, sds) in paths.items():
+        shots = np.arange(0, len(sds), 1 + len(sds) // _MOST_DRAWN)
+        middle, spread = estimates[shots], 2 * sds[shots]
+        (line,) = ax.plot(shots, middle, label=f"estimate of {literal(name)}, ± 2 sd", linewidth=1)
+        ax.fill_between(
+            shots, middle - spread, middle + spread, color=line.get_color(), alpha=0.25, linewidth=0
+        )
+    ax.set(xlabel="shot", ylabel=literal(", ".join(paths)))
+    ax.legend()
+    return ax
