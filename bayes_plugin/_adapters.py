@@ -8,7 +8,7 @@ from ._inference.plan import demands
 from ._optics.symplectic import nearest_symplectic
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
-from ._problem.problem import Estimated, model_of
+from ._problem.problem import Estimated, Noise, model_of
 from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
 from ._results.strategy import plan_of, posterior_of
@@ -25,6 +25,7 @@ __all__ = [
     "ClosedForm",
     "Estimated",
     "LossLike",
+    "Noise",
     "Objective",
     "PathLike",
     "PriorLike",

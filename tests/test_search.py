@@ -56,7 +56,7 @@ def setting(request):
     starts = scattered(landscape, gates, [], 2).at([-1, -2])
     chart = Chart(gates, starts._replace(positions=starts.positions / 4))
     x = 0.8 * chart.origin + np.random.default_rng(1).normal(0, 0.02, chart.origin.shape)
-    return landscape, [detector_on(BENCH, kind, 5) for kind in kinds], chart, x
+    return landscape, [detector_on(BENCH, kind, BENCH.efficiency, 5) for kind in kinds], chart, x
 
 
 def test_gradients_match_finite_differences(setting):
@@ -77,7 +77,7 @@ def test_gradients_match_finite_differences(setting):
 def test_the_landscape_is_the_loss_of_the_circuit(setting):
     landscape, detectors, chart, x = setting
     design = chart.designs(x).at([0])
-    true = landscape.goal.of(landscape.circuit(detectors, design), landscape.ensemble.states)
+    true = landscape.goal.of(landscape.circuit(detectors, design, True), landscape.ensemble.states)
     assert landscape.losses(detectors, design, 11)[0] == approx(
         true, rel=2e-3 if landscape.goal.is_exact else 2e-2
     )

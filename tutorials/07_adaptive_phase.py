@@ -1,9 +1,9 @@
 # %% [markdown]
 """
-# Adaptive phase estimation with squeezed light
+# A whole experiment: adaptive homodyne
 
-A phase-squeezed beam is very sensitive, but only if the homodyne angle is nearly right. An
-adaptive run learns the angle as it goes.
+Squeezed light is very sensitive to a phase, but only if the homodyne angle is nearly right. Here
+we compare three ways to run 300 shots: one fixed angle, a fixed list of angles, and feedback.
 """
 
 # %%
@@ -18,48 +18,51 @@ import strawberryfields as sf
 
 probe = sf.Program(1)
 with probe.context as q:
-    sf.ops.DisplacedSqueezed(2.0, 0, 0.7, np.pi) | q[0]
+    sf.ops.Squeezed(0.8) | q[0]
     sf.ops.Rgate(probe.params("phi")) | q[0]
-problem = bp.Problem(bayes_sf.family(probe), stats.uniform(-1, 2))
-
-STEPS, BATCH, RUNS = 5, 2, 40
-bench, engine = bp.Hardware(detectors="homodyne"), bayes_sf.engine(seed=1)
 
 # %% [markdown]
-# Each run asks for a strategy, takes a batch of shots and tells the outcomes. Giving `Adaptive`
-# a `path` would also keep every step on disk, for `Adaptive.resume`. Averaged over true values
-# from the prior, the posterior's variance is the mean square loss.
+# An `Experiment` is a bench with knobs, which we call controls. Here the only control is the
+# angle of the local oscillator. It goes by name to the measurement.
 
 # %%
-variances = np.empty((RUNS, STEPS))
-for k, (truth,) in enumerate(problem.prior.sample(RUNS, seed=1)):
-    run = bp.Adaptive(problem, hardware=bench)
-    for step in range(STEPS):
-        circuit = bayes_sf.to_program(run.ask(), probe)
-        samples = engine.run(circuit, args={"phi": truth}, shots=BATCH).samples
-        variances[k, step] = run.tell(samples).sd ** 2
-print(run.posterior, f"\n  the truth was {truth:.4g}")
-
-# %% [markdown]
-# The rivals keep one measurement for all shots: any homodyne angle, heterodyne, or the best
-# single-shot strategy on any hardware. For each number of shots we take the best of them.
-
-# %%
-fixed = [bp.evaluate(problem, bp.Homodyne(angle)) for angle in np.arange(12) * np.pi / 12]
-fixed += [bp.evaluate(problem, bp.Heterodyne()), bp.solve(problem)]
-shots = BATCH * np.arange(1, STEPS + 1)
-best = [min((strategy.expected_loss(m) for strategy in fixed), key=lambda f: f.msl) for m in shots]
-
-adaptive, errors = variances.mean(axis=0), stats.sem(variances)
-print(f"After {shots[-1]} shots: adaptive {adaptive[-1]:.5f} ± {errors[-1]:.5f}")
-print(f"                best fixed {best[-1].msl:.5f} ± {best[-1].standard_error:.5f}")
-assert adaptive[-1] + 3 * errors[-1] < best[-1].msl
-
-_, ax = plt.subplots(layout="constrained")
-ax.errorbar(shots, adaptive, errors, marker="o", label="adaptive homodyne")
-ax.errorbar(
-    shots, [f.msl for f in best], [f.standard_error for f in best], marker="s", label="best fixed"
+experiment = bp.Experiment(
+    bayes_sf.family(probe),
+    {"phi": stats.uniform(0, np.pi / 2)},
+    lambda angle: bp.Homodyne(angle),
+    controls={"angle": np.arange(32) * np.pi / 32},
 )
-ax.set(xlabel="shots", ylabel="mean square loss", yscale="log")
-ax.legend()
+SHOTS = 300
+
+# %% [markdown]
+# A forecast simulates many whole runs. The dashed line is the optimum on all copies: no
+# measurement, not even a joint one on all the shots, does better.
+
+# %%
+fixed = experiment.forecast(SHOTS, settings={"angle": 0})
+scheduled = experiment.forecast(SHOTS, settings=experiment.schedule(SHOTS))
+adaptive = experiment.forecast(SHOTS)
+print(adaptive)
+assert adaptive.msl < scheduled.msl < fixed.msl
+assert adaptive.msl < 1.1 * bp.optimum(experiment.problem(), shots=SHOTS).msl
+
+ax = fixed.plot(label="one angle")
+scheduled.plot(ax=ax, label="schedule")
+adaptive.plot(ax=ax)
 plt.show()
+
+# %% [markdown]
+# Now one live run. The engine stands in for the laboratory. We ask for a setting, take ten shots,
+# and tell the outcomes. `start(path=...)` would also write every step to a file.
+
+# %%
+engine, run, truth = bayes_sf.engine(seed=1), experiment.start(), 0.9
+while run.shots < SHOTS:
+    circuit = sf.Program(1)
+    with circuit.context as q:
+        sf.ops.Squeezed(0.8) | q[0]
+        sf.ops.Rgate(truth) | q[0]
+        sf.ops.MeasureHomodyne(run.ask(shots=10)["angle"]) | q[0]
+    run.tell(engine.run(circuit, shots=10).samples)
+print(run.posterior)
+assert abs(run.posterior.estimate - truth) < 4 * run.posterior.sd

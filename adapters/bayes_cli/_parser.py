@@ -127,6 +127,12 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         help='such as "normal(0, 0.5)"; one for each unknown',
     )
     problem.add_argument(
+        "--noise",
+        action="append",
+        metavar="NAME=PRIOR",
+        help='a parameter that is drawn afresh in each shot, such as jitter="normal(0, 0.02)"',
+    )
+    problem.add_argument(
         "--loss",
         choices=["location", "scale", "weight", "circular"],
         help="squared error in theta (default), its log, its logit, or on the circle",
@@ -158,7 +164,9 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
     bench.add_argument(
         "--detectors", metavar="LIST", help="some of homodyne,heterodyne,threshold,counting (all)"
     )
-    bench.add_argument("--efficiency", type=float, help="of every detector (1)")
+    bench.add_argument(
+        "--efficiency", metavar="LIST", help="of every detector, or of each, such as 0.9,0.5 (1)"
+    )
     bench.add_argument(
         "--dark-counts", type=float, metavar="MEAN", help="in each counter and shot (0)"
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import bayes_plugin as bp
 import bayes_sf
+from bayes_sf._family import names_for
 
 import strawberryfields as sf
 
@@ -46,10 +47,16 @@ def read_problem(options: Namespace, probe: Any) -> bp.Problem:
         name: typed.number(text)
         for name, text in by_name(options.arg, "--arg", may_be_bare=False).items()
     }
+    noise = {
+        name: typed.prior(text)
+        for name, text in by_name(options.noise, "--noise", may_be_bare=False).items()
+    }
+    if twice := set(noise) & {*priors, *fixed}:
+        raise bp.InputError(f"{twice.pop()} has --noise, so give it no --prior or --arg.")
     modes = options.modes and [typed.number(mode) for mode in options.modes.split(",")]
     family = bayes_sf.family(
         probe,
-        None if None in priors else list(priors),
+        names_for(probe, priors.get(None, priors), noise, fixed),
         args=fixed,
         modes=modes,
         cutoff=options.cutoff,
@@ -59,7 +66,11 @@ def read_problem(options: Namespace, probe: Any) -> bp.Problem:
         for name, rest in map(typed.named, options.estimate or ())
     }
     return bp.Problem(
-        family, priors.get(None, priors), options.loss or "location", estimate=weights or None
+        family,
+        priors.get(None, priors),
+        options.loss or "location",
+        estimate=weights or None,
+        noise=noise,
     )
 
 
@@ -71,6 +82,9 @@ def read_hardware(options: Namespace) -> bp.Hardware:
     }
     if "detectors" in given:
         given["detectors"] = given["detectors"].lower().replace(",", " ").split()
+    if "efficiency" in given:
+        listed = [typed.number(text) for text in given["efficiency"].split(",")]
+        given["efficiency"] = listed if len(listed) > 1 else listed[0]
     return bp.Hardware(**given)
 
 

@@ -45,6 +45,7 @@ def _solved(options: Namespace, probe: Any) -> bp.Strategy:
 def _saved(options: Namespace) -> bp.Strategy:
     for name in (
         "prior",
+        "noise",
         "loss",
         "estimate",
         "arg",

@@ -11,7 +11,7 @@ import qutip
 from scipy import linalg, special
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import held_warnings, limits, warn
+from bayes_plugin._adapters import held_warnings, limits, model_of, warn
 
 from ._fock import gaussian_state
 
@@ -51,12 +51,12 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
     dims = getattr(problem.family, "dims", None) or (_cutoff(problem, cutoff),) * problem.modes
     if math.prod(dims) > limits.DIMENSION:
         raise bp.LimitError(f"The reference takes {limits.DIMENSION:,} dimensions at most.")
-    count = _NODES.get(len(problem.prior.names), 0)
-    if problem.modes > 1 and len(problem.prior.names) == 1:
+    count = _NODES.get(len(_drawn(problem).names), 0)
+    if problem.modes > 1 and len(_drawn(problem).names) == 1:
         count = 56
     msl, operators, lost = _solve(problem, dims, count)
-    error = 0.0 if problem.prior.points else abs(msl - _solve(problem, dims, 3 * count // 4)[0])
-    while error > 1e-6 * msl and problem.modes == len(problem.prior.names) == 1 and count < 700:
+    error = 0.0 if _drawn(problem).points else abs(msl - _solve(problem, dims, 3 * count // 4)[0])
+    while error > 1e-6 * msl and problem.modes == len(_drawn(problem).names) == 1 and count < 700:
         rough, count = msl, 2 * count
         msl, operators, lost = _solve(problem, dims, count)
         error = abs(msl - rough)
@@ -69,6 +69,11 @@ def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
     return Reference(msl, error, named if len(named) > 1 else named.popitem()[1], max(dims), lost)
 
 
+def _drawn(problem: bp.Problem) -> bp.Prior:
+    """For one shot, noise is the same as more parameters."""
+    return model_of(problem).prior
+
+
 def _cutoff(problem: bp.Problem, asked: int | None) -> int:
     if asked is not None and (not isinstance(asked, numbers.Integral) or asked < 2):
         raise bp.InputError(f"The cutoff must be a whole number, 2 or more, not {asked!r}.")
@@ -78,7 +83,7 @@ def _cutoff(problem: bp.Problem, asked: int | None) -> int:
         )
     if asked:
         return asked
-    points, weights = _nodes(problem.prior, 20 // len(problem.prior.names))
+    points, weights = _nodes(_drawn(problem), 20 // len(_drawn(problem).names))
     some = np.unique(np.linspace(0, len(weights) - 1, 40).astype(int))
     for cutoff in _CUTOFFS[problem.modes]:
         kept = [_state(problem, points[k], (cutoff,) * problem.modes).trace().real for k in some]
@@ -112,7 +117,7 @@ def _nodes(prior: bp.Prior, count: int) -> tuple[Any, Any]:
 
 def _state(problem: bp.Problem, point: Any, dims: tuple[int, ...]) -> Any:
     family: Any = problem.family
-    named = dict(zip(problem.prior.names, point.tolist(), strict=True))
+    named = dict(zip(_drawn(problem).names, point.tolist(), strict=True))
     if isinstance(family, bp.DensityFamily):
         with held_warnings():  # the problem has warned of its cutoff, over the whole prior
             return family(**named)
@@ -124,8 +129,8 @@ def _state(problem: bp.Problem, point: Any, dims: tuple[int, ...]) -> Any:
 def _solve(
     problem: bp.Problem, dims: tuple[int, ...], count: int
 ) -> tuple[float, dict[str, Any], float]:
-    points, weights = _nodes(problem.prior, count)
-    columns = dict(zip(problem.prior.names, points.T, strict=True))
+    points, weights = _nodes(_drawn(problem), count)
+    columns = dict(zip(_drawn(problem).names, points.T, strict=True))
     values = np.array(
         [[loss.f(x) for x in columns[name]] for name, loss in problem.losses.items()], complex
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, overload
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import PathLike, limits
+from bayes_plugin._adapters import Noise, PathLike, PriorLike, limits
 
 import strawberryfields as sf
 from strawberryfields.parameters import FreeParameter
@@ -19,7 +19,7 @@ from ._feed_forward import averaged
 from ._fock_family import FockFamily
 from ._heralds import heralded
 from ._state import State
-from ._steps import Step, read_steps, real_number, register_size
+from ._steps import Step, defaults_of, read_steps, real_number, register_size
 
 ProgramLike: TypeAlias = sf.Program | PathLike
 Parameter: TypeAlias = str | FreeParameter
@@ -191,3 +191,14 @@ def chosen_modes(program: Any, modes: Any, *, from_last: bool = False) -> list[i
     if not set(kept) <= set(active) or len(set(kept)) < len(kept):
         raise bp.InputError(f"modes must be different ones among {active}, not {asked}.")
     return [int(mode) for mode in kept]
+
+
+def names_for(
+    program: sf.Program, prior: PriorLike, noise: Noise, fixed: Collection[str]
+) -> list[str] | None:
+    """The parameters that a prior and some noise are for. None leaves it to `family` to find."""
+    own = list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ()))
+    if noise and not own:
+        known = {*noise, *fixed, *defaults_of(program)}
+        own = [name for name in program.free_params if name not in known]
+    return [*own, *(noise or ())] or None

@@ -4,13 +4,12 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Estimated, LossLike, Objective, PriorLike, Tuned
+from bayes_plugin._adapters import Estimated, LossLike, Noise, Objective, PriorLike, Tuned
 
 import strawberryfields as sf
 
@@ -23,6 +22,7 @@ from ._family import (
     family,
     fixed_values,
     kept_modes,
+    names_for,
     probe_steps,
     unknowns,
 )
@@ -64,13 +64,15 @@ def tune(
     estimate: Estimated = None,
     args: Mapping[str, float] | None = None,
     modes: Sequence[int] | None = None,
+    noise: Noise = None,
 ) -> Tuned:
     """`bp.tune` over some of a program's free parameters, each within its (low, high)."""
     program = as_program(program)
 
     def problem(**settings: float) -> bp.Problem:
-        states = family(program, _names(prior), args={**(args or {}), **settings}, modes=modes)
-        return bp.Problem(states, prior, loss, estimate=estimate)
+        fixed = {**(args or {}), **settings}
+        states = family(program, names_for(program, prior, noise, fixed), args=fixed, modes=modes)
+        return bp.Problem(states, prior, loss, estimate=estimate, noise=noise)
 
     return bp.tune(problem, bounds, objective=objective)
 
@@ -85,6 +87,7 @@ def best_probe(
     loss: LossLike = "location",
     estimate: Estimated = None,
     args: Mapping[str, float] | None = None,
+    noise: Noise = None,
 ) -> BestProbe:
     """The pure Gaussian state to send through `encoding`, with at most `photons` on average.
 
@@ -94,7 +97,10 @@ def best_probe(
     encoding = as_program(encoding)
     steps = probe_steps(encoding, sf.hbar, spare=idler)
     fixed = fixed_values(args, encoding.free_params)
-    names, signal = unknowns(steps, _names(prior), fixed), len(encoding.reg_refs)
+    names, signal = (
+        unknowns(steps, names_for(encoding, prior, noise, fixed), fixed),
+        len(encoding.reg_refs),
+    )
     if (photons := real_number(photons, "photons")) < 0:
         raise bp.InputError(f"photons must be a finite number, 0 or more, not {photons!r}.")
     prepared = {mode for step in steps if step.name in PREPARATIONS for mode in step.modes}
@@ -115,7 +121,7 @@ def best_probe(
     def problem(**settings: float) -> bp.Problem:
         nonlocal prior
         states = ProgramFamily(preparing(settings) + steps, size, names, fixed, wires, sf.hbar)
-        made = bp.Problem(states, prior, loss, estimate=estimate)
+        made = bp.Problem(states, prior, loss, estimate=estimate, noise=noise)
         prior = made.prior  # it has now been analysed
         return made
 
@@ -128,10 +134,6 @@ def best_probe(
         best.msl,
         best,
     )
-
-
-def _names(prior: Any) -> list[str] | None:
-    return list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ())) or None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Array, one_thread
+from bayes_plugin._adapters import Array, model_of, one_thread
 
 import strawberryfields as sf
 
@@ -61,12 +61,12 @@ def simulate(
     modes = len(program.reg_refs)
     known = {*problem.family.fixed, *map(outcome_name, program.reg_refs)}
     names = [name for name in free_names(steps) if name not in known]
-    if len(problem.prior.names) > 1 and set(names) == set(problem.prior.names):
-        names = list(problem.prior.names)
-    elif len(names) != 1 or len(problem.prior.names) != 1:
+    drawn = [*problem.prior.names, *problem.noise]
+    if len(drawn) > 1 and set(names) == set(drawn):
+        names = drawn
+    elif len(names) != 1 or len(drawn) != 1:
         raise bp.InputError(
-            f"The probe's free parameters are {names}, but the prior is for "
-            f"{list(problem.prior.names)}."
+            f"The probe's free parameters are {names}, but the prior is for {drawn}."
         )
     size = max(64, min(_CHUNK, 2**20 // most_lit(steps) ** 2))
     sizes = [min(size, count - start) for start in range(0, count, size)]
@@ -90,9 +90,15 @@ def outcomes_at(
     """Each measured mode's outcomes, when the parameters have these values."""
     program = to_program(strategy, probe)
     steps = _steps_of(program, strategy)
-    values = defaults_of(program) | fixed_values(truth, program.free_params)
-    runner = _runner(strategy, steps, len(program.reg_refs), np.random.default_rng(seed))
-    return runner.execute(steps, values, checked_count(shots, "shots"), sf.hbar)
+    values: dict[str, Any] = defaults_of(program) | fixed_values(truth, program.free_params)
+    rng, count = np.random.default_rng(seed), checked_count(shots, "shots")
+    if noise := model_of(strategy.problem).noise:
+        if fixed := set(truth) & set(noise.names):
+            raise bp.InputError(f"{fixed.pop()} is noise, so it has no true value. Leave it out.")
+        values |= dict(zip(noise.names, noise.sample(count, seed=rng).T, strict=True))
+    return _runner(strategy, steps, len(program.reg_refs), rng).execute(
+        steps, values, count, sf.hbar
+    )
 
 
 def _steps_of(program: sf.Program, strategy: bp.Strategy) -> list[Step]:
@@ -121,7 +127,7 @@ def _trials(
     seed: Any,
 ) -> tuple[Any, Any]:
     rng, problem = np.random.default_rng(seed), strategy.problem
-    truths = problem.prior.sample(count, seed=rng)
+    truths = model_of(problem).prior.sample(count, seed=rng)  # with the noise
     values = {**problem.family.fixed, **dict(zip(names, truths.T, strict=True))}
     samples = as_samples(_runner(strategy, steps, modes, rng).execute(steps, values, count, hbar))
-    return truths, strategy.estimate(samples)
+    return truths[:, : len(problem.prior.names)], strategy.estimate(samples)

@@ -63,12 +63,18 @@ def information(
         steps = np.array(
             [natural_step(along(row), abs(x)) for row, x in zip(unit, point, strict=True)]
         )
+    return from_directions(towards, steps), steps
+
+
+def from_directions(towards: Callable[[Array], float], steps: Array) -> Array:
+    """The matrix, from the information along each step and along the sum of each pair."""
+    unit = np.eye(len(steps))
     matrix = np.diag([towards(row) for row in unit * steps])
-    for a, b in itertools.combinations(range(len(point)), 2):
+    for a, b in itertools.combinations(range(len(steps)), 2):
         both = 4 * towards(steps * (unit[a] + unit[b]) / 2)
         own = float(matrix[a, a]) + float(matrix[b, b])
         matrix[a, b] = matrix[b, a] = (both - own) / 2
-    return matrix / steps / steps[:, None], steps
+    return np.asarray(matrix / steps / steps[:, None])
 
 
 def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: bool) -> float:

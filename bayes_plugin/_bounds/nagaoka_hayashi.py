@@ -35,6 +35,8 @@ def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) ->
     spm = minimum()
     if spm.commute:
         return Value(spm.msl, spm.error, "the SPM operators commute, so it is their bound")
+    if model.unknowns(shots) != model.names:
+        raise InapplicableError("With noise it is computed for one shot only.")
     solution, error = _solution(spm, shots), spm.error
     variance = model.prior_msl
     error += abs(variance - solution.gain - spm.msl)

@@ -28,7 +28,8 @@ def van_trees(model: Model, shots: int) -> Value:
     known = {
         term.column: _prior_information(density_of(model, term), term) for term in terms.values()
     }
-    for column, marginal in enumerate(model.marginals):
+    # Noise is given away too: taking it as fixed over the shots would give no bound.
+    for column, marginal in enumerate(model.marginals[: len(model.unknowns(shots))]):
         # A nuisance parameter whose prior has an edge is given away, which can only lower the loss.
         if column not in terms and isinstance(marginal, Density):
             with suppress(InapplicableError):

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._files import PathLike
 from .._problem.family import Family, require_family
 from .._problem.losses.named import LossLike
-from .._problem.prior import PriorLike
+from .._problem.prior import PriorLike, as_prior
 from .._problem.problem import Estimated, Noise, Problem
 from .._results.memory import tightest_known
 from .._results.posterior import Posterior
@@ -81,6 +81,10 @@ class Experiment:
         drift: Mapping[str, float] | None = None,
     ) -> None:
         require_family(family, "An Experiment")
+        if isinstance(drift, Mapping) and len(drift) == 1 and not as_prior(prior).names:
+            (name,) = drift  # a single prior with no name is for the parameter that drifts
+            if family._takes(name) and name not in {*(controls or ()), *(noise or ())}:
+                prior = {name: as_prior(prior)}
         problem_of = partial(Problem, prior=prior, loss=loss, estimate=estimate, noise=noise)
         self._bench = Bench(family, measurement, problem_of, controls, cost, drift)
         self._engine = Engine(self._bench)

@@ -16,6 +16,7 @@ from .._plots.experiments import plot_forecast
 from .._text.progress import progress
 from .._text.summary import summary, with_error
 from .._warnings import warn
+from .bench import Bench
 from .choice import Targets
 from .grid import RESOLVED, Grid
 from .simulation import Finished, Simulation, Truths, Walk
@@ -216,9 +217,9 @@ class Forecaster:
         ), grid
 
     def _truths(self, points: Array, logs: Array) -> Truths:
-        model, names = self._bench.model, self._truth.bench.model.steady.names
+        model = self._bench.model
         own = np.zeros((len(points), len(model.steady.names)))
-        own[:, model.loss.columns] = points[:, [names.index(name) for name in model.loss.names]]
+        own[:, model.loss.columns] = points[:, _true_columns(self._bench, self._truth.bench)]
         return Truths(np.exp(logs), model.loss.targets(own), own[:, model.loss.columns[0]])
 
     def _jobs(self, runs: int) -> list[tuple[Truths, Array, np.random.SeedSequence]]:
@@ -307,13 +308,19 @@ def _joined(parts: Sequence[Finished]) -> Finished:
     return Finished(*map(np.concatenate, (curves, covered)), np.vstack(weights[:4]), sum(work))
 
 
+def _true_columns(own: Bench, truth: Bench) -> list[int]:
+    """Where the true experiment has each estimated parameter. A single one needs no name."""
+    names = truth.model.steady.names
+    if len(names) == len(own.model.steady.names) == 1:
+        return [0]
+    if missing := set(own.model.loss.names) - set(names):
+        raise InputError(f"truth needs a parameter called {missing.pop()}, to score the estimates.")
+    return [names.index(name) for name in own.model.loss.names]
+
+
 def require_same_outcomes(own: Outcomes, truth: Outcomes) -> None:
     """A true experiment must make what the assumed one can read."""
-    missing = set(own.bench.model.loss.names) - set(truth.bench.model.steady.names)
-    if missing:
-        raise InputError(
-            f"truth needs a parameter called {missing.pop()}, to score the estimates against."
-        )
+    _true_columns(own.bench, truth.bench)
     for first, second in zip(own.shots, truth.shots, strict=True):
         one, other = first.apparatus, second.apparatus
         if one.analog.tolist() != other.analog.tolist() or getattr(one, "count", 0) != getattr(

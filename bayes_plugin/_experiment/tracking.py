@@ -20,7 +20,9 @@ from .grid import RESOLVED, DriftAxis, Grid
 _LONGEST_STRETCH = 256  # shots that share one window of the grid
 _STRETCH_NUMBERS = 2**21  # shots times nodes in one
 _DEPTH = 30.0  # of the log weights that a window keeps
-_FINER = 0.985  # the overlap that a drifting axis needs, so that steps between cells look normal
+# The overlap that a drifting axis needs. The smoother is narrower than the filter, and steps of
+# less than a cell look normal only on a finer grid still.
+_FINER, _FINEST = 0.92, 0.985
 _EDGE = 1e-9  # the weight at the edge of a window, from which it is moved
 _CURE = "Narrow the prior, or fix a parameter."
 
@@ -114,8 +116,9 @@ class Filter:
             overlaps = self.grid.overlaps(
                 passed.predicted[some] * passed.likelihoods[some] / passed.totals[some, None]
             )
-            for k in self.grid.drifting:
-                overlaps[k] **= math.log(RESOLVED) / math.log(_FINER)
+            for k, axis in self.grid.drifting.items():
+                needed = _FINER if axis.step > axis.width else _FINEST
+                overlaps[k] **= math.log(RESOLVED) / math.log(needed)
             if overlaps.min() < RESOLVED:
                 return self.whole.refined(overlaps)
             done, self.shots = stretch.stop, self.shots + count

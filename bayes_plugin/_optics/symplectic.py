@@ -147,6 +147,7 @@ def complete_symplectic(rows: Array, places: Array) -> Array:
     return np.vstack([full.real, full.imag])
 
 
-def nearest_places(rows: Array) -> Array:
-    """`nearest_modes` for rows q + ip over the quadratures."""
-    return nearest_modes(np.hypot(*np.split(np.abs(rows), 2, axis=1)))
+def nearest_places(rows: Array, allowed: Array | bool = True) -> Array:
+    """`nearest_modes` for rows q + ip over the quadratures, among each row's `allowed` modes."""
+    sizes = np.hypot(*np.split(np.abs(rows), 2, axis=1))
+    return nearest_modes(sizes if np.all(allowed) else (sizes + len(rows) * sizes.max()) * allowed)

@@ -35,6 +35,10 @@ def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) ->
     if is_linear_gaussian(model):
         brighter = Model(_Gathered(model, shots), model.steady, model.loss, model.noise)
         return CopiesMinimum(model, "exact", Projected(brighter, FullBasis(1)))
+    if model.noise:
+        limit = LimitError("With noise, the optimum is computed for one shot only.")
+        upper = min(model.prior_msl, _reached(model, shots))
+        raise out_of_reach(limit, floor(), upper, "a bound, and a strategy's loss")
     first, widths = model.ensemble(0), _widths(model) * math.sqrt(shots)
     try:
         method, compute = route_for(first.states).copies(first, shots)
@@ -68,7 +72,11 @@ class _Gathered(GaussianFamily):
         self._model, self._shots = model, shots
 
     def batch(self, values: Values) -> tuple[Array, Array]:
-        states = self._model.states(np.column_stack(list(values.values())))
+        points, first = np.column_stack(list(values.values())), len(self._model.steady.names)
+        # The copies' noises are independent, so they do not add up as the signal does.
+        middle = self._model.middle[:, first:]
+        points[:, first:] = middle + (points[:, first:] - middle) / math.sqrt(self._shots)
+        states = self._model.states(points)
         assert isinstance(states, GaussianStates)
         return states.means * math.sqrt(self._shots), states.cov
 

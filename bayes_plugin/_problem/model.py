@@ -89,6 +89,10 @@ class Model:
     def states(self, points: Array) -> States:
         return self.family._states(self._named(points))
 
+    def unknowns(self, shots: int) -> tuple[str, ...]:
+        """The parameters that keep their value over so many shots."""
+        return self.names if shots == 1 else self.steady.names
+
     def lost_at(self, points: Array, weights: Array, states: States) -> float:
         """The probability that the family's cutoff loses. It warns if that matters."""
         return self.family._lost_to_cutoff(states, weights, self._named(points))
@@ -155,6 +159,12 @@ class Model:
         if listed or is_small:
             self._ensembles[key] = ensemble
         return ensemble
+
+    def steady_rule(self, level: int) -> tuple[Array, Array]:
+        """The nodes and weights of an ensemble, without the noise."""
+        count = len(self.steady.names)
+        scores = [reach.at(level) for reach in self._reaches[:count]]
+        return priors.rule(self.steady, level, scores, self._fineness[:count])
 
     def _head_starts(self) -> Array:
         """Finer nodes along a parameter that changes the states much faster than the others do."""

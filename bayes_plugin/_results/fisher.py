@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, finite
 from .._bounds.information import information
-from .._measurement.apparatus import warn_of_mismatch
+from .._bounds.noisy_information import noisy_information
+from .._errors import InputError
+from .._measurement.apparatus import Apparatus, warn_of_mismatch
 from .._measurement.measurement import Measurement, apparatus_of
-from .._problem.family import Family, point_of
+from .._problem.family import Family, point_of, require_family
+from .._problem.problem import Noise, noise_prior
 from .._states.checks import Values
 
 _NEARBY = 0.5  # of the step over which the derivative was taken
@@ -19,6 +22,8 @@ def fisher(
     family: Family,
     theta: float | Sequence[float] | Mapping[str, float] | Array,
     measurement: Measurement | None = None,
+    *,
+    noise: Noise = None,
 ) -> Any:
     """The quantum Fisher information at theta or, given a measurement, that of its outcomes.
 
@@ -30,6 +35,9 @@ def fisher(
     (4.0, 2.0)
     """
     apparatus = None if measurement is None else apparatus_of(measurement)
+    if noise:
+        matrix = _with_noise(family, theta, apparatus, noise)
+        return matrix if len(matrix) > 1 else float(matrix[0, 0])
     values = point_of(family, theta)
     point = np.concatenate(list(values.values()))
     family._states(values)  # so that a point outside the family's range gets its own error
@@ -44,3 +52,21 @@ def fisher(
     if apparatus:
         warn_of_mismatch(apparatus.placed(states.modes), family, states)
     return matrix if len(point) > 1 else float(matrix[0, 0])
+
+
+def _with_noise(family: Family, theta: Any, apparatus: Apparatus | None, noise: Noise) -> Array:
+    require_family(family, "This call")
+    drawn = noise_prior(noise, family)
+    assert drawn
+    middle = drawn.from_uniform(np.full((1, len(drawn.names)), 0.5))
+    typical = dict(zip(drawn.names, middle.T, strict=True))
+    if not isinstance(theta, Mapping):
+        own = [name for name in family._arguments() or ["theta"] if name not in typical]
+        given = np.atleast_1d(finite(theta, "theta")).tolist()
+        if len(given) > len(own):
+            raise InputError(f"Give one value for each parameter: {', '.join(own)}.")
+        theta = dict(zip(own, given, strict=False))
+    if twice := set(theta) & set(typical):
+        raise InputError(f"{twice.pop()} has a value and is noise too. Leave one of them out.")
+    both = point_of(family, dict(theta) | {name: x[0] for name, x in typical.items()})
+    return noisy_information(family, {n: both[n] for n in theta}, noise, apparatus, typical)

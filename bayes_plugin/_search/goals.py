@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array, transposed
 from .._measurement.apparatus import Apparatus
+from .._numerics.rules import all_combinations
 from .._problem.ensemble import Ensemble
 from .._states.stack import States
 from . import settings
@@ -62,19 +64,24 @@ class ManyShots(Goal):
 
     The likelihood of one node, if another is true, is taken as their Bhattacharyya coefficient to
     the power 4N. Near the truth that is exp(-N KL), and unlike it, it is finite and symmetric.
+    With `noise`, given as nodes and weights, each of the `steady` nodes is a mixture of states.
     """
 
     is_exact = False
 
-    def __init__(self, ensemble: Ensemble, shots: float) -> None:
-        super().__init__(ensemble)
-        self.weights, self._power = np.eye(len(ensemble.weights)), 4 * shots
+    def __init__(self, steady: Ensemble, shots: float, noise: tuple[Array, Array]) -> None:
+        points = all_combinations([steady.points, noise[0]])
+        weights = np.outer(steady.weights, noise[1]).ravel()
+        super().__init__(replace(steady, points=points, weights=weights))
+        self._steady, self._power = steady, 4 * shots
+        self.weights = np.kron(np.eye(len(steady.weights)), noise[1])
 
     def of_chances(self, chances: Array) -> Score:
-        return self.score(chances)
+        is_mixed = self.weights.shape[1] > len(self.weights)
+        return super().of_chances(chances) if is_mixed else self.score(chances)
 
     def score(self, sums: Array) -> Score:
-        ensemble = self.ensemble
+        ensemble = self._steady
         roots = np.sqrt(sums.clip(min=0) + settings.EMPTY_CELL)
         norms = np.linalg.norm(roots, axis=2, keepdims=True)
         units = roots / norms

@@ -1,6 +1,6 @@
 """What a bench can do."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -31,7 +31,7 @@ class Hardware:
     """
 
     detectors: str | Sequence[str] = tuple(DETECTORS)
-    efficiency: float = 1.0
+    efficiency: float | Sequence[float] = 1.0
     dark_counts: float = 0.0
     max_squeezing: float | None = None
     max_photons: int | None = None
@@ -45,7 +45,7 @@ class Hardware:
         squeezing, photons = self.max_squeezing, self.max_photons
         checked = {
             "detectors": tuple(kind for kind in DETECTORS if kind in names),
-            "efficiency": number(self.efficiency, "efficiency", 1e-12, 1),
+            "efficiency": _checked_efficiency(self.efficiency),
             "dark_counts": number(self.dark_counts, "dark_counts", 0, 100),
             "max_squeezing": None
             if squeezing in (None, np.inf)
@@ -60,16 +60,41 @@ class Hardware:
             object.__setattr__(self, name, value)
 
 
+def _checked_efficiency(given: Any) -> float | tuple[float, ...]:
+    if isinstance(given, str | Mapping) or not np.iterable(given) or not (listed := list(given)):
+        return number(given, "efficiency", 1e-12, 1)
+    return tuple(number(one, "Each efficiency", 1e-12, 1) for one in listed)
+
+
+def efficiencies(bench: Hardware, modes: int) -> list[float]:
+    """Of the detector on each of a family's modes."""
+    if not isinstance(bench.efficiency, Sequence):
+        return [bench.efficiency] * modes
+    if len(bench.efficiency) != modes:
+        raise InputError(
+            f"There are {len(bench.efficiency)} efficiencies, but the family has {modes} mode(s). "
+            "Give one number, or one for each mode."
+        )
+    return list(bench.efficiency)
+
+
+def _efficiency_on(bench: Hardware, mode: int) -> float:
+    return bench.efficiency[mode] if isinstance(bench.efficiency, Sequence) else bench.efficiency
+
+
 def as_hardware(hardware: Hardware | None) -> Hardware:
     if not isinstance(hardware, Hardware | None):
         raise InputError(f"hardware must be a bp.Hardware, not {type(hardware).__name__}.")
     return hardware or Hardware()
 
 
-def detector_on(bench: Hardware, kind: str, top: int | None = None) -> Detector:
+def detector_on(bench: Hardware, kind: str, efficiency: float, top: int | None = None) -> Detector:
     """A detector of the bench. A counter resolves at most `top` photons."""
     limits = [limit for limit in (top, bench.max_photons) if limit is not None]
-    settings: dict[str, Any] = vars(bench) | {"max_photons": min(limits, default=None)}
+    settings: dict[str, Any] = vars(bench) | {
+        "max_photons": min(limits, default=None),
+        "efficiency": efficiency,
+    }
     known = [field.name for field in fields(DETECTORS[kind]) if field.init]
     return DETECTORS[kind](**{name: settings[name] for name in known if name in settings})
 
@@ -89,8 +114,9 @@ def allows(bench: Hardware, measurement: Apparatus) -> bool:
 def fitted(bench: Hardware, measurement: Circuit) -> Circuit:
     """The same circuit with the bench's imperfections."""
     detectors = []
-    for ideal in measurement.detectors:
-        real = vars(detector_on(bench, ideal.kind, getattr(ideal, "max_photons", None)))
+    for ideal, mode in zip(measurement.detectors, measurement.modes, strict=True):
+        top = getattr(ideal, "max_photons", None)
+        real = vars(detector_on(bench, ideal.kind, _efficiency_on(bench, mode), top))
         shared = [f.name for f in fields(ideal) if f.init and hasattr(bench, f.name)]
         detectors.append(replace(ideal, **{name: real[name] for name in shared}))
     return Circuit(detectors, measurement.modes, measurement.after)
@@ -101,7 +127,8 @@ def attenuations(bench: Hardware, measurement: Apparatus) -> dict[int, float]:
     if not isinstance(measurement, Circuit):
         return {}
     pairs = zip(measurement.modes, measurement.detectors, strict=True)
-    return {m: d.efficiency / bench.efficiency for m, d in pairs if d.efficiency < bench.efficiency}
+    shares = {mode: d.efficiency / _efficiency_on(bench, mode) for mode, d in pairs}
+    return {mode: share for mode, share in shares.items() if share < 1}
 
 
 def attenuation_note(bench: Hardware, measurement: Apparatus) -> str:

@@ -71,11 +71,11 @@ class Landscape(ABC):
         """What differences between losses are measured against."""
         return max(min(loss, self.ensemble.prior_msl - loss), EPSILON**0.5 * loss, TINY)
 
-    def circuit(self, detectors: Sequence[Detector], design: Designs) -> Circuit:
-        """One design on all of the family's modes."""
+    def circuit(self, detectors: Sequence[Detector], design: Designs, allowed: Array) -> Circuit:
+        """One design on all of the family's modes. `allowed[k]` marks those open to detector k."""
         rows = design.matrices[0] @ self.frame.matrix
         outputs = rows[: self.modes] + 1j * rows[self.modes :]
-        places = nearest_places(outputs)
+        places = nearest_places(outputs, allowed)
         shift = np.zeros(rows.shape[1])
         shift[quadratures(places, len(shift) // 2)] = counted_rows(detectors) * (
             design.positions[0] - rows @ self.frame.centre

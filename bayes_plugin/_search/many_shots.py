@@ -14,6 +14,7 @@ from .._inference.forecast import Simulated, simulate, unseen_loss
 from .._inference.plan import Plan
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit, circuit_of
+from .._measurement.heterodyne import HeterodyneDetector
 from .._measurement.homodyne import HomodyneDetector
 from .._noted import noted
 from .._numerics.ties import ranked
@@ -21,7 +22,7 @@ from .._problem.model import Model
 from .._text.progress import progress
 from .._warnings import warn
 from . import settings
-from .hardware import detector_on
+from .hardware import fitted
 from .search import Admits, Search
 from .tidying import canonical, complexity
 
@@ -42,7 +43,9 @@ def contenders(search: Search, shots: int, admits: Admits | None = None) -> list
         with suppress(LimitError):
             found += _best_angles(search.model, search.race(shots).homodyne_circuits()[0], shots)
     if "heterodyne" in bench.detectors and wanted({"heterodyne"}):
-        found.append(Circuit([detector_on(bench, "heterodyne")], range(search.model.modes), None))
+        found.append(
+            fitted(bench, Circuit([HeterodyneDetector()], range(search.model.modes), None))
+        )
     if bench.stages > 1 and admits is None:
         try:
             found += staged_contenders(search, shots)

@@ -11,7 +11,7 @@ from .._numerics.ties import ranked
 from .._text.progress import progress
 from . import settings
 from .designs import Designs
-from .hardware import Hardware, detector_on
+from .hardware import Hardware
 from .landscape import Landscape
 from .starts import textbook_pairs
 from .template import Found, Template, resolves_more, templates
@@ -77,7 +77,7 @@ class Race:
         """Descent on sampled outcomes only comes near these circuits, which are often best."""
         if self.landscape.modes != 2 or "homodyne" not in self._hardware.detectors:
             return None
-        detectors, designs = [detector_on(self._hardware, "homodyne")] * 2, textbook_pairs()
+        detectors, designs = self._homodyne.detectors([0, 0]), textbook_pairs()
         for draws, kept in (
             (settings.ROUGH_SAMPLES - 1, 6),
             (settings.FINE_SAMPLES, 2),
@@ -86,16 +86,21 @@ class Race:
             losses = self.landscape.losses(detectors, designs, draws)
             chosen = ranked(losses, settings.ALLOWANCE)[:kept]
             designs = designs.at(np.sort(chosen))
-        circuit = pruned(self.landscape.circuit(detectors, designs), self.landscape)
+        circuit = pruned(self._homodyne.circuit(detectors, designs), self.landscape)
         return Finalist(rounded(circuit, self.landscape), float(losses[chosen[0]]), False)
+
+    @property
+    def _homodyne(self) -> Template:
+        (template,) = (t for t in self._templates if set(t.gates.kinds) == {"homodyne"})
+        return template
 
     def homodyne_circuits(self) -> list[Circuit]:
         """The best with a homodyne detector on every searched mode, and the one with no gates."""
-        (template,) = (t for t in self._templates if set(t.gates.kinds) == {"homodyne"})
+        template = self._homodyne
         detectors, modes = template.detectors([0] * self.landscape.modes), self.landscape.modes
-        best = rounded(self.landscape.circuit(detectors, template.fine.designs), self.landscape)
+        best = rounded(template.circuit(detectors, template.fine.designs), self.landscape)
         plain = Designs(np.eye(2 * modes)[None], np.zeros((1, 2 * modes)))
-        other = self.landscape.circuit(detectors, plain)
+        other = template.circuit(detectors, plain)
         return [best] if other.layout[0] == best.layout[0] else [best, other]
 
     def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
@@ -120,6 +125,6 @@ class Race:
             dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
             needed = self.landscape.photons(found.designs, settings.EMITTED_TAIL)
             tops = [min(top + 2 + dark, most) for top in needed]
-        whole = self.landscape.circuit(template.detectors(tops), template.final_design())
+        whole = template.circuit(template.detectors(tops), template.final_design())
         tidy = rounded(pruned(whole, self.landscape), self.landscape)
         return Finalist(tidy, found.loss, self._is_trusted(template))

@@ -20,7 +20,7 @@ from .._projection.projected import Projected
 from .._warnings import warn
 from . import settings
 from .anchors import as_design, local_homodyne
-from .hardware import Hardware, allows, attenuation_note, fitted
+from .hardware import Hardware, allows, attenuation_note, efficiencies, fitted
 from .race import Finalist, Race
 from .stages import best_cascade
 from .survey import survey
@@ -33,6 +33,7 @@ Admits: TypeAlias = Callable[[set[str]], bool]
 class Search:
     def __init__(self, model: Model, hardware: Hardware) -> None:
         self.model, self.hardware = model, hardware
+        efficiencies(hardware, model.modes)  # checks their number
         self._projections: dict[int, Noted[Projected]] = {}
         self._assessed: dict[Apparatus, Noted[Plan]] = {}
         self._races: dict[int, Race] = {}

@@ -1,9 +1,11 @@
 """Set up the landscape: few enough nodes, and only the modes that matter."""
 
 import numpy as np
+from scipy import special
 
 from .._arrays import TINY, Array
 from .._errors import LimitError
+from .._numerics.rules import product_rule
 from .._numerics.thinning import thinned
 from .._optics.symplectic import Frame, passive
 from .._problem.ensemble import Ensemble
@@ -53,15 +55,27 @@ def goal_for(model: Model, shots: int) -> Goal:
     coarse = _coarse(model) if model.is_gaussian else None
     if shots == 1:
         return OneShot(coarse or model.ensemble(2))
-    axes = len(model.names)
+    axes = len(model.steady.names)
     wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) if coarse else 0)
-    wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.prior)
-    rules, enough = map(model.ensemble, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
-    full = next((rule for rule in rules if len(rule.weights) > enough), model.ensemble(0))
-    ensemble = model.ensemble_at(*thinned(full.points, full.weights, wanted, snap=listed))
-    for_one_shot = settings.NODES_PER_SD * max(_path_lengths(model)) + TINY**0.25
+    wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.steady)
+    noise = _few_noises(model)
+    wanted = min(wanted, settings.MOST_NOISY_STATES // len(noise[1]))
+    rules, enough = map(model.steady_rule, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
+    full = next((rule for rule in rules if len(rule[1]) > enough), model.steady_rule(0))
+    ensemble = model.ensemble_at(*thinned(*full, wanted, snap=listed))
+    for_one_shot = settings.NODES_PER_SD * max(_path_lengths(model)[:axes]) + TINY**0.25
     resolved = (wanted ** (1 / axes) / for_one_shot) ** 2
-    return ManyShots(ensemble, min(max(resolved, 1), shots))
+    return ManyShots(ensemble, min(max(resolved, 1), shots), noise)
+
+
+def _few_noises(model: Model) -> tuple[Array, Array]:
+    """A rough rule is enough to suggest circuits. Forecasts with the full one then choose."""
+    if not model.noise:
+        return np.zeros((1, 0)), np.ones(1)
+    scores, weights = special.roots_hermitenorm(settings.NOISE_NODES[len(model.noise.names) > 1])
+    one = special.ndtr(scores), weights / weights.sum()
+    uniforms, weights = product_rule([one] * len(model.noise.names))
+    return model.noise.from_uniform(uniforms), weights
 
 
 def _informative_rows(states: GaussianStates, weights: Array, hardware: Hardware) -> Array:

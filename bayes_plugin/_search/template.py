@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import TINY, Array
+from .._measurement.circuit import Circuit
 from .._measurement.counter import Counter
 from .._measurement.detector import Detector
 from .._measurement.homodyne import HomodyneDetector
@@ -21,7 +22,7 @@ from .angle import best_angle
 from .descent import Objective, descend, polished
 from .designs import Chart, Designs, Gates
 from .gaussian_landscape import most_resolved
-from .hardware import Hardware, detector_on
+from .hardware import Hardware, detector_on, efficiencies
 from .landscape import Landscape
 from .starts import distinct_best, off_centre, scattered
 
@@ -46,12 +47,14 @@ class Template:
     hardware: Hardware
     gates: Gates
     anchors: Sequence[Designs]
+    efficiencies: tuple[float, ...]  # of the bench's detectors that it uses
     is_plainer: bool = False
+    ceiling: float | None = None  # the best detector's efficiency behind an attenuator
 
     @cached_property
     def screened(self) -> Found:
         gates, landscape = self.gates, self.landscape
-        first = detector_on(self.hardware, gates.kinds[0])
+        first = detector_on(self.hardware, gates.kinds[0], self.efficiencies[0])
         if self._is_an_angle and isinstance(first, HomodyneDetector):
             loss, design = best_angle(landscape, first, self.anchors)
             return Found(np.array([loss]), design, [first])
@@ -122,7 +125,7 @@ class Template:
         top = 0 if "threshold" in self.gates.kinds else self.hardware.max_photons
         if top is None or not self.gates.counted.all():
             return None
-        landscape, most = self.landscape, self.hardware.efficiency
+        landscape, most = self.landscape, max(self.efficiencies)
         photons = np.trace(landscape.cov) / (4 * landscape.modes) - 0.5
         photons += (landscape.mean @ landscape.mean) / 4 * (not self.gates.displaces)
         least = settings.UNSATURATED * (top + 1) / max(photons, TINY)
@@ -133,20 +136,22 @@ class Template:
         best = min([self, *ladder], key=lambda template: template.rough.loss)
         for _ in range(settings.ROUNDS):
             efficiency = best._best_efficiency(most)
-            if abs(efficiency / best.hardware.efficiency - 1) < settings.SAME_EFFICIENCY:
+            if abs(efficiency / (best.ceiling or most) - 1) < settings.SAME_EFFICIENCY:
                 break
             best = replace(best._at(efficiency), anchors=[best.fine.designs], is_plainer=True)
         return best if best.fine.loss < self.fine.loss * (1 - settings.ALLOWANCE / 2) else None
 
     def _at(self, efficiency: float) -> "Template":
-        return replace(self, hardware=replace(self.hardware, efficiency=efficiency))
+        return replace(self, ceiling=efficiency)
 
     def _best_efficiency(self, most: float) -> float:
         """For the best design as it is, to two digits."""
-        found, now = self.fine, self.hardware.efficiency
+        found, now = self.fine, self.ceiling or most
 
         def loss(efficiency: float) -> float:
-            detectors = [replace(detector, efficiency=efficiency) for detector in found.detectors]
+            detectors = [
+                replace(d, efficiency=d.efficiency * efficiency / now) for d in found.detectors
+            ]
             return float(self.landscape.losses(detectors, found.designs, 0)[0])
 
         reach = now / settings.ATTENUATION_STEP, min(now * settings.ATTENUATION_STEP, most)
@@ -154,8 +159,15 @@ class Template:
         return min(float(f"{best.x:.2g}"), most)
 
     def detectors(self, tops: Sequence[int]) -> list[Detector]:
-        pairs = zip(self.gates.kinds, tops, strict=True)
-        return [detector_on(self.hardware, kind, top) for kind, top in pairs]
+        most = max(self.efficiencies)
+        own = [self.ceiling * (e / most) if self.ceiling else e for e in self.efficiencies]
+        triples = zip(self.gates.kinds, own, tops, strict=True)
+        return [detector_on(self.hardware, *triple) for triple in triples]
+
+    def circuit(self, detectors: Sequence[Detector], design: Designs) -> Circuit:
+        """The design, with each output sent to a mode whose detector is the one assumed."""
+        bench = efficiencies(self.hardware, self.landscape.ensemble.states.modes)
+        return self.landscape.circuit(detectors, design, np.equal.outer(self.efficiencies, bench))
 
     @property
     def _is_an_angle(self) -> bool:
@@ -237,10 +249,12 @@ def templates(
     most = hardware.max_squeezing
     if most is None:
         most = landscape.spare_squeezing + float(np.log(np.linalg.cond(landscape.cov))) / 4
+    # Beam splitters are free, so the light that matters can go to the best detectors.
+    best = sorted(efficiencies(hardware, landscape.ensemble.states.modes), reverse=True)[:modes]
     found = []
     for choice in choices:
         # Any set of commuting quadratures can be reached without squeezing.
-        needless = set(choice) == {"homodyne"} and hardware.efficiency == 1
+        needless = set(choice) == {"homodyne"} and min(best) == 1
         # General-dyne is slow on matrices, and for one target it tends to homodyne.
         needless |= (
             choice == ("heterodyne",)
@@ -252,5 +266,6 @@ def templates(
         gates = Gates(
             choice, landscape.mean, most * (landscape.may_squeeze and not needless), displaces
         )
-        found.append(Template(landscape, hardware, gates, anchors))
+        orders = dict.fromkeys([tuple(best), tuple(best[::-1])][: len(set(choice))])
+        found += [Template(landscape, hardware, gates, anchors, order) for order in orders]
     return found

@@ -104,14 +104,16 @@ def to_complex(document: Document) -> Array:
 
 
 def version_needed(document: Any) -> int:
-    """2 if a document holds anything that came with version 2 of strategies and adaptive runs."""
+    """The oldest version of strategies and adaptive runs that holds all of a document."""
     if isinstance(document, dict):
+        if "drawn_each_shot" in document or isinstance(document.get("efficiency"), list | tuple):
+            return 3
         is_new = document.keys() & _NEW_KEYS or any(
             document.get(k) in _NEW_WORDS
             for k in ("kind", "loss")
             if isinstance(document.get(k), str)
         )
-        return 2 if is_new else max(map(version_needed, document.values()), default=1)
+        return max([2 if is_new else 1, *map(version_needed, document.values())])
     if isinstance(document, list) and document and isinstance(document[0], dict):
         return max(map(version_needed, document))
     return 1

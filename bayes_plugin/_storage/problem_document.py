@@ -34,7 +34,12 @@ def problem_document(model: Model, *, extrapolates: bool = False) -> Document:
     """`extrapolates` says that estimates of f may lie beyond the prior's range."""
     prior = model.prior
     marginals = zip(prior.names, model.marginals, model.span, strict=True)
-    return {
+    if model.noise and listed_jointly(model.steady) is not None:
+        raise InputError(
+            "Noise cannot be saved beside a joint prior. Give each parameter its own prior."
+        )
+    noise = {"drawn_each_shot": list(model.noise.names)} if model.noise else {}
+    return noise | {
         "estimated": [
             {
                 "name": term.name,
@@ -56,9 +61,12 @@ def problem_document(model: Model, *, extrapolates: bool = False) -> Document:
 def read_problem(document: Document) -> Problem:
     parameters, estimated = document["prior"]["parameters"], document["estimated"]
     names = tuple(str(entry["name"]) for entry in parameters)
-    prior = Prior(
-        names, tuple(map(_read_marginal, parameters)), len(names) * bool(document["prior"]["joint"])
-    )
+    marginals = dict(zip(names, map(_read_marginal, parameters), strict=True))
+    noise = {
+        name: Prior((name,), (marginals.pop(name),)) for name in document.get("drawn_each_shot", ())
+    }
+    is_joint = bool(document["prior"]["joint"])
+    prior = Prior(tuple(marginals), tuple(marginals.values()), len(marginals) * is_joint)
     listed = listed_jointly(prior)
     with held_warnings():  # they were given when the problem was first made
         return Problem(
@@ -66,6 +74,7 @@ def read_problem(document: Document) -> Problem:
             prior,
             {entry["name"]: _read_loss(entry["loss"]) for entry in estimated},
             estimate={entry["name"]: entry["weight"] for entry in estimated},
+            noise=noise,
         )
 
 

@@ -1,0 +1,95 @@
+"""The Fisher information of states that noise has mixed.
+
+Take a prior on just the two points theta +- d. A measurement lowers its loss by the share
+d^2 F + O(d^4), so the one-shot solvers give F, with their own average over the noise.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array
+from .._inference.plan import assess
+from .._measurement.apparatus import Apparatus
+from .._optimum.methods import find_minimum
+from .._problem.family import Family
+from .._problem.prior import Prior
+from .._problem.problem import Noise, Problem, model_of
+from .._states.checks import Values
+from .._states.stack import States
+from .._warnings import held_warnings, warn
+from .derivatives import natural_step
+from .information import from_directions
+
+_SHARE = 0.04  # of the loss, that the longest step should gain
+_LONGEST = 4**5  # times the step without noise
+_HALVINGS = 7
+_AIM, _QUIET = 1e-5, 1e-3  # relative errors: enough; too much to pass silently
+_NOTHING = 1e-13  # a smaller share is rounding
+
+Gain = Callable[[float], tuple[float, float]]  # from a step to the share, and its error
+
+
+def noisy_information(
+    family: Family, values: Values, noise: Noise, apparatus: Apparatus | None, typical: Values
+) -> Array:
+    """`typical` has one value of each noise."""
+    names, point = list(values), np.concatenate(list(values.values()))
+
+    def step_along(column: int) -> float:
+        def states(distances: Array) -> States:
+            named = {n: np.repeat(x, len(distances)) for n, x in (values | typical).items()}
+            return family._states(named | {names[column]: point[column] + distances})
+
+        return abs(natural_step(states, abs(point[column])))
+
+    def towards(direction: Array) -> float:
+        name = names[np.flatnonzero(direction)[0]]
+
+        def gain(step: float) -> tuple[float, float]:
+            ends = point + np.outer([-step, step], direction)
+            prior = Prior.from_points(dict(zip(names, ends.T, strict=True)))
+            model = model_of(Problem(family, prior, estimate=name, noise=noise))
+            found = (
+                assess(model, apparatus.placed(model.modes)) if apparatus else find_minimum(model)
+            )
+            return 1 - found.msl / model.prior_msl, found.error / model.prior_msl
+
+        with held_warnings() as notes:
+            value, error = _limit(gain)
+        for note in notes[-1:]:
+            warn(note)
+        if error > _QUIET * value > 0:
+            warn(
+                f"With this noise the Fisher information is good only to {error / value:.1g} of "
+                "itself."
+            )
+        return value
+
+    return from_directions(towards, np.array([step_along(k) for k in range(len(point))]))
+
+
+def _limit(gain: Gain) -> tuple[float, float]:
+    """The limit of share / step^2 and its error, by Richardson's extrapolation."""
+    step, here = 1.0, gain(1.0)
+    while here[0] < _SHARE / 16 and step < _LONGEST:
+        # Noise can hide a step that one clean shot would see.
+        longer = gain(4 * step)
+        if here[0] > _NOTHING and not 12 < longer[0] / here[0] < 20:
+            break
+        step, here = 4 * step, longer
+    if here[0] < _NOTHING:
+        return 0.0, 0.0
+    row, best = [here[0] / step**2], (math.inf, here[0] / step**2)
+    for _ in range(_HALVINGS):
+        step /= 2
+        share, error = gain(step)
+        earlier, row = row, [share / step**2]
+        for order, coarser in enumerate(earlier[:3], start=1):
+            row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
+        best = min(best, (abs(row[-1] - earlier[-1]) + error / step**2, row[-1]))
+        if best[0] < _AIM * best[1] or error / step**2 > best[0] / 4:
+            break
+    # Where the information vanishes, the share falls as the fourth power of the step.
+    return (best[1], best[0]) if best[1] > best[0] else (0.0, 0.0)

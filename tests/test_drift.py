@@ -1,0 +1,130 @@
+"""Drifting parameters, against the Kalman filter and smoother."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayes_plugin as bp
+
+SHIFTED = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)))
+BEAM = bp.GaussianFamily(lambda phi: ([20 * np.cos(phi), 20 * np.sin(phi)], np.eye(2)))
+STEP = 0.1
+
+
+def kalman(readings, rows, steps, noise=1.0):
+    """Filtered and smoothed (means, covariances) from a standard normal prior, and the evidence."""
+    mean, cov, drift = np.zeros(len(steps)), np.eye(len(steps)), np.diag(np.square(steps))
+    filtered, evidence = [], 0.0
+    for x, row in zip(readings, rows, strict=True):
+        spread = row @ cov @ row + noise
+        evidence += stats.norm.logpdf(x, row @ mean, spread**0.5)
+        gain = cov @ row / spread
+        mean, cov = mean + gain * (x - row @ mean), cov - np.outer(gain, row @ cov)
+        filtered.append((mean, cov))
+        cov = cov + drift
+    smoothed = filtered[-1:]
+    for mean, cov in filtered[-2::-1]:
+        pull, (later, spread) = cov @ np.linalg.inv(cov + drift), smoothed[-1]
+        smoothed.append(
+            (mean + pull @ (later - mean), cov + pull @ (spread - cov - drift) @ pull.T)
+        )
+    firsts = [
+        np.array([(m[0], c[0, 0] ** 0.5) for m, c in x]).T for x in (filtered, smoothed[::-1])
+    ]
+    return *firsts, evidence
+
+
+def walk(shots, step=STEP, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.cumsum(rng.normal(0, step, shots)), rng.normal(size=shots)
+
+
+def agree(bench, readings, want, settings=None):
+    for smooth, (means, sds) in zip((False, True), want[:2], strict=True):
+        found = bench.track(readings, settings=settings, smooth=smooth)
+        assert np.abs((found.estimate - means) / sds).max() < 0.02
+        assert found.sd == pytest.approx(sds, rel=0.01)
+    assert found.log_evidence == pytest.approx(want[2], abs=0.05)
+
+
+@pytest.mark.parametrize("step", [0.002, STEP, 2.0])
+def test_a_walk_that_leaves_the_prior_is_followed(step):
+    x = sum(walk(600, step))
+    bench = bp.Experiment(SHIFTED, stats.norm(), bp.Homodyne(), drift={"x": step})
+    want = kalman(x, np.ones((600, 1)), [step])
+    agree(bench, x, want)
+    last = bench.posterior(x)
+    assert last.interval() == pytest.approx(
+        stats.norm.interval(0.95, *want[0][:, -1]), abs=0.02 * last.sd
+    )
+
+
+def test_a_fixed_offset_stands_beside_the_drift():
+    family = bp.GaussianFamily(lambda x, offset, sign: ([sign * x + offset, 0], np.eye(2)))
+    signs, (path, noise) = np.resize([1, -1], 60), walk(60, 0.3)
+    priors, controls = {"x": stats.norm(), "offset": stats.norm()}, {"sign": [1, -1]}
+    bench = bp.Experiment(
+        family, priors, bp.Homodyne(), estimate="x", controls=controls, drift={"x": 0.3}
+    )
+    readings = signs * path + 0.5 + noise
+    agree(
+        bench,
+        readings,
+        kalman(readings, np.column_stack([signs, signs**2]), [0.3, 0]),
+        {"sign": signs},
+    )
+
+
+def test_noise_stands_beside_the_drift():
+    family = bp.GaussianFamily(lambda x, kick: ([x + kick, 0], np.eye(2)))
+    noise, readings = {"kick": stats.norm(0, 0.5)}, sum(walk(150))
+    bench = bp.Experiment(family, stats.norm(), bp.Homodyne(), noise=noise, drift={"x": STEP})
+    agree(bench, readings, kalman(readings, np.ones((150, 1)), [STEP], 1.25))
+
+
+def test_the_evidence_finds_the_step_and_too_small_a_one_warns():
+    x = sum(walk(3000))
+
+    def tracked(step):
+        return bp.Experiment(SHIFTED, stats.norm(), bp.Homodyne(), drift={"x": step}).track(x)
+
+    assert tracked(STEP).log_evidence > tracked(3 * STEP).log_evidence + 10
+    with pytest.warns(bp.BayesWarning, match="larger drift"):
+        assert tracked(STEP).log_evidence > tracked(STEP / 10).log_evidence + 10
+
+
+def test_a_forecast_reaches_the_steady_state():
+    bench = bp.Experiment(SHIFTED, stats.norm(), bp.Homodyne(), drift={"x": STEP})
+    want = kalman(np.zeros(60), np.ones((60, 1)), [STEP])[0][1, -1] ** 2
+    found = bench.forecast(60, runs=512)
+    assert found.msl == pytest.approx(want, rel=0.01) and found.coverage > 0.92
+    steady = bp.Experiment(SHIFTED, stats.norm(), bp.Homodyne()).forecast(60, truth=bench, runs=512)
+    assert steady.msl == pytest.approx(60 * STEP**2 / 3 + 1 / 61, rel=0.25)
+
+
+def test_a_live_run_follows_a_phase_round_the_circle():
+    bench = bp.Experiment(
+        BEAM,
+        stats.uniform(-np.pi, 2 * np.pi),
+        bp.Homodyne,
+        loss="circular",
+        controls={"angle": np.arange(16) * np.pi / 16},
+        drift={"phi": 0.1},
+    )
+    (path, noise), run = walk(300), bench.start()
+    path += np.pi - path[150]  # it crosses the end of the prior's turn
+    for phi, extra in zip(path, noise, strict=True):
+        run.tell([20 * np.cos(phi - run.ask()["angle"]) + extra])
+    assert (
+        abs(np.angle(np.exp(1j * (run.posterior.estimate - path[-1]))))
+        < 4 * run.posterior.sd
+        < 0.22
+    )
+
+
+def test_a_bounded_parameter_is_reflected_at_its_ends():
+    blind = bp.GaussianFamily(lambda x: ([1e-6 * x, 0], np.eye(2)))
+    bench = bp.Experiment(blind, stats.beta(2, 8), bp.Homodyne(), drift={"x": 0.2})
+    found = bench.track(walk(100)[1], smooth=False)
+    assert (found.estimate[-1], found.sd[-1]) == pytest.approx((0.5, 12**-0.5), rel=2e-3)
+    assert len(found.plot().lines) == 1
