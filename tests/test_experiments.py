@@ -210,3 +210,19 @@ def test_a_bad_tell_adds_nothing():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_long_live_run_does_as_well_as_its_forecast():
+    """Its grid is refined several times, on tables that are interpolated."""
+    bench, rng, variances = (
+        ramsey(controls={"t": np.geomspace(1, 100, 12)}),
+        np.random.default_rng(4),
+        [],
+    )
+    for truth in (0.2, 0.45, 0.8):
+        run = bench.start()
+        for _ in range(400):
+            run.tell([int(rng.random() < flipped(truth, run.ask()["t"]))])
+        assert abs(run.posterior.estimate - truth) < 4 * run.posterior.sd
+        variances.append(run.posterior.sd**2)
+    assert np.median(variances) < 2 / (400 * 0.81 * 67**2)

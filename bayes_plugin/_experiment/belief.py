@@ -2,25 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array
-from .._inference.likelihood import Likelihood, Record
-from .._measurement.discrete import Discrete
+from .._arrays import TINY, Array
+from .._inference.likelihood import Likelihood
 from .._measurement.shots import Batch
 from .._states.stack import States
 from .choice import Targets, best_settings
 from .controls import Setting
 from .grid import RESOLVED, Grid
+from .live_tables import LiveTable, LiveTables
 from .tables import Outcomes
 from .tracking import Filter
+
+History: TypeAlias = Callable[[], list[tuple[Setting, Batch]]]
 
 _DEPTHS = {1: 32.0, 2: 22.0, 3: 16.0}  # of the log weights that are kept, by number of parameters
 _SPARE = {1: 3, 2: 1, 3: 1}  # how much finer than needed a new grid is, since tabulating is slow
 _MOST_NODES, _MOST_NUMBERS = 40_000, 20_000_000  # past these a grid is not refined
 _PRUNING = 1.3  # the growth in the shots after which the grid is pruned again
+_CHECKING = 1.03  # and after which its resolution is checked again
 _FEW_SHOTS = 16  # that are added one by one, and not summarised first
 _KEPT_STATES = 64  # settings of the family
 _WANDERING = 64  # shots for which the grid of a drifting parameter has room
@@ -29,18 +33,38 @@ _WANDERING = 64  # shots for which the grid of a drifting parameter has room
 class Belief:
     """`history` gives all the records so far. It is needed only when the grid is refined."""
 
-    def __init__(self, outcomes: Outcomes, grid: Grid, history: Callable[[], list[Record]]) -> None:
-        self._outcomes, self._bench, self._history = outcomes, outcomes.bench, history
+    def __init__(self, tables: LiveTables, history: History) -> None:
+        self._tables, self._outcomes, self._history = tables, tables.outcomes, history
+        self._bench = self._outcomes.bench
         self._size, self._shots, self._next_pruning = len(self._bench.steps), 0, 4
-        self._numbers = {setting: k for k, setting in enumerate(outcomes.settings)}
-        self._place(grid)
-        self._logs = grid.log_prior + Likelihood(history())(grid.points)
-        self._normalise()
+        self._next_check = 0.0
+        self._numbers = {setting: k for k, setting in enumerate(self._outcomes.settings)}
+        self._start_on(tables.grid)
 
-    def _place(self, grid: Grid) -> None:
+    def _place(self, grid: Grid, table: LiveTable) -> None:
         self._grid, self._targets = grid, Targets.of(self._bench.model.loss, grid.points)
         self._states: dict[tuple[int, int], States] = {}
-        self._tables: tuple[Array, Array] | None = None
+        self._table = table
+
+    def _start_on(self, grid: Grid) -> None:
+        self._place(grid, self._tables.on(grid))
+        tallies, others = np.zeros(self._table.chances.shape[1:]), []
+        for setting, batch in self._history():
+            if self._is_in_table(setting, batch):
+                np.add.at(tallies[self._numbers[setting]], batch.outcomes[:, 0].astype(int), 1)
+            else:
+                others.append((setting, batch))
+        self._logs = grid.log_prior + Likelihood(self._bench.records(others))(grid.points)
+        self._logs += np.log(self._table.chances[:, tallies > 0] + TINY) @ tallies[tallies > 0]
+        self._normalise()
+
+    def _is_in_table(self, setting: Setting, batch: Batch) -> bool:
+        chances, are_outcomes = self._table
+        return (
+            are_outcomes
+            and setting in self._numbers
+            and batch.outcomes.max(initial=0) < chances.shape[2]
+        )
 
     def _normalise(self) -> None:
         self._logs -= self._logs.max()
@@ -48,31 +72,23 @@ class Belief:
         self._weights = weights / weights.sum()
 
     def choose(self, shots: int) -> Setting:
-        self._follow()
-        if self._tables is None:
-            table = self._outcomes.table(self._grid.points)
-            self._tables = table.logs, table.for_choosing()
-        (best,) = best_settings(
-            self._weights[None], self._targets, self._tables[1], self._bench.costs, shots
-        )
+        if self._shots >= self._next_check:
+            self._follow()
+        chances, costs = self._table.chances, self._bench.costs
+        (best,) = best_settings(self._weights[None], self._targets, chances, costs, shots)
         return self._outcomes.settings[best]
 
     def add(self, setting: Setting, batch: Batch) -> None:
-        reading, self._shots = self._bench.reading(setting), self._shots + batch.shots
-        shot, outcomes = reading.shot, reading.extended(batch.outcomes)
-        if (
-            self._tables
-            and isinstance(shot.apparatus, Discrete)
-            and setting in self._numbers
-            and outcomes.max() < self._tables[0].shape[1]
-            and batch.shots <= _FEW_SHOTS
-        ):
-            self._logs += self._tables[0][self._numbers[setting], outcomes[:, 0].astype(int)].sum(
-                axis=0
-            )
-        elif batch.shots > _FEW_SHOTS:
+        self._shots += (count := len(batch.outcomes))
+        if self._is_in_table(setting, batch):
+            chances = self._table.chances[:, self._numbers[setting]]
+            tally = np.bincount(batch.outcomes[:, 0].astype(int), minlength=chances.shape[1])
+            self._logs += np.log(chances + TINY) @ tally
+        elif count > _FEW_SHOTS:
             self._logs += Likelihood(self._bench.records([(setting, batch)]))(self._grid.points)
         else:
+            reading = self._bench.reading(setting)
+            shot, outcomes = reading.shot, reading.extended(batch.outcomes)
             key = id(shot.states_at), len(shot.noise[1])
             if key not in self._states:
                 self._states = self._states if len(self._states) < _KEPT_STATES else {}
@@ -83,7 +99,7 @@ class Belief:
 
     def _follow(self) -> None:
         """Drop the nodes that have become impossible, and split those that are too coarse."""
-        overlaps = self._grid.overlaps(self._weights)
+        overlaps, self._next_check = self._grid.overlaps(self._weights), self._shots * _CHECKING
         if self._shots >= self._next_pruning:
             self._prune()
         while overlaps.min() < RESOLVED:
@@ -92,20 +108,18 @@ class Belief:
             is_finest = max(axis.count for axis in finer.axes) > 1e15
             if is_finest or finer.size > min(_MOST_NODES, _MOST_NUMBERS / self._outcomes.size):
                 return
-            self._place(finer)
-            self._logs = finer.log_prior + Likelihood(self._history())(finer.points)
-            self._normalise()
+            self._start_on(finer)
             overlaps = finer.overlaps(self._weights)
 
     def _prune(self) -> None:
-        grid, tables, self._next_pruning = self._grid, self._tables, int(self._shots * _PRUNING) + 1
+        grid, self._next_pruning = self._grid, int(self._shots * _PRUNING) + 1
         kept = grid.occupied(self._logs, _DEPTHS[self._size])
         nodes = np.arange(grid.size).reshape(grid.shape)[np.ix_(*kept)].ravel()
         if len(nodes) < grid.size:
+            axes = tuple(axis.only(own) for axis, own in zip(grid.axes, kept, strict=True))
             self._place(
-                replace(grid, axes=tuple(a.only(k) for a, k in zip(grid.axes, kept, strict=True)))
+                replace(grid, axes=axes), self._table._replace(chances=self._table.chances[nodes])
             )
-            self._tables = tables and (tables[0][..., nodes], tables[1][nodes])
             self._logs = self._logs[nodes]
             self._normalise()
 
@@ -113,9 +127,9 @@ class Belief:
 class DriftingBelief:
     """The same for parameters that drift."""
 
-    def __init__(self, outcomes: Outcomes, grid: Grid, history: Callable[[], list[Record]]) -> None:
-        self._outcomes, self._bench, self._history = outcomes, outcomes.bench, history
-        self._filter = Filter.through(self._bench, history(), grid)
+    def __init__(self, tables: LiveTables, history: History) -> None:
+        self._outcomes, self._bench, self._history = tables.outcomes, tables.outcomes.bench, history
+        self._filter = Filter.through(self._bench, self._bench.records(history()), tables.grid)
         self._table: tuple[Grid, Targets, Array] | None = None
 
     def choose(self, shots: int) -> Setting:
@@ -141,4 +155,4 @@ class DriftingBelief:
                 self._bench.records([(setting, batch._replace(rows=None))]), _WANDERING
             )
         ) is not None:
-            self._filter = Filter.through(self._bench, self._history(), finer)
+            self._filter = Filter.through(self._bench, self._bench.records(self._history()), finer)

@@ -74,6 +74,7 @@ class Bench:
                 f"Nothing takes the control {name!r}. Give the family an argument of that name."
             )
         self.has_warned = False  # one warning stands for all the settings
+        self._costs: dict[Setting, float] = {}
         self._readings: dict[Setting, Reading] = {}
         self._shots: dict[Hashable, Shot] = {}
         self._sources: dict[Setting, _Source] = {}
@@ -103,6 +104,11 @@ class Bench:
         )
 
     def cost(self, setting: Setting) -> float:
+        if setting not in self._costs:
+            self._costs[setting] = self._new_cost(setting)
+        return self._costs[setting]
+
+    def _new_cost(self, setting: Setting) -> float:
         named = self.controls.named(setting, self._of_cost)
         cost = number(self._cost(**named) if callable(self._cost) else self._cost, "The cost")
         if cost <= 0:
@@ -132,7 +138,7 @@ class Bench:
     def reading(self, setting: Setting) -> Reading:
         if setting not in self._readings:
             if len(self._readings) > _MOST_KEPT:
-                self._readings, self._shots, self._sources = {}, {}, {}
+                self._readings, self._shots, self._sources, self._costs = {}, {}, {}, {}
             self._readings[setting] = self._new_reading(setting)
         return self._readings[setting]
 
@@ -179,6 +185,11 @@ class Bench:
     def typical_points(self) -> Array:
         return self.model.prior.from_uniform(sobol(len(self.model.names), 3, seed=0))
 
+    def batch(self, samples: ArrayLike, setting: Setting, repeats: Array | None = None) -> Batch:
+        """A user's rows, all at one setting."""
+        apparatus = self.reading(setting).apparatus
+        return read_batch(apparatus, samples, self.model.family.hbar, repeats=repeats).batch
+
     def batches(
         self, samples: ArrayLike, settings: Settings | None, repeats: ArrayLike | None = None
     ) -> list[tuple[Setting, Batch]]:
@@ -190,20 +201,13 @@ class Bench:
         table = table[None] if table.ndim == 1 and columns > 1 and len(table) else table
         distinct, which = self.controls.by_row(settings, len(table))
         counts = None if repeats is None else checked_repeats(repeats, len(table))
-        hbar, found = self.model.family.hbar, []
         if len(distinct) == 1:
-            return [
-                (
-                    distinct[0],
-                    read_batch(
-                        self.reading(distinct[0]).apparatus, table, hbar, repeats=counts
-                    ).batch,
-                )
-            ]
+            return [(distinct[0], self.batch(table, distinct[0], counts))]
+        found = []
         groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
         for setting, rows in zip(progress(distinct, "Reading the settings"), groups, strict=True):
             try:
-                batch = read_batch(self.reading(setting).apparatus, table[rows], hbar).batch
+                batch = self.batch(table[rows], setting)
             except SampleError as error:
                 raise SampleError(int(rows[error.shot]), error.reason) from None
             rows = rows[batch.places]

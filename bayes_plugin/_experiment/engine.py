@@ -12,7 +12,7 @@ from .._inference.likelihood import Record
 from .._results.memory import tightest
 from .._results.posterior import Posterior
 from .bench import Bench
-from .grid import Grid
+from .live_tables import LiveTables
 from .tables import Outcomes
 from .track import followed
 
@@ -32,8 +32,9 @@ class Engine:
         return Outcomes(self.bench, self.bench.controls.allowed)
 
     @cached_property
-    def live_grid(self) -> Grid:
-        return self.outcomes.first_grid(_LIVE_NODES if len(self.bench.steps) == 1 else 0)
+    def live_tables(self) -> LiveTables:
+        fewest = _LIVE_NODES if len(self.bench.steps) == 1 else 0
+        return LiveTables(self.outcomes, self.outcomes.first_grid(fewest))
 
     def posterior(self, records: Sequence[Record]) -> Posterior:
         if self.bench.steps.any() and any(batch.shots for _, batch in records):

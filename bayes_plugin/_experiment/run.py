@@ -48,7 +48,7 @@ class Run:
     @cached_property
     def _belief(self) -> Belief | DriftingBelief:
         kind = DriftingBelief if self._bench.steps.any() else Belief
-        return kind(self._engine.outcomes, self._engine.live_grid, self._records)
+        return kind(self._engine.live_tables, self._batches.copy)
 
     def _records(self) -> list[Record]:
         return self._bench.records(self._batches)
@@ -86,11 +86,13 @@ class Run:
             InputError: If a sample or a setting is not valid. Nothing is added then.
         """
         controls = self._bench.controls
-        if self._asked:
-            settings = controls.named(self._asked[0]) | dict(settings or {})
+        if self._asked and settings is None:
+            batches = [(self._asked[0], self._bench.batch(samples, self._asked[0]))]
         elif settings is None and len(controls.allowed) > 1:
             raise InputError("Call ask before each tell, or give the settings that were used.")
-        batches = self._bench.batches(samples, settings)
+        else:
+            asked = controls.named(self._asked[0]) if self._asked else {}
+            batches = self._bench.batches(samples, asked | dict(settings or {}))
         if not any(len(batch.outcomes) for _, batch in batches):
             raise InputError("There are no samples to add.")
         for setting, _ in batches:
@@ -107,14 +109,15 @@ class Run:
 
     def _keep(self, batches: list[tuple[Setting, Batch]]) -> None:
         """Rows are numbered on from the earlier ones, in the order in which they were told."""
-        places = np.sort(np.concatenate([batch.places for _, batch in batches]))
+        rows = [np.arange(len(batches[0][1].outcomes))]
+        if len(batches) > 1:
+            places = np.sort(np.concatenate([batch.places for _, batch in batches]))
+            rows = [np.searchsorted(places, batch.places) for _, batch in batches]
         first = self.shots
-        for setting, batch in batches:
-            self._batches.append(
-                (setting, batch._replace(rows=first + np.searchsorted(places, batch.places)))
-            )
-            self.shots += batch.shots
-            self.cost += batch.shots * self._bench.cost(setting)
+        for (setting, batch), own in zip(batches, rows, strict=True):
+            self._batches.append((setting, batch._replace(rows=first + own)))
+            self.shots += len(own)
+            self.cost += len(own) * self._bench.cost(setting)
 
     @property
     def posterior(self) -> Posterior:
