@@ -40,9 +40,21 @@ def encoding_of(head: bytes) -> str:
 
 
 def read_text(path: PathLike, *, most_bytes: int = _limits.STRATEGY_BYTES) -> str:
-    """A file's text with plain line ends, from UTF-8, UTF-16 or a legacy code page.
+    """Read a text file in UTF-8, UTF-16 or Windows-1252, with any line ends.
 
-    A code page is read as Windows-1252. Other code pages agree with it on digits and syntax.
+    Other old code pages agree with Windows-1252 on digits and punctuation, so their numbers are
+    read correctly too.
+
+    Args:
+        path: The file.
+        most_bytes: The largest size to accept.
+
+    Returns:
+        The text, with plain line ends.
+
+    Raises:
+        InputError: If the file cannot be read.
+        LimitError: If it is too large.
     """
     file = checked_file(path, most_bytes)
     try:
@@ -62,7 +74,12 @@ def decoded(data: bytes) -> str:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 atomically: the file is either as it was, or whole."""
+    """Write a text file in UTF-8. After a crash it is either as it was before, or complete.
+
+    Args:
+        path: The file.
+        text: What to write.
+    """
     file = Path(path).resolve()
     temporary = file.with_name(f".{file.name}.{secrets.token_hex(4)}.tmp")
     try:

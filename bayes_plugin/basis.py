@@ -10,20 +10,53 @@ __all__ = ["counting", "homodyne", "polynomial"]
 
 
 def polynomial(degree: int) -> Basis:
-    """All symmetrically ordered monomials in the quadratures, up to a total degree.
+    """All symmetrically ordered products of quadratures, up to a degree.
 
-    They are listed by degree, and within a degree in xxpp order: 1, q, p, q^2, qp, p^2.
+    They are listed by degree, with q before p. For one mode: 1, q, p, q², qp, p², and so on.
+
+    Args:
+        degree: The largest number of quadratures in a product.
+
+    Returns:
+        The basis, for `project`.
+
+    Raises:
+        LimitError: If the degree is too high.
     """
     return FullBasis(_checked_degree(degree))
 
 
 def homodyne(degree: int, angle: float = 0, *, mode: int = 0) -> Basis:
-    """The powers of q cos(angle) + p sin(angle) on one mode, up to a degree."""
+    r"""The powers of one quadrature, which one homodyne detector can measure.
+
+    $$B_k = (q \cos\phi + p \sin\phi)^k$$
+
+    Args:
+        degree: The highest power.
+        angle: The angle φ, in radians.
+        mode: The mode that is measured.
+
+    Returns:
+        The basis, for `project`.
+
+    Raises:
+        LimitError: If the degree is too high.
+    """
     return QuadratureBasis(_checked_degree(degree), number(angle, "The angle"), whole(mode, "mode"))
 
 
 def counting(max_photons: int) -> Basis:
-    """The projectors on number states up to `max_photons`, and their products across modes."""
+    """The projectors on number states, which photon counters can measure.
+
+    Args:
+        max_photons: The highest number of photons in each mode.
+
+    Returns:
+        The basis, for `project`.
+
+    Raises:
+        InputError: If `max_photons` is not a whole number.
+    """
     return NumberBasis(whole(max_photons, "max_photons"))
 
 

@@ -14,10 +14,17 @@ from bayes_plugin._adapters import Array
 def to_operator(
     result: bp.Projection | bp.Optimum, *, dims: int | Sequence[int] | None = None
 ) -> qutip.Qobj | dict[str, qutip.Qobj]:
-    """The operator of a projection or an optimum; with several parameters, a dict of them.
+    """Turn the operator of a projection or an optimum into a `Qobj`.
 
-    A Gaussian family needs `dims`, the cutoff of each mode. A polynomial's matrix elements are
-    exact up to the edge.
+    Args:
+        result: From `bp.project` or `bp.optimum`.
+        dims: The number of levels in each mode. A Gaussian family needs it.
+
+    Returns:
+        The operator. For several parameters, a dict of them.
+
+    Raises:
+        InputError: If `dims` is missing or does not fit.
     """
     if not isinstance(result, bp.Projection | bp.Optimum):
         raise bp.InputError(f"Expected a projection or an optimum, not {type(result).__name__}.")
@@ -41,10 +48,20 @@ def to_operator(
 def to_measurement(
     strategy: bp.Strategy, *, dims: int | Sequence[int] | None = None
 ) -> tuple[list[qutip.Qobj], Array]:
-    """Operators for `qutip.measurement.measure`, and the sample that each stands for.
+    """Turn a strategy into operators for `qutip.measurement.measure`.
 
-    If `measure` gives the index k, then `strategy.estimate(samples[[k]])` is the estimate. The
-    operators are the square roots of the POVM, and continuous outcomes are on a fine grid.
+    If that gives the index k, then `strategy.estimate(samples[[k]])` is the estimate. Continuous
+    outcomes are put on a fine grid.
+
+    Args:
+        strategy: From `solve`, `evaluate`, a projection or `load`.
+        dims: The number of levels in each mode. A Gaussian family needs it.
+
+    Returns:
+        The square roots of the POVM's elements, and the `samples` that they stand for.
+
+    Raises:
+        InputError: If `dims` is missing or does not fit.
     """
     sizes = _dims(strategy.problem, dims)
     samples, elements = strategy.measurement.povm(sizes, hbar=strategy.problem.family.hbar)

@@ -72,15 +72,25 @@ class _AsArrays:
 def family(
     states: States, grid: ArrayLike | None = None, *, bosonic: bool | None = None
 ) -> bp.DensityFamily:
-    """A family from a function `theta -> Qobj`, or from a list of states and their `grid`.
+    """Turn QuTiP states into a family. It has QuTiP's ħ = 1.
 
-    It has QuTiP's hbar = 1. `bosonic` is as in `bp.DensityFamily`.
+    Args:
+        states: A function from the parameters to a `Qobj`, or a list of states.
+        grid: With a list of states, the value of θ for each.
+        bosonic: As for `bp.DensityFamily`.
 
-    >>> def equator(phase):
-    ...     return (qutip.basis(2, 0) + np.exp(1j * phase) * qutip.basis(2, 1)).unit()
-    >>> problem = bp.Problem(bayes_qutip.family(equator), stats.uniform(-np.pi, 2 * np.pi))
-    >>> round(bp.optimum(problem).msl, 6)  # pi^2 / 3 - 1
-    2.289868
+    Returns:
+        The family.
+
+    Raises:
+        InputError: If the states are not kets or density matrices of the same dims.
+
+    Examples:
+        >>> def equator(phase):
+        ...     return (qutip.basis(2, 0) + np.exp(1j * phase) * qutip.basis(2, 1)).unit()
+        >>> problem = bp.Problem(bayes_qutip.family(equator), stats.uniform(-np.pi, 2 * np.pi))
+        >>> round(bp.optimum(problem).msl, 6)  # pi^2 / 3 - 1
+        2.289868
     """
     if isinstance(states, qutip.Qobj) or not (
         callable(states) or isinstance(states, Sequence | np.ndarray)
@@ -119,8 +129,18 @@ class _AsMoments:
 def gaussian_family(
     states: States, grid: ArrayLike | None = None, *, tolerance: float = 1e-3
 ) -> bp.GaussianFamily:
-    """A `GaussianFamily` at hbar = 1 from the moments of QuTiP states.
+    """Turn Gaussian QuTiP states into a `GaussianFamily`, which needs no cutoff from then on.
 
-    Each state must be within `tolerance` (Frobenius norm) of the Gaussian state with its moments.
+    Args:
+        states: A function from the parameters to a `Qobj`, or a list of states.
+        grid: With a list of states, the value of θ for each.
+        tolerance: How far, in Frobenius norm, a state may be from the Gaussian state with the same
+            moments.
+
+    Returns:
+        The family, with ħ = 1.
+
+    Raises:
+        InputError: If a state is not Gaussian within the tolerance.
     """
     return bp.GaussianFamily(_AsMoments(states, grid, tolerance), hbar=1)

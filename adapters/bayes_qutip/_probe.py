@@ -21,7 +21,13 @@ _NOISE = 1e-3  # as for states from a solver
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BestInput:
-    """The input ket `state`, the `strategy` that is optimal for it, and their loss `msl`."""
+    """The result of `bayes_qutip.best_probe`.
+
+    Attributes:
+        state: The input ket.
+        msl: Its least mean square loss.
+        strategy: The strategy that reaches it.
+    """
 
     state: qutip.Qobj
     msl: float
@@ -36,15 +42,29 @@ class BestInput:
 
 
 def best_probe(channel: Channel, prior: PriorLike, *, loss: LossLike = "location") -> BestInput:
-    """The input state of least loss under any measurement, for `theta -> unitary or superoperator`.
+    """Find the best state to send through a channel, if any measurement is allowed.
 
-    A see-saw from several starts finds it, so the optimum may be local.
+    It improves the state and the measurement in turn, from several starts. A better state may still
+    exist.
 
-    >>> def turn(phase):
-    ...     return (-1j * phase * qutip.jmat(1, "z")).expm()
-    >>> best = bayes_qutip.best_probe(turn, stats.uniform(-np.pi, 2 * np.pi), loss="circular")
-    >>> np.abs(best.state.full().ravel()).round(4)
-    array([0.5   , 0.7071, 0.5   ])
+    Args:
+        channel: A function from θ to a unitary, a superoperator or a list of Kraus operators.
+        prior: What is known before measuring, as for `Problem`.
+        loss: As for `Problem`.
+
+    Returns:
+        The state, its loss and its strategy.
+
+    Raises:
+        InputError: If the channel is not physical.
+        LimitError: If the problem is too large.
+
+    Examples:
+        >>> def turn(phase):
+        ...     return (-1j * phase * qutip.jmat(1, "z")).expm()
+        >>> best = bayes_qutip.best_probe(turn, stats.uniform(-np.pi, 2 * np.pi), loss="circular")
+        >>> np.abs(best.state.full().ravel()).round(4)
+        array([0.5   , 0.7071, 0.5   ])
     """
     if isinstance(channel, qutip.Qobj) or not callable(channel):
         raise bp.InputError("The channel is a function from theta to a unitary or a superoperator.")

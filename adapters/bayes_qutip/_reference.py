@@ -22,9 +22,14 @@ _NODES = {1: 96, 2: 32, 3: 16}
 
 @dataclass(frozen=True, repr=False)
 class Reference:
-    """`operator` is the SPM operator, and `lost` the probability above the cutoff.
+    """The result of `reference`.
 
-    `error` is the change between two quadratures of the prior, and leaves out the cutoff.
+    Attributes:
+        msl: The least mean square loss.
+        error: The change between two grids over the prior. It leaves out the cutoff's error.
+        operator: The SPM operator. For several parameters, a dict of them.
+        cutoff: The number of levels in each mode.
+        lost: The probability above the cutoff.
     """
 
     msl: float
@@ -41,10 +46,24 @@ class Reference:
 
 
 def reference(problem: bp.Problem, *, cutoff: int | None = None) -> Reference:
-    """The optimum from QuTiP's operators, Gauss-Legendre quadrature and SciPy's Lyapunov solver.
+    r"""Compute the optimum in the textbook way, as an independent check of `bp.optimum`.
 
-    A Gaussian family's `cutoff` is raised, unless it is given, until it loses under 1e-9 or
-    reaches its limit. A loss above 1e-6 earns a warning. A density family keeps its own dims.
+    It builds QuTiP's operators in a truncated number basis, and solves
+
+    $$S \rho_0 + \rho_0 S = 2 \bar\rho$$
+
+    It warns if the cutoff loses more probability than 1e-6.
+
+    Args:
+        problem: The family, the prior and the loss.
+        cutoff: The number of levels in each mode of a Gaussian family. By default it is raised
+            until it loses under 1e-9.
+
+    Returns:
+        The loss and the operator S.
+
+    Raises:
+        LimitError: If the problem is too large.
     """
     if not isinstance(problem, bp.Problem):
         raise bp.InputError(f"Expected a bp.Problem, not {type(problem).__name__}.")

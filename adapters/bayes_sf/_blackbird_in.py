@@ -38,10 +38,19 @@ _SETTINGS = ("tol", "mean_photon_per_mode", "ampl_cutoff", "epsilon", "D")
 
 
 def load(path: str | os.PathLike[str]) -> sf.Program:
-    """A Blackbird file as an `sf.Program`, with `{name}` as a free parameter.
+    """Read a Blackbird file, in which `{name}` is a free parameter.
 
-    Unlike `sf.load` it takes any usual encoding and line ends, names the line of an error, and
-    refuses an `include` from outside the file's folder. Nothing in the file is run as Python.
+    Unlike `sf.load`, it takes any usual encoding, and runs nothing in the file as Python.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The program.
+
+    Raises:
+        InputError: If the file has an error, whose line it names, or includes a file from outside
+            its folder.
     """
     return loads(bp.read_text(path, most_bytes=MOST_BYTES), Path(path))
 

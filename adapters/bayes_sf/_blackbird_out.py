@@ -26,10 +26,17 @@ from ._steps import (
 
 
 def save(program: sf.Program, path: str | os.PathLike[str]) -> None:
-    """Write a program as Blackbird, which loads as the same circuit on the same modes.
+    """Write a program as a Blackbird file.
 
-    Unlike `sf.save` it keeps daggers, free parameters and idle modes. A parameter with a default
-    is written as that number. What Blackbird cannot hold is refused, and nothing is written.
+    Unlike `sf.save`, it keeps daggers, free parameters and unused modes. A parameter with a default
+    is written as that number.
+
+    Args:
+        program: The program.
+        path: The file.
+
+    Raises:
+        InputError: If Blackbird cannot hold the program. Nothing is written then.
     """
     steps = safe_steps(_with_defaults(program), len(program.reg_refs))
     size = register_size(steps, len(program.reg_refs))

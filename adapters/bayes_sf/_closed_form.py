@@ -49,18 +49,30 @@ def closed_form(
     args: Mapping[str, sympy.Expr | float] | None = None,
     modes: Sequence[int] | None = None,
 ) -> ClosedForm:
-    """`bp.closed_form` for a program. The prior's name says which parameter is unknown.
+    """Do what `bp.closed_form` does, for a program.
 
-    Other free parameters stay as `sympy.Symbol(name)`, unless `args` gives them a number or an
-    expression.
+    Args:
+        program: An `sf.Program` with free parameters, or the path of a Blackbird file.
+        prior: A `sympy.stats.Normal` or `Uniform`. Its name says which parameter is unknown.
+        basis: One from `bp.basis`, or a list of Hermitian operators: polynomials in `bp.q` and
+            `bp.p`, or matrices. The identity is always included.
+        args: Numbers or expressions for other free parameters. The rest stay as symbols.
+        modes: The modes to keep. They are numbered again from 0, in ascending order.
 
-    >>> import sympy.stats
-    >>> probe = sf.Program(1)
-    >>> with probe.context as q:
-    ...     _ = sf.ops.Sgate(probe.params("r")) | q[0]
-    >>> prior = sympy.stats.Normal("r", 0, sympy.Symbol("s", positive=True))
-    >>> bayes_sf.closed_form(probe, prior, bp.basis.homodyne(2)).msl
-    -4*s**4/(3*exp(4*s**2) - 1) + s**2
+    Returns:
+        The operator, the estimator and the loss as SymPy expressions.
+
+    Raises:
+        InputError: If the averages over the prior have no closed form.
+
+    Examples:
+        >>> import sympy.stats
+        >>> probe = sf.Program(1)
+        >>> with probe.context as q:
+        ...     _ = sf.ops.Sgate(probe.params("r")) | q[0]
+        >>> prior = sympy.stats.Normal("r", 0, sympy.Symbol("s", positive=True))
+        >>> bayes_sf.closed_form(probe, prior, bp.basis.homodyne(2)).msl
+        -4*s**4/(3*exp(4*s**2) - 1) + s**2
     """
     program = as_program(program)
     known = {name_of(name): x for name, x in (args or {}).items() if isinstance(x, int | float)}

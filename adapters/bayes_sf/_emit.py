@@ -37,16 +37,28 @@ _INVERSES = {
 
 
 def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Program:
-    """An `sf.Program` of stock operations: the measurement alone, or after the probe.
+    """Turn a strategy into a program of standard Strawberry Fields operations.
 
-    `strategy.estimate` reads its samples as they are. If the family's hbar is not `sf.hbar`, a
-    squeezer before each homodyne detector converts the units. Parameters that the family fixed
-    stay free, with their values as defaults. Stages use new modes, after the probe's.
+    `strategy.estimate` reads its samples as they are. If the family's ħ is not `sf.hbar`, a
+    squeezer before each homodyne detector converts the units. Stages use new modes, after the
+    probe's.
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
-    >>> strategy = bp.project(bp.Problem(shifted, stats.norm()), bp.basis.polynomial(1)).strategy()
-    >>> bayes_sf.to_program(strategy).print()
-    MeasureP | (q[0])
+    Args:
+        strategy: From `solve`, `evaluate`, a projection or `load`.
+        probe: The program that prepares the states. Parameters that the family fixed stay free,
+            with their values as defaults. Without a probe, you get the measurement alone.
+
+    Returns:
+        The program.
+
+    Raises:
+        NotRunnableError: If no circuit of standard operations makes the measurement.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
+        >>> strategy = bp.project(bp.Problem(shifted, stats.norm()), bp.basis.polynomial(1)).strategy()
+        >>> bayes_sf.to_program(strategy).print()
+        MeasureP | (q[0])
     """
     family = _checked(strategy).problem.family
     wires = family.wires or range(strategy.problem.modes)
@@ -71,11 +83,20 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
 def measure(
     strategy: bp.Strategy, q: RegRef | Sequence[RegRef]
 ) -> sympy.Expr | tuple[sympy.Expr, ...]:
-    """Inside `with program.context`, append the measurement and return the estimate of theta.
+    """Add a strategy's measurement to a program, inside `with program.context`.
 
-    `q` is the program's register, or just the family's modes. The estimate is an expression in
-    the outcomes that later gates can take; with several parameters it is a tuple of them.
-    Stages add their modes to the program.
+    Stages add their own modes to the program.
+
+    Args:
+        strategy: From `solve`, `evaluate`, a projection or `load`.
+        q: The program's register, or only the family's modes.
+
+    Returns:
+        The estimate, as an expression in the outcomes that later gates can use. For several
+        parameters, a tuple of them.
+
+    Raises:
+        NotRunnableError: If no circuit of standard operations makes the measurement.
     """
     if program_utils.Program_current_context is None:
         raise bp.InputError("Call measure inside `with program.context as q`.")

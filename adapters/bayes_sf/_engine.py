@@ -105,18 +105,24 @@ def checked_count(count: Any, name: str) -> int:
 
 
 def engine(*, seed: Seed = None) -> Engine:
-    """An `sf.Engine` for Gaussian circuits that takes many shots a run, from a seed.
+    """Make an `sf.Engine` for Gaussian circuits that takes many shots in one run.
 
-    It counts any number of photons, samples all detectors jointly, feeds outcomes forward
-    shot by shot, and never takes a value that another run bound. A parameter's `default` is the
-    exception: Strawberry Fields keeps one for each name, in all programs that declare it with
-    `params`, so pass values in `args`.
+    It counts any number of photons, samples all detectors jointly, and feeds outcomes forward in
+    each shot. Pass parameters' values in `args`: Strawberry Fields shares a parameter's `default`
+    between all programs that use the same name.
 
-    >>> bright = sf.Program(1)
-    >>> with bright.context as q:
-    ...     _ = sf.ops.Coherent(3.0) | q[0]
-    ...     _ = sf.ops.MeasureFock() | q[0]
-    >>> round(bayes_sf.engine(seed=1).run(bright, shots=10_000).samples.mean())
-    9
+    Args:
+        seed: Of the random numbers. The same seed gives the same result.
+
+    Returns:
+        The engine.
+
+    Examples:
+        >>> bright = sf.Program(1)
+        >>> with bright.context as q:
+        ...     _ = sf.ops.Coherent(3.0) | q[0]
+        ...     _ = sf.ops.MeasureFock() | q[0]
+        >>> round(bayes_sf.engine(seed=1).run(bright, shots=10_000).samples.mean())
+        9
     """
     return Engine(Backend(seed))

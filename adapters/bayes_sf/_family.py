@@ -93,21 +93,32 @@ def family(
     modes: Sequence[int] | None = None,
     cutoff: int | None = None,
 ) -> bp.GaussianFamily | bp.DensityFamily:
-    """The states that a program, or a Blackbird file, prepares from the vacuum.
+    """Turn a program into the family of states that it prepares from the vacuum.
 
-    `parameter` is the unknown's name, or a list of names; it can be left out if there is only
-    one. `args` fixes the other free parameters. `modes` keeps only those modes, renumbered from
-    0 in ascending order. The family has the current `sf.hbar`, and the program is not touched.
+    The family has the current `sf.hbar`. The program is not changed.
 
-    With `cutoff`, the number of levels in each mode, the program need not be Gaussian: it may hold
-    Fock, cat and GKP states, kets, density matrices, and Kerr and cubic gates. A `Problem` prints
-    the probability that the cutoff loses, and warns above 1e-6.
+    Args:
+        program: An `sf.Program` with free parameters, or the path of a Blackbird file.
+        parameter: The name of the unknown, or a list of names, including any noises and controls.
+            It can be left out if there is only one.
+        args: Values for the other free parameters, by name.
+        modes: The modes to keep. They are numbered again from 0, in ascending order.
+        cutoff: The number of levels in each mode. With it the program need not be Gaussian: it may
+            hold Fock, cat and GKP states, kets, density matrices, Kerr and cubic gates, and
+            heralds. A `Problem` warns if the cutoff loses more probability than 1e-6.
 
-    >>> probe = sf.Program(1)
-    >>> with probe.context as q:
-    ...     _ = sf.ops.Xgate(probe.params("x")) | q[0]
-    >>> bayes_sf.family(probe)(0.3)[0]
-    array([0.3, 0. ])
+    Returns:
+        A `GaussianFamily` or, with a cutoff, a `DensityFamily`.
+
+    Raises:
+        InputError: If a free parameter has no value, or an operation is not supported.
+
+    Examples:
+        >>> probe = sf.Program(1)
+        >>> with probe.context as q:
+        ...     _ = sf.ops.Xgate(probe.params("x")) | q[0]
+        >>> bayes_sf.family(probe)(0.3)[0]
+        array([0.3, 0. ])
     """
     program = as_program(program)
     if cutoff is not None:

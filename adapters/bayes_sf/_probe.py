@@ -33,9 +33,13 @@ _MOST_MODES = 4
 
 @dataclass(frozen=True, repr=False)
 class BestProbe:
-    """`probe` prepares the state, with `photons` on average, and `program` adds the encoding.
+    """The result of `bayes_sf.best_probe`.
 
-    `msl` is the objective's value.
+    Attributes:
+        probe: The program that prepares the state.
+        program: The same, followed by the encoding.
+        photons: The mean number of photons that it uses.
+        msl: The objective's loss.
     """
 
     probe: sf.Program
@@ -66,7 +70,26 @@ def tune(
     modes: Sequence[int] | None = None,
     noise: Noise = None,
 ) -> Tuned:
-    """`bp.tune` over some of a program's free parameters, each within its (low, high)."""
+    """Find the values of some of a program's free parameters that give the least loss.
+
+    Args:
+        program: An `sf.Program` with free parameters, or the path of a Blackbird file.
+        prior: What is known before measuring, as for `Problem`.
+        bounds: The (low, high) range of each parameter that is to be tuned, by name.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
+            its projection) or "optimum". By default, ideal hardware.
+        loss: As for `Problem`.
+        estimate: As for `Problem`.
+        args: Values for the other free parameters, by name.
+        modes: The modes to keep. They are numbered again from 0, in ascending order.
+        noise: As for `Problem`.
+
+    Returns:
+        The best settings, with their problem, loss and strategy.
+
+    Raises:
+        InputError: If a free parameter has no prior, range or value.
+    """
     program = as_program(program)
 
     def problem(**settings: float) -> bp.Problem:
@@ -89,10 +112,25 @@ def best_probe(
     args: Mapping[str, float] | None = None,
     noise: Noise = None,
 ) -> BestProbe:
-    """The pure Gaussian state to send through `encoding`, with at most `photons` on average.
+    """Find the best pure Gaussian state to send through a program.
 
-    `objective` is a basis, a `bp.Hardware` (by default the ideal one) or "optimum". An `idler`
-    is one more mode, which skips the encoding and whose photons do not count.
+    Args:
+        encoding: The program that puts the unknown parameter on the light.
+        prior: What is known before measuring, as for `Problem`.
+        photons: The largest mean number of photons.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
+            its projection) or "optimum". By default, ideal hardware.
+        idler: Whether to add a mode that skips the encoding. Its photons do not count.
+        loss: As for `Problem`.
+        estimate: As for `Problem`.
+        args: Values for the other free parameters, by name.
+        noise: As for `Problem`.
+
+    Returns:
+        The probe, its loss and a strategy for it.
+
+    Raises:
+        LimitError: If the probe would have more than four modes.
     """
     encoding = as_program(encoding)
     steps = probe_steps(encoding, sf.hbar, spare=idler)

@@ -27,7 +27,14 @@ _CHUNK = 25_000  # trials, for one or two modes
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """The mean loss `msl` over the trials, with its `standard_error`."""
+    """The result of `simulate`.
+
+    Attributes:
+        msl: The mean loss over the trials.
+        standard_error: That of `msl`.
+        true_values: One for each trial, or a row if several parameters are estimated.
+        estimates: Of the same shape.
+    """
 
     msl: float
     standard_error: float
@@ -48,10 +55,25 @@ def simulate(
     circuit: sf.Program | None = None,
     executor: Executor | None = None,
 ) -> Simulation:
-    """Draw theta from the prior, run the emitted circuit's own commands, and score the estimates.
+    """Check a strategy's loss by running its circuit.
 
-    `circuit` is a whole program to run in place of `to_program(strategy, probe)`. An `executor`
-    or Dask client shares the work, and does not change the result for a seed.
+    Each trial draws θ from the prior, runs the circuit once, and scores the estimate.
+
+    Args:
+        strategy: From `solve`, `evaluate`, a projection or `load`.
+        probe: The program that prepares the states.
+        trials: How many, at least 2.
+        seed: Of the random numbers. The same seed gives the same result.
+        circuit: A whole program to run in place of `to_program(strategy, probe)`.
+        executor: A `concurrent.futures` executor or a Dask client that shares the work. It does not
+            change the result.
+
+    Returns:
+        The mean loss and its standard error.
+
+    Raises:
+        NotRunnableError: If no circuit of standard operations makes the measurement.
+        InputError: If the probe's free parameters are not those of the problem.
     """
     count = checked_count(trials, "trials")
     if count < 2:

@@ -31,18 +31,28 @@ _KIND = "adaptive run"
 
 
 class Adaptive:
-    """`ask` for the best strategy under the current posterior, run it, and `tell` the samples.
+    """A live run that calls `solve` again before each step, with the posterior as the prior.
 
-    With a `path`, every step reaches that file before the call returns, and `Adaptive.resume`
-    carries on from it.
+    Use it if the whole circuit can change between shots. If the bench has a few knobs, `Experiment`
+    is about a hundred times faster.
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> bench = bp.Hardware(detectors="homodyne")
-    >>> run = bp.Adaptive(bp.Problem(shifted, stats.norm(0, 1)), hardware=bench)
-    >>> run.ask().measurement
-    homodyne at 0 rad on mode 0
-    >>> round(run.tell([[0.8]]).estimate, 6)
-    0.4
+    Args:
+        problem: The family, the prior and the loss.
+        hardware: What the bench can do. By default it is ideal.
+        path: A new file. Every step is then written to it before the call returns, and
+            `Adaptive.resume` can go on after a crash.
+
+    Raises:
+        InputError: If the file exists.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> bench = bp.Hardware(detectors="homodyne")
+        >>> run = bp.Adaptive(bp.Problem(shifted, stats.norm(0, 1)), hardware=bench)
+        >>> run.ask().measurement
+        homodyne at 0 rad on mode 0
+        >>> round(run.tell([[0.8]]).estimate, 6)
+        0.4
     """
 
     def __init__(
@@ -63,7 +73,17 @@ class Adaptive:
 
     @classmethod
     def resume(cls, path: PathLike) -> "Adaptive":
-        """Carry on from a file, and keep writing to it. A strategy already asked for stands."""
+        """Go on with a run from its file, and keep writing to that.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The run. If a strategy had been asked for, it is still the next one.
+
+        Raises:
+            InputError: If the file is damaged, or comes from a newer release.
+        """
         journal = Journal(path, _KIND)
         first, *entries = journal.read()
         with reading(path):
@@ -94,7 +114,11 @@ class Adaptive:
         return Posterior(self._inferred())
 
     def ask(self) -> Strategy:
-        """The next strategy. It stays the same until `tell`."""
+        """Find the best strategy for the next shot.
+
+        Returns:
+            The strategy. It stays the same until `tell`.
+        """
         if self._asked is None:
             strategy = solve(self._problem(), hardware=self.hardware)
             self._record({"ask": measurement_document(apparatus_of(strategy.measurement))})
@@ -102,7 +126,19 @@ class Adaptive:
         return self._asked
 
     def tell(self, samples: ArrayLike, *, hbar: float | None = None) -> Posterior:
-        """Add one shot, or a batch, of the strategy last asked for."""
+        """Add one or more shots of the strategy that was last asked for.
+
+        Args:
+            samples: Of shape (shots, measured modes).
+            hbar: The value of ħ in homodyne samples, whose vacuum has variance ħ/2. By default, the
+                family's.
+
+        Returns:
+            The posterior after all shots so far.
+
+        Raises:
+            InputError: If `ask` was not called, or a sample is not valid. Nothing is added then.
+        """
         if self._asked is None:
             raise InputError("Call ask before each tell: samples belong to a measurement.")
         apparatus = apparatus_of(self._asked.measurement)
@@ -122,9 +158,11 @@ class Adaptive:
         return self.posterior
 
     def save(self, path: PathLike) -> None:
-        """Write the run so far, and from now on add each step to that file.
+        """Write the run so far, and from now on add each step to the same file.
 
-        If the file holds anything else, that is kept beside it, with a warning.
+        Args:
+            path: The file. If it holds something else, that is kept under another name, with a
+                warning.
         """
         bench = asdict(self.hardware)
         if self.hardware.stages == 1:  # so that version 1 can hold it

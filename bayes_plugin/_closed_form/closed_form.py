@@ -21,17 +21,31 @@ def closed_form(
     *,
     hbar: "Formula" = 2,
 ) -> ClosedForm:
-    """Project symbolically, for the location loss.
+    """Do what `project` does, but with formulas. It is for the location loss.
 
-    `means` and `cov` (xxpp) are SymPy expressions in the parameter, through its powers and
-    exponentials (so also sines and hyperbolic functions). `prior` is a `sympy.stats.Normal` or
-    `Uniform` with the parameter's name. All symbols are taken to be real.
+    The parameter may appear in powers, exponentials, sines and hyperbolic functions. All symbols
+    are taken to be real.
 
-    >>> import sympy.stats
-    >>> theta, sigma = sympy.symbols("theta sigma", positive=True)
-    >>> prior = sympy.stats.Normal("theta", 0, sigma)
-    >>> bp.closed_form([theta, 0], sympy.eye(2), prior, bp.basis.polynomial(1)).msl
-    sigma**2/(sigma**2 + 1)
+    Args:
+        means: 2N SymPy expressions: all q, then all p.
+        cov: The covariance, of shape (2N, 2N).
+        prior: A `sympy.stats.Normal` or `Uniform` that has the parameter's name.
+        basis: One from `bp.basis`, or a list of Hermitian operators: polynomials in `bp.q` and
+            `bp.p`, or matrices. The identity is always included.
+        hbar: The value of ħ, or a symbol.
+
+    Returns:
+        The operator, the estimator and the loss as SymPy expressions.
+
+    Raises:
+        InputError: If the averages over the prior have no closed form.
+
+    Examples:
+        >>> import sympy.stats
+        >>> theta, sigma = sympy.symbols("theta sigma", positive=True)
+        >>> prior = sympy.stats.Normal("theta", 0, sigma)
+        >>> bp.closed_form([theta, 0], sympy.eye(2), prior, bp.basis.polynomial(1)).msl
+        sigma**2/(sigma**2 + 1)
     """
     from .symbolic_projection import derive  # SymPy is slow to import
 

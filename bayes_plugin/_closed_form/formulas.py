@@ -8,11 +8,15 @@ from .._text.summary import summary
 
 @dataclass(frozen=True, repr=False)
 class ClosedForm:
-    """SymPy expressions for a projection.
+    """A projection as SymPy expressions.
 
-    `operator` is in the symmetrically ordered quadratures q0, p0, ... `estimator` is in the
-    outcome of the `measurement`: x for homodyne, n for counting, and otherwise the operator's
-    eigenvalue s.
+    Attributes:
+        operator: In the symmetrically ordered quadratures q0, p0, and so on.
+        estimator: In terms of the outcome: x for homodyne, n for counting, and otherwise the
+            operator's eigenvalue s.
+        measurement: What to measure.
+        msl: The mean square loss.
+        prior_msl: The loss with no measurement.
     """
 
     operator: Any

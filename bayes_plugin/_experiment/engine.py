@@ -17,6 +17,7 @@ from .tables import Outcomes
 from .track import followed
 
 _LIVE_NODES = 256  # with which a run on one parameter starts, so that it seldom needs more
+_LIVE_NUMBERS = 5_000_000  # in that first table, past which it has fewer
 _FLOOR_POINTS = 5  # at which the optimum is drawn
 
 
@@ -33,7 +34,9 @@ class Engine:
 
     @cached_property
     def live_tables(self) -> LiveTables:
-        fewest = _LIVE_NODES if len(self.bench.steps) == 1 else 0
+        fewest = min(_LIVE_NODES, _LIVE_NUMBERS // self.outcomes.size) * (
+            len(self.bench.steps) == 1
+        )
         return LiveTables(self.outcomes, self.outcomes.first_grid(fewest))
 
     def posterior(self, records: Sequence[Record]) -> Posterior:

@@ -49,7 +49,7 @@ class Experiment:
         loss: As for `Problem`.
         estimate: As for `Problem`.
         controls: Each control's allowed values, as numbers or text. Every combination is allowed,
-            up to 10,000.
+            up to 20,000.
         cost: The price of one shot, in time or photons: a number, or a function of some controls.
         noise: The distribution of each argument of the family that is drawn afresh in every shot.
         drift: For each parameter that wanders, the standard deviation of its normal step between
@@ -202,7 +202,7 @@ class Experiment:
         """Simulate whole runs, with true values drawn from the prior.
 
         Args:
-            shots: The length of a run, up to 1,000,000.
+            shots: The length of a run, up to 10,000,000.
             budget: In place of `shots`, the sum of the costs that a run may spend.
             settings: A fixed schedule: for each control, one value or one for each shot. Without
                 it, each setting is chosen as in a live run.
@@ -257,7 +257,7 @@ class Experiment:
         rows = rows or int(total / bench.cost(bench.controls.one(settings)) * (1 + 1e-12))
         _limits.require(
             rows,
-            _limits.PLANNED_SHOTS,
+            _limits.RUN_SHOTS,
             "shots in a run",
             "Ask for fewer, and scale the loss as 1/shots.",
         )
@@ -285,7 +285,7 @@ class Experiment:
         the cost.
 
         Args:
-            shots: The length of the run, up to 1,000,000.
+            shots: The length of the run, up to 10,000,000.
 
         Returns:
             For each control, its value in each shot, as `forecast` and `posterior` take them.
@@ -294,7 +294,7 @@ class Experiment:
             LimitError: As for `forecast`.
         """
         _limits.require(
-            whole(shots, "shots", 1), _limits.PLANNED_SHOTS, "shots", "Repeat a shorter schedule."
+            whole(shots, "shots", 1), _limits.RUN_SHOTS, "shots", "Repeat a shorter schedule."
         )
         chosen, controls = best_schedule(self._engine.outcomes, int(shots)), self._bench.controls
         columns = zip(controls.names, zip(*controls.allowed, strict=True), strict=True)

@@ -113,7 +113,7 @@ class Forecaster:
         self._longest = int(plan.total / self._costs.min())
         _limits.require(
             self._longest,
-            _limits.PLANNED_SHOTS,
+            _limits.RUN_SHOTS,
             "shots in a run",
             "Ask for fewer, and scale the loss as 1/shots.",
         )

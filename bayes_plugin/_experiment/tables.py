@@ -22,6 +22,7 @@ _MOST_TESTED = 64  # settings
 _LARGEST_STRIDE = 0.6  # between neighbouring nodes, in sds of one shot at the sharpest setting
 _PARTS = 12  # into which one analog reading is cut for choosing a setting
 _FEW_CELLS = 24  # which are not worth merging
+_NUMBERS = "numbers in the table of outcomes"
 CURE = "Allow fewer settings, narrow the prior, or fix a parameter."
 
 
@@ -57,6 +58,13 @@ class Outcomes:
     @cached_property
     def cells(self) -> list[Cells]:
         weights = np.ones(len(self._points))
+        if len(self.shots) > _MOST_TESTED:  # refuse before all the settings have been worked out
+            first = len(cells_for(self.shots[0], self._points, weights).outcomes)
+            size = len(self.bench.steps)
+            least = first * len(self.shots) * _FEWEST_NODES[size] ** size
+            _limits.require(
+                least * (not self.bench.model.space.listed), _limits.STATE_ENTRIES, _NUMBERS, CURE
+            )
         return [
             cells_for(shot, self._points, weights)
             for shot in progress(self.shots, "Listing the outcomes")
@@ -72,7 +80,7 @@ class Outcomes:
         _limits.require(
             len(points) * (of or self).size,
             _limits.STATE_ENTRIES,
-            "numbers in the table of outcomes",
+            _NUMBERS,
             CURE,
         )
         parts, states = [], {}

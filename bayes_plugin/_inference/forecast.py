@@ -36,7 +36,13 @@ _CURE = "Narrow the prior, or forecast fewer shots."
 
 
 class Forecast(NamedTuple):
-    """The expected mean square loss after some shots, and the standard error of its simulation."""
+    """The loss to expect after many shots.
+
+    Attributes:
+        shots: The number of shots.
+        msl: The mean square loss after them.
+        standard_error: That of `msl`, which comes from a simulation.
+    """
 
     shots: int
     msl: float

@@ -6,13 +6,23 @@ from .measurement import Modes, OpticalMeasurement
 
 
 class PhotonCounting(OpticalMeasurement):
-    """Count photons. Counts above `max_photons` are pooled into one outcome.
+    r"""Count the photons in each mode.
 
-    `dark_counts` is the mean of a Poisson background in each shot. The other options are those
-    of `Homodyne`.
+    $$p(n) = \langle n | \rho | n \rangle$$
 
-    >>> bp.PhotonCounting(max_photons=4, efficiency=0.9)
-    photon counting (counts above 4 pooled, efficiency 0.9) on every mode
+    Args:
+        modes: The modes to measure. By default, all of them.
+        after: Gates that act on all the modes before the detectors.
+        efficiency: The share of the light that each detector sees, above 0 and up to 1.
+        dark_counts: The mean number of false counts in one detector and one shot.
+        max_photons: The largest count that is told apart. All higher counts give one outcome.
+
+    Raises:
+        InputError: If a mode is listed twice, or a value is out of range.
+
+    Examples:
+        >>> bp.PhotonCounting(max_photons=4, efficiency=0.9)
+        photon counting (counts above 4 pooled, efficiency 0.9) on every mode
     """
 
     _detector = Counter

@@ -62,7 +62,18 @@ class HeterodyneDetector(Dyne):
 
 
 class Heterodyne(OpticalMeasurement):
-    """Measure the complex amplitude alpha. The options are those of `Homodyne`."""
+    r"""Measure the complex amplitude α of each mode.
+
+    $$p(\alpha) = \langle \alpha | \rho | \alpha \rangle / \pi$$
+
+    Args:
+        modes: The modes to measure. By default, all of them.
+        after: Gates that act on all the modes before the detectors.
+        efficiency: The share of the light that each detector sees, above 0 and up to 1.
+
+    Raises:
+        InputError: If a mode is listed twice, or a value is out of range.
+    """
 
     _detector = HeterodyneDetector
 

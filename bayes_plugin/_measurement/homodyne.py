@@ -70,13 +70,25 @@ class HomodyneDetector(Dyne):
 
 
 class Homodyne(OpticalMeasurement):
-    """Measure q cos(angle) + p sin(angle), with one angle for all modes or one for each.
+    r"""Measure a quadrature of each mode.
 
-    Like every optical measurement, it reads `modes` (all by default), may come `after` a
-    `GaussianUnitary`, and combines with others on other modes through `&`.
+    $$x = q \cos\phi + p \sin\phi$$
 
-    >>> bp.Homodyne(0.5, modes=[0]) & bp.PhotonCounting(modes=[1])
-    homodyne at 0.5 rad on mode 0, photon counting on mode 1
+    Optical measurements of different modes are joined with `&`, as in `bp.Homodyne(modes=0) &
+    bp.Threshold(modes=1)`.
+
+    Args:
+        angle: The local oscillator's angle φ, in radians: one for all modes, or one for each.
+        modes: The modes to measure. By default, all of them.
+        after: Gates that act on all the modes before the detectors.
+        efficiency: The share of the light that each detector sees, above 0 and up to 1.
+
+    Raises:
+        InputError: If a mode is listed twice, or a value is out of range.
+
+    Examples:
+        >>> bp.Homodyne(0.5, modes=[0]) & bp.PhotonCounting(modes=[1])
+        homodyne at 0.5 rad on mode 0, photon counting on mode 1
     """
 
     _detector = HomodyneDetector

@@ -33,13 +33,30 @@ class Measurement:
     _model: Model | None = None  # of the problem that it was chosen for
 
     def instructions(self) -> list[Instruction]:
-        """The gates, losses and detectors that make this measurement, in order."""
+        """List the gates, losses and detectors that make this measurement.
+
+        Returns:
+            The steps in order. Each has a `name`, `parameters` and `modes`, as in Strawberry
+            Fields.
+
+        Raises:
+            NotRunnableError: If the measurement is not optical.
+        """
         return self._apparatus.instructions()
 
     def povm(self, dims: tuple[int, ...], *, hbar: float = 2) -> tuple[Array, Array]:
-        """Outcomes as `estimate` takes them, and their operators on the number states `dims`.
+        """Write the measurement as matrices. Continuous outcomes are put on a fine grid.
 
-        Continuous outcomes are the points of a quadrature rule.
+        Args:
+            dims: The number of levels in each mode.
+            hbar: The value of ħ in homodyne outcomes.
+
+        Returns:
+            The outcomes, as `Strategy.estimate` takes them, and their operators, of shape
+            (outcomes, d, d).
+
+        Raises:
+            LimitError: If the problem is too large.
         """
         return self._apparatus.povm(dims, hbar)
 
@@ -109,9 +126,16 @@ class OpticalMeasurement(Measurement):
         return both
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw what the first detector measures, in the phase space of the mode nearest to it.
+        """Draw what the first detector measures, in phase space.
 
-        A strategy's measurement also shows states from across the prior, as their 1-sd ellipses.
+        A strategy's measurement also shows some states of the prior, as ellipses of one standard
+        deviation.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
         """
         modes = self.after.modes if self.after else max(self.modes, default=0) + 1
         return draw_circuit(self._apparatus.placed(modes), self._model, ax)

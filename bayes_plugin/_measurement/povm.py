@@ -69,16 +69,23 @@ class Elements(Discrete):
 
 
 class POVM(Measurement):
-    """A measurement from positive matrices, or `Qobj`s, that add up to the identity.
+    r"""Any measurement with a finite list of outcomes. A sample is an index into that list.
 
-    A sample is an element's index in the list. On a Gaussian family the elements act on the lowest
-    number states.
+    $$p(k) = \mathrm{Tr}(\rho E_k), \quad \sum_k E_k = 1$$
 
-    >>> qubit = bp.DensityFamily(lambda theta: [np.cos(theta), np.sin(theta)])
-    >>> readout = bp.POVM([np.diag([0.98, 0.05]), np.diag([0.02, 0.95])])
-    >>> problem = bp.Problem(qubit, stats.uniform(0, np.pi / 2))
-    >>> bp.evaluate(problem, readout).estimate([0, 1]).round(3)
-    array([0.498, 1.091])
+    Args:
+        elements: The matrices E, of shape (d, d), as arrays or `Qobj`s. On a Gaussian family they
+            act on the lowest number states.
+
+    Raises:
+        InputError: If an element is not positive, or they do not add up to the identity.
+
+    Examples:
+        >>> qubit = bp.DensityFamily(lambda theta: [np.cos(theta), np.sin(theta)])
+        >>> readout = bp.POVM([np.diag([0.98, 0.05]), np.diag([0.02, 0.95])])
+        >>> problem = bp.Problem(qubit, stats.uniform(0, np.pi / 2))
+        >>> bp.evaluate(problem, readout).estimate([0, 1]).round(3)
+        array([0.498, 1.091])
     """
 
     def __init__(self, elements: Iterable[MatrixLike]) -> None:

@@ -55,11 +55,21 @@ class StagedMeasurement(Measurement):
         angles: ArrayLike | None = None,
         hbar: float | None = None,
     ) -> Any:
-        """The local oscillator's next angle, given one shot's outcomes so far.
+        """Find the local oscillator's angle for the next stage.
 
-        For a row of outcomes from each of many shots, it is an angle for each. With two modes
-        there is one more axis, of their two angles. `angles`, laid out as the outcomes are, gives
-        those that were really used, if they were not quite the ones asked for.
+        Args:
+            outcomes: This shot's outcomes so far. Or a row of them for each of many shots.
+            angles: The angles that were really used, if they differ from those asked for. They have
+                the shape of `outcomes`.
+            hbar: The value of ħ in homodyne samples, whose vacuum has variance ħ/2. By default, the
+                family's.
+
+        Returns:
+            The angle in radians, or one for each shot. With two modes there is one more axis, of
+            length 2.
+
+        Raises:
+            InputError: If there are already outcomes for all the stages.
         """
         cascade, given = self._apparatus, finite(outcomes, "The outcomes")
         table, modes = np.atleast_2d(given), cascade.policy.modes
@@ -82,7 +92,14 @@ class StagedMeasurement(Measurement):
         return found[(slice(None) if given.ndim == 2 else 0), -1, (slice(None) if modes > 1 else 0)]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw what the first stage measures, and the prior's states."""
+        """Draw what the first stage measures, and the prior's states.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+        """
         return draw_circuit(self._apparatus.base, self._model, ax)
 
     @classmethod

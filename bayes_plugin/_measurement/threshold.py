@@ -33,7 +33,19 @@ class ThresholdDetector(Counter):
 
 
 class Threshold(OpticalMeasurement):
-    """Tell no photons (0) from some (1). The options are those of `PhotonCounting`."""
+    r"""Detect whether each mode holds any photons (1) or none (0).
+
+    $$p(0) = \langle 0 | \rho | 0 \rangle$$
+
+    Args:
+        modes: The modes to measure. By default, all of them.
+        after: Gates that act on all the modes before the detectors.
+        efficiency: The share of the light that each detector sees, above 0 and up to 1.
+        dark_counts: The mean number of false counts in one detector and one shot.
+
+    Raises:
+        InputError: If a mode is listed twice, or a value is out of range.
+    """
 
     _detector = ThresholdDetector
 

@@ -22,11 +22,12 @@ _Key: TypeAlias = tuple[Monomial, int]
 class Polynomial:
     """An operator built from `q(mode)`, `p(mode)` and numbers with +, -, *, / and **.
 
-    Products are operator products. They are kept, and printed, as symmetrically ordered
-    (Weyl) monomials, so that a printed "q0 p0" means (qp + pq)/2.
+    Products are operator products. They are kept, and printed, as symmetrically ordered (Weyl)
+    monomials, so that a printed "q0 p0" means (qp + pq)/2.
 
-    >>> bp.q(0) * bp.p(0) - bp.p(0) * bp.q(0)
-    (0+1j) hbar
+    Examples:
+        >>> bp.q(0) * bp.p(0) - bp.p(0) * bp.q(0)
+        (0+1j) hbar
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
@@ -40,14 +41,29 @@ class Polynomial:
         return max((len(monomial) for monomial, _ in self._terms), default=0)
 
     def terms(self, *, hbar: float = 2) -> dict[tuple[str, ...], complex]:
-        """The coefficient of each symmetrically ordered monomial, such as ("q0", "p0")."""
+        """List the symmetrically ordered terms.
+
+        Args:
+            hbar: The value of ħ.
+
+        Returns:
+            The coefficient of each product, with keys such as ("q0", "p0").
+        """
         return {
             _names(monomial): value if value.imag else value.real
             for monomial, value in self._at(hbar).items()
         }
 
     def matrix(self, dims: int | tuple[int, ...], *, hbar: float = 2) -> Array:
-        """The exact matrix elements between number states below `dims`, up to the edge."""
+        """Write the operator in the number basis. Every element is exact, also at the cutoff.
+
+        Args:
+            dims: The number of levels in each mode.
+            hbar: The value of ħ.
+
+        Returns:
+            A square matrix, whose size is the product of `dims`.
+        """
         sizes = tuple(whole(size, "dims", 1) for size in np.atleast_1d(dims).tolist())
         modes = len(sizes)
         self._require_modes(modes)
@@ -129,12 +145,30 @@ class Polynomial:
 
 
 def q(mode: int = 0) -> Polynomial:
-    """The position quadrature of a mode, with [q, p] = i hbar in the family's hbar."""
+    r"""The position quadrature of a mode, for building a basis of your own.
+
+    $$[q, p] = i \hbar$$
+
+    Args:
+        mode: The mode's number, from 0.
+
+    Returns:
+        The operator. Its ħ is that of the family with which it is used.
+    """
     return Polynomial({((2 * _checked_mode(mode),), 0): 1})
 
 
 def p(mode: int = 0) -> Polynomial:
-    """The momentum quadrature of a mode, with [q, p] = i hbar in the family's hbar."""
+    r"""The momentum quadrature of a mode, for building a basis of your own.
+
+    $$[q, p] = i \hbar$$
+
+    Args:
+        mode: The mode's number, from 0.
+
+    Returns:
+        The operator. Its ħ is that of the family with which it is used.
+    """
     return Polynomial({((2 * _checked_mode(mode) + 1,), 0): 1})
 
 

@@ -14,12 +14,20 @@ from .symplectic import nearest_symplectic, omega
 
 
 class GaussianUnitary:
-    """A symplectic matrix (xxpp) and then a displacement by complex amplitudes alpha.
+    r"""Gaussian gates: a symplectic matrix M, and then a displacement α.
 
-    Neither depends on hbar. Either may be left out.
+    $$(q, p) \to M (q, p) + \sqrt{2 \hbar} \, (\mathrm{Re} \, \alpha, \mathrm{Im} \, \alpha)$$
 
-    >>> bp.GaussianUnitary(displacement=[0.5j]).modes
-    1
+    Args:
+        symplectic: Of shape (2N, 2N), for all q and then all p. By default, the identity.
+        displacement: N complex amplitudes. By default, zero.
+
+    Raises:
+        InputError: If the matrix is not symplectic, or the sizes differ.
+
+    Examples:
+        >>> bp.GaussianUnitary(displacement=[0.5j]).modes
+        1
     """
 
     def __init__(
@@ -53,7 +61,11 @@ class GaussianUnitary:
         return np.asarray(2 * np.concatenate([self.displacement.real, self.displacement.imag]))
 
     def instructions(self) -> list[Instruction]:
-        """Stock gates that multiply to this unitary."""
+        """Break the unitary into Strawberry Fields' standard gates.
+
+        Returns:
+            The gates in order. Each has a `name`, `parameters` and `modes`.
+        """
         gates, phases = decompose(self.symplectic, self.shift, range(self.modes))
         turned = np.flatnonzero(np.abs(phases) > 1e-10).tolist()
         return gates + [Instruction("Rgate", (float(phases[mode]),), (mode,)) for mode in turned]

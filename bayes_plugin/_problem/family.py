@@ -174,13 +174,20 @@ class Family(ABC):
 
 
 class GaussianFamily(Family):
-    """Gaussian states, from a function `theta -> (means, cov)` in xxpp order.
+    """Gaussian states that depend on some parameters.
 
-    The vacuum has cov = (hbar / 2) I. Calling the family gives one state's means and cov.
+    Args:
+        moments: A function from the parameters to the means, of shape (2N,), and the covariance, of
+            shape (2N, 2N), of N modes. The order is all q, then all p.
+        hbar: The vacuum's covariance is ħ/2 times the identity.
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> shifted(0.5)[0]
-    array([0.5, 0. ])
+    Raises:
+        InputError: If `moments` is not a function, or ħ is not positive.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> shifted(0.5)[0]
+        array([0.5, 0. ])
     """
 
     _kind = "Gaussian"
@@ -191,14 +198,31 @@ class GaussianFamily(Family):
         super().__init__(moments, hbar)
 
     def __call__(self, *theta: float, **named: float) -> tuple[Array, Array]:
+        """One state of the family.
+
+        Args:
+            *theta: The parameters' values, in order.
+            **named: Or by name.
+
+        Returns:
+            Its means and covariance.
+
+        Raises:
+            InputError: If the state is not physical.
+        """
         means, cov = self.batch(self._one_point(theta, named))
         return means[0], cov[0].copy()
 
     def batch(self, values: Values) -> tuple[Array, Array]:
-        """Means (n, 2N) and covariances (n or 1, 2N, 2N) for a column of each parameter.
+        """Many states at once. Override this to make a slow family faster.
 
-        Override this to evaluate all points at once. An override answers for the states being
-        physical.
+        The states that an override returns are not checked, so make sure that they are physical.
+
+        Args:
+            values: For each parameter's name, n values.
+
+        Returns:
+            Means of shape (n, 2N), and covariances of shape (n, 2N, 2N) or (1, 2N, 2N).
         """
         count = len(next(iter(values.values())))
         given: list[Any] = []
@@ -228,20 +252,29 @@ class GaussianFamily(Family):
 
 
 class DensityFamily(Family):
-    """States of any kind, from a function `theta -> ket or density matrix`, as arrays.
+    """States of any kind that depend on some parameters, as arrays.
 
-    Kets stay kets, and diagonal states stay diagonal, dense or sparse: both can be very large.
+    Kets and diagonal states are never expanded into full matrices, so they can be very large.
 
-    `dims` gives the size of each subsystem, and lets a state be a tensor as Strawberry Fields'
-    `ket()` and `dm()` return it. Quadratures and detectors treat subsystems as
-    modes in the number basis. `bosonic` says whether they are: it decides whether `solve`
-    searches optical detectors, and whether weight at the cutoff earns a warning. Left out, it
-    is true unless every subsystem is a qubit, and only subsystems of five or more levels warn.
+    Args:
+        states: A function from the parameters to a ket, of shape (d,), or a density matrix, of
+            shape (d, d). It may be sparse.
+        dims: The size of each subsystem. With it, a state may also be a tensor, as Strawberry
+            Fields' `ket()` and `dm()` return it.
+        hbar: Sets the units of quadratures: the vacuum has variance ħ/2.
+        bosonic: Whether the subsystems are modes of light in the number basis. If so, `solve`
+            searches optical detectors, and weight at the cutoff gives a warning. By default they
+            are, unless all are qubits, and only those with five levels or more can give that
+            warning.
 
-    >>> qubit = bp.DensityFamily(lambda theta: [np.cos(theta), np.sin(theta)])
-    >>> qubit(0.0).real
-    array([[1., 0.],
-           [0., 0.]])
+    Raises:
+        InputError: If `states` is not a function, or `dims` is not valid.
+
+    Examples:
+        >>> qubit = bp.DensityFamily(lambda theta: [np.cos(theta), np.sin(theta)])
+        >>> qubit(0.0).real
+        array([[1., 0.],
+               [0., 0.]])
     """
 
     _kind = "density matrices"
@@ -260,6 +293,18 @@ class DensityFamily(Family):
         self.bosonic = bosonic
 
     def __call__(self, *theta: float, **named: float) -> Array:
+        """One state of the family.
+
+        Args:
+            *theta: The parameters' values, in order.
+            **named: Or by name.
+
+        Returns:
+            Its density matrix, of shape (d, d).
+
+        Raises:
+            InputError: If the state is not physical.
+        """
         states = self._checked_states(self._one_point(theta, named))[0]
         return np.asarray(states.summed_matrices(np.ones((1, 1)), states.dims)[0])
 

@@ -25,9 +25,10 @@ _MOST_PRODUCT_AXES = 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
-    """What is known before measuring. `Problem` makes one from SciPy's distributions.
+    """What is known before measuring. A `Problem` makes one from SciPy's distributions.
 
-    `names` holds the parameters' names, and is empty while a single parameter has none.
+    Attributes:
+        names: The parameters' names. It is empty for a single parameter that has no name.
     """
 
     names: tuple[str, ...]
@@ -41,10 +42,25 @@ class Prior:
     def from_points(
         cls, values: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None
     ) -> "Prior":
-        """A discrete prior. For joint samples, `values` maps each name to a column.
+        """A prior on a list of values.
 
-        >>> bp.Prior.from_points([0.0, 1.0], [1, 3]).points[1]
-        array([0.25, 0.75])
+        With the two values 0 and 1 the loss is still a mean square error. It is not the probability
+        of guessing wrong.
+
+        Args:
+            values: Of shape (points,). For joint samples of several parameters, a dict of such
+                columns.
+            weights: Of shape (points,). They need not add up to 1. By default they are equal.
+
+        Returns:
+            The prior.
+
+        Raises:
+            InputError: If a weight is negative, or the lengths differ.
+
+        Examples:
+            >>> bp.Prior.from_points([0.0, 1.0], [1, 3]).points[1]
+            array([0.25, 0.75])
         """
         names = tuple(values) if isinstance(values, Mapping) else ()
         listed = values.values() if isinstance(values, Mapping) and names else [values]
@@ -74,14 +90,32 @@ class Prior:
         return rule(self, 0, [(0, 0)] * len(self._marginals)) if is_discrete(self) else None
 
     def from_uniform(self, uniforms: Array) -> Array:
-        """Turn points (n, parameters) of the unit cube into draws from the prior."""
+        """Turn uniform random numbers into draws from the prior.
+
+        Args:
+            uniforms: Numbers between 0 and 1, of shape (n, parameters).
+
+        Returns:
+            Values of the same shape.
+        """
         independent, skipped = _independent(self), max(self._joint - 1, 0)
         chosen = np.delete(uniforms, range(1, 1 + skipped), axis=1)
         draws = [m.from_uniform(u) for m, u in zip(independent, chosen.T, strict=True)]
         return _expanded(self, np.column_stack(draws))
 
     def sample(self, count: int, *, seed: "Seed" = None) -> Array:
-        """Random draws, of shape (count, parameters)."""
+        """Draw random values from the prior.
+
+        Args:
+            count: How many.
+            seed: Of the random numbers. The same seed gives the same result.
+
+        Returns:
+            Values of shape (count, parameters).
+
+        Raises:
+            LimitError: If `count` is too large.
+        """
         shape = whole(count, "count"), len(self._marginals)
         _limits.require(count, _limits.DRAWS, "draws", "Draw them in several calls.")
         return self.from_uniform(np.random.default_rng(seed).random(shape))

@@ -23,20 +23,39 @@ Noise: TypeAlias = Mapping[str, Prior | Distribution] | None
 
 
 class Problem:
-    """A family of states, a prior and a loss (f(estimate) - f(theta))^2.
+    r"""What is to be estimated: a family of states, a prior and a loss.
 
-    `prior` is a SciPy distribution, a `Prior`, a `Posterior`, or a dict of those by parameter
-    name. `loss` is "location" (f = theta), "scale" (log), "weight" (logit), "circular"
-    (2 - 2 cos of the error, for a phase), a `Loss`, or a dict of those. With several parameters,
-    `estimate` is one name, a list, or a dict of weights; the rest are averaged over. By default all
-    are estimated and their losses added.
+    A strategy is judged by its mean square loss (MSL), averaged over the prior $p$ and the outcomes
+    $x$:
 
-    `prior_msl` is the loss with no measurement. `family`, `prior`, `modes`, `estimated` (the
-    weights by name) and `losses` describe the problem.
+    $$L = \int d\theta \, dx \; p(\theta) \, p(x|\theta) \, [f(\tilde\theta(x)) - f(\theta)]^2$$
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> round(bp.Problem(shifted, stats.norm(0, 0.5)).prior_msl, 9)
-    0.25
+    Args:
+        family: The states $\rho(\theta)$.
+        prior: A SciPy distribution, a `Prior` or a `Posterior`. For several parameters, a dict of
+            those by name.
+        loss: "location" (f is θ), "scale" (log θ), "weight" (logit θ), "circular" (2 − 2 cos of the
+            error, for a phase in radians), or a `Loss`. For several parameters, one for all or a
+            dict.
+        estimate: Which parameters to estimate: a name, a list, or a dict of weights. The others are
+            nuisance parameters. By default all are estimated, and their losses are added.
+        noise: The distribution of each argument of the family that is drawn afresh in every shot,
+            such as phase jitter. A nuisance parameter, in contrast, keeps one value in all shots.
+
+    Attributes:
+        prior_msl: The loss with no measurement.
+        modes: The number of modes or subsystems.
+        estimated: The weight of each estimated parameter.
+        losses: The loss of each estimated parameter.
+
+    Raises:
+        InputError: If the names do not match the family's, or a state is not physical.
+        ConvergenceError: If f(θ) has no finite variance under the prior.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> round(bp.Problem(shifted, stats.norm(0, 0.5)).prior_msl, 9)
+        0.25
     """
 
     family: Family
@@ -77,7 +96,18 @@ class Problem:
         self.modes, self.prior_msl = self._model.modes, self._model.prior_msl
 
     def squared_errors(self, estimates: ArrayLike, truths: ArrayLike) -> Array:
-        """The loss of each estimate. `truths` has a column for every parameter of the prior."""
+        """The loss of each estimate, given the true values.
+
+        Args:
+            estimates: Of shape (trials,), or (trials, estimated parameters).
+            truths: Of shape (trials, parameters), with nuisance parameters too.
+
+        Returns:
+            One loss for each trial.
+
+        Raises:
+            InputError: If a value is not finite.
+        """
         actual, loss = finite(truths, "truths").reshape(-1, len(self.prior.names)), self._model.loss
         guessed = actual.copy()
         guessed[:, loss.columns] = finite(estimates, "estimates").reshape(len(actual), -1)

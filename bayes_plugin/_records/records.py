@@ -49,13 +49,24 @@ def read_records(
     decimal: str | None = None,
     skip_rows: int | None = None,
 ) -> Array:
-    """Samples, one row a shot, from a text table or a NumPy, MATLAB, Octave or HDF5 file.
+    """Read samples from a text table, or a NumPy, MATLAB, Octave or HDF5 file.
 
-    The delimiter, decimal mark, encoding, titles and an index or time column are recognised.
-    Where they are in doubt, an error or a warning names the argument that settles it. `column`
-    picks columns or arrays by name, or by number from 0. With a `strategy`, the samples are
-    checked against its detectors, a heterodyne outcome may be two real columns, and a single
-    detector's shots may be on one line. Read angles or repeats by name, without a strategy.
+    The delimiter, decimal mark, encoding, titles and a column of times are recognised. If one is in
+    doubt, an error or a warning names the argument that settles it.
+
+    Args:
+        path: The file.
+        strategy: If given, the samples are checked against its detectors. A heterodyne outcome may
+            then be two real columns. Leave it out to read angles or repeats.
+        column: The columns or arrays to read, by name or by number from 0.
+        decimal: The decimal mark, "." or ",".
+        skip_rows: The number of lines to skip at the top.
+
+    Returns:
+        Of shape (shots, columns).
+
+    Raises:
+        InputError: If the file cannot be read, or a value is not valid. It names the line.
     """
     return read_columns(path, strategy, column, decimal, skip_rows).samples
 

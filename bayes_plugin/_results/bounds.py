@@ -15,10 +15,15 @@ if TYPE_CHECKING:
 
 
 class Bounds(Table):
-    """Rows of bound, msl, error and note, for `shots` shots.
+    """A table of lower bounds, from `bounds`. Each is a loss, or None if it does not apply.
 
-    `van_trees`, `ziv_zakai`, `personick` (the optimum, or the SPM bound for several parameters) and
-    `nagaoka_hayashi` are each a loss, or None if the note says why not. `best` is the highest.
+    Attributes:
+        van_trees: From the Fisher information. It needs a smooth prior.
+        ziv_zakai: From the fidelity of pairs of states.
+        personick: The optimum or, for several parameters, the SPM bound.
+        nagaoka_hayashi: For several parameters that no one measurement suits.
+        best: The highest of them.
+        shots: The number of shots.
     """
 
     van_trees: float | None
@@ -40,17 +45,40 @@ class Bounds(Table):
         self.best = top.msl if top else None
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each bound that applies, with its error."""
+        """Draw each bound that applies, with its error.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+        """
         return plot_bounds(self.rows, self.shots, ax)
 
 
 def bounds(problem: Problem, *, shots: int = 1) -> Bounds:
-    """Losses that no strategy on so many shots can go below, adaptive and joint ones included.
+    r"""Find losses that no strategy can go below, not even an adaptive or a joint one.
 
-    >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
-    >>> found = bp.bounds(bp.Problem(turned, stats.norm(0, 0.5)), shots=10)
-    >>> round(1 / found.van_trees, 4), found.best == found.personick
-    (44.0, True)
+    For example, Van Trees' bound for N shots uses the prior's Fisher information $I$ and the
+    quantum Fisher information $F$:
+
+    $$L \geq \frac{1}{I + N \langle F \rangle}$$
+
+    Args:
+        problem: The family, the prior and the loss.
+        shots: The number of shots.
+
+    Returns:
+        A table of the bounds. One that does not apply has a note that says why.
+
+    Raises:
+        LimitError: If there are more than 10⁹ shots.
+
+    Examples:
+        >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
+        >>> found = bp.bounds(bp.Problem(turned, stats.norm(0, 0.5)), shots=10)
+        >>> round(1 / found.van_trees, 4), found.best == found.personick
+        (44.0, True)
     """
     count = checked_copies(shots)
     return Bounds({name: bound_of(problem, name, count) for name in TITLES}, count)

@@ -43,12 +43,16 @@ Job: TypeAlias = Callable[[], Plan]
 
 
 class Comparison(Table):
-    """Rows of strategy, msl, error, relative_loss, runnable, squeezing_db, photons and note.
+    """A table of strategies, from `compare`.
 
-    `relative_loss` is measured from the last row: the optimum, or the SPM bound. If another bound
-    is tighter, it has a row too, and `above_bound` is measured from that. `photons` is what a
-    counter must resolve to keep the loss within 0.1%. For many shots there is also
-    `msl_after_shots`. `strategies` holds the `Strategy` of each row that has one.
+    `relative_loss` is the excess over the last row, which is the optimum or the SPM bound. If
+    another bound is higher, it has a row too, and `above_bound` is the excess over that. `photons`
+    is the count that a counter must resolve to keep the loss within 0.1%.
+
+    Attributes:
+        rows: One dict for each row, with strategy, msl, error, relative_loss, runnable,
+            squeezing_db, photons and note. For many shots there is also msl_after_shots.
+        strategies: The `Strategy` of each row that has one, by the row's name.
     """
 
     def __init__(self, rows: list[dict[str, Any]], strategies: dict[str, Strategy]) -> None:
@@ -56,17 +60,34 @@ class Comparison(Table):
         self.strategies = strategies
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each row's loss between the optimum and the prior."""
+        """Draw each row's loss between the optimum and the prior.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+        """
         return plot_comparison(self.rows, ax)
 
 
 @one_thread()
 def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Comparison:
-    """The prior, each projection, each detector's best and the optimum, side by side.
+    """Put the prior, the projections, each detector's best and the optimum side by side.
 
-    Projections assume ideal detectors, and count as runnable only if the hardware has them. A
-    row that cannot be computed has no loss, and its note says why. With `shots`, each detector's
-    best is chosen for that many.
+    Projections assume ideal detectors. If a row cannot be computed, it has no loss and its note
+    says why.
+
+    Args:
+        problem: The family, the prior and the loss.
+        hardware: What the bench can do. By default it is ideal.
+        shots: Choose each detector's best for so many shots, and add the loss after them.
+
+    Returns:
+        A table with one row for each strategy.
+
+    Raises:
+        ConvergenceError: If a loss comes out below a bound, so that one of them must be wrong.
     """
     bench, model, count = as_hardware(hardware), model_of(problem), checked_shots(shots)
     blank: dict[str, Any] = dict.fromkeys(["strategy", "msl", "error", "relative_loss"], math.nan)

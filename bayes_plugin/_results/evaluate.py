@@ -7,11 +7,25 @@ from .strategy import Strategy
 
 
 def evaluate(problem: Problem, measurement: Measurement) -> Strategy:
-    """The strategy that makes `measurement` and estimates by the posterior mean of f(theta).
+    r"""Score a measurement of your own, read with the posterior mean of f(θ).
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> round(bp.evaluate(bp.Problem(shifted, stats.norm(0, 1)), bp.Homodyne(0)).msl, 9)
-    0.5
+    $$L = \int dx \; p(x) \, \mathrm{Var}[f(\theta)|x]$$
+
+    Args:
+        problem: The family, the prior and the loss.
+        measurement: Such as `bp.Homodyne(0.3)` or a `POVM`.
+
+    Returns:
+        The strategy, with its loss `msl`.
+
+    Raises:
+        InputError: If the measurement does not fit the family's modes.
+        ConvergenceError: If the average over the prior does not converge.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> round(bp.evaluate(bp.Problem(shifted, stats.norm(0, 1)), bp.Homodyne(0)).msl, 9)
+        0.5
     """
     apparatus = apparatus_of(measurement)
     return Strategy(problem, assess(model_of(problem), apparatus))

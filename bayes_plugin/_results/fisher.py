@@ -25,14 +25,29 @@ def fisher(
     *,
     noise: Noise = None,
 ) -> Any:
-    """The quantum Fisher information at theta or, given a measurement, that of its outcomes.
+    r"""Find the Fisher information of a measurement, or the quantum Fisher information.
 
-    For several parameters, given as a list or a dict, it is a matrix in that order. Where the
-    state's rank changes it is the limit from nearby values, which may be infinite.
+    $$F = \int dx \; \frac{[\partial_\theta p(x|\theta)]^2}{p(x|\theta)}$$
 
-    >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
-    >>> round(bp.fisher(turned, 0.3), 9), round(bp.fisher(turned, 0.3, bp.Heterodyne()), 9)
-    (4.0, 2.0)
+    The quantum one is the largest F of any measurement. Where the state's rank changes, the result
+    is the limit from nearby values, which may be infinite.
+
+    Args:
+        family: The states.
+        theta: The parameter's value. For several parameters, a list or a dict.
+        measurement: If it is left out, the result is the quantum Fisher information.
+        noise: As for `Problem`. The family must then be defined on both sides of θ.
+
+    Returns:
+        A number, in units of 1/θ². For several parameters, a matrix in their order.
+
+    Raises:
+        ConvergenceError: If the family has no derivative at θ.
+
+    Examples:
+        >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
+        >>> round(bp.fisher(turned, 0.3), 9), round(bp.fisher(turned, 0.3, bp.Heterodyne()), 9)
+        (4.0, 2.0)
     """
     apparatus = None if measurement is None else apparatus_of(measurement)
     if noise:

@@ -21,11 +21,15 @@ _METHODS = {
 
 
 class Optimum:
-    """The loss `msl`, within `error`, of the operator S with S rho0 + rho0 S = 2 rho_bar.
+    """The least possible loss, from `optimum`.
 
-    `method` is "exact" (Theorem 1), "overlaps", "counting", "fock", "grid" or "lyapunov". With
-    several estimated parameters `msl` is a lower bound, which is reached if their operators
-    `commute` and generally not otherwise.
+    With several estimated parameters, `msl` is a lower bound. It can be reached if their operators
+    `commute`, and usually not otherwise.
+
+    Attributes:
+        msl: The mean square loss.
+        error: An estimate of the numerical error of `msl`.
+        method: How it was computed: "exact", "overlaps", "counting", "fock", "grid" or "lyapunov".
     """
 
     problem: Problem
@@ -53,7 +57,14 @@ class Optimum:
         return operators if len(operators) > 1 else operators.popitem()[1]
 
     def strategy(self) -> Strategy:
-        """The projective measurement of S, with its eigenvalues as the estimates."""
+        """Measure S, and report its eigenvalue.
+
+        Returns:
+            The strategy.
+
+        Raises:
+            BayesError: If S is not available as a measurement of one copy. The message says why.
+        """
         return Strategy(self.problem, self._minimum.plan())
 
     def __repr__(self) -> str:
@@ -71,14 +82,29 @@ class Optimum:
 
 
 def optimum(problem: Problem, *, shots: int = 1) -> Optimum:
-    """The minimum of the loss over all measurements and estimators.
+    r"""Find the least loss that any measurement and estimator can reach.
 
-    With `shots`, it is over all measurements of that many copies, joint and adaptive ones included.
-    If the problem is too large, the `LimitError` carries `bounds` on it.
+    $$S \rho_0 + \rho_0 S = 2 \bar\rho, \quad L = \langle f^2 \rangle - \mathrm{Tr}(\bar\rho S)$$
 
-    >>> squeezed = bp.GaussianFamily(lambda r: ([0, 0], np.diag(np.exp([-2 * r, 2 * r]))))
-    >>> round(bp.optimum(bp.Problem(squeezed, stats.norm(0, 1))).msl, 7)
-    0.384356
+    Here $\rho_0$ is the prior's average of $\rho(\theta)$, and $\bar\rho$ that of $f(\theta)
+    \rho(\theta)$.
+
+    Args:
+        problem: The family, the prior and the loss.
+        shots: The number of copies of the state. Adaptive and joint measurements of them are
+            included.
+
+    Returns:
+        The loss, and the symmetric posterior mean (SPM) operator S.
+
+    Raises:
+        LimitError: If the problem is too large. The error's `bounds` enclose the optimum.
+        ConvergenceError: If the average over the prior does not converge.
+
+    Examples:
+        >>> squeezed = bp.GaussianFamily(lambda r: ([0, 0], np.diag(np.exp([-2 * r, 2 * r]))))
+        >>> round(bp.optimum(bp.Problem(squeezed, stats.norm(0, 1))).msl, 7)
+        0.384356
     """
     count = checked_copies(shots)
     return Optimum(problem, minimum_of(problem, count), count)

@@ -17,15 +17,14 @@ if TYPE_CHECKING:
 
 
 class Posterior:
-    """The posterior after `shots` shots. A `Problem` accepts it as its prior.
+    """What is known after some shots. A `Problem` accepts it as its prior.
 
-    `estimate` is the inverse of f at the posterior mean of f(theta), and `sd` the standard
-    deviation of theta. With several estimated parameters both are arrays, and methods take the
-    `parameter` by name. `peaks` lists the modes that hold 1% or more. `fits` is false when the
-    data are implausible even at the best parameter value.
+    With several estimated parameters, `estimate` and `sd` are arrays. Under the circular loss, the
+    estimate is the circular mean, and the interval lies within π of it. It can therefore reach past
+    the end of the prior's range.
 
-    Under the circular loss, `estimate` is the circular mean. The spread, the interval and the plot
-    are on the turn around it, so an interval can reach past the end of the prior's own turn.
+    Attributes:
+        shots: The number of shots.
     """
 
     shots: int
@@ -36,16 +35,47 @@ class Posterior:
         self.sd: Any = _plain(np.array(list(inference.spreads.values())))
 
     def interval(self, level: float = 0.95, *, parameter: str | None = None) -> tuple[float, float]:
-        """The credible interval that leaves (1 - level)/2 on each side."""
+        """Find the credible interval that leaves the same probability on each side.
+
+        Args:
+            level: The probability that the interval holds, between 0 and 1.
+            parameter: The name of the parameter, if several are estimated.
+
+        Returns:
+            Its lower and upper ends.
+
+        Raises:
+            InputError: If the level is out of range, or the parameter is unknown.
+        """
         checked = number(level, "level", 1e-9, 1 - 1e-12)
         return self._inference.interval(self._name(parameter), checked)
 
     def density(self, values: ArrayLike, *, parameter: str | None = None) -> Array:
-        """The posterior density at `values`. For a discrete prior it is the probability."""
+        """Evaluate the posterior's density. For a prior on a list of values, it is the
+        probability.
+
+        Args:
+            values: Values of the parameter.
+            parameter: The name of the parameter, if several are estimated.
+
+        Returns:
+            An array of the same shape as `values`.
+
+        Raises:
+            InputError: If the parameter is unknown.
+        """
         return self._inference.density_at(self._name(parameter), finite(values, "values"))
 
     def plot(self, *, ax: "Axes | None" = None, parameter: str | None = None) -> "Axes":
-        """Draw the density, the estimate and the 95% interval."""
+        """Draw the density, the estimate and the 95% interval.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+            parameter: The name of the parameter, if several are estimated.
+
+        Returns:
+            The axes.
+        """
         name, inference = self._name(parameter), self._inference
         estimate, interval = inference.estimates[name], inference.interval(name, 0.95)
         return plot_posterior(inference.marginals[name], name, estimate, interval, self.shots, ax)
@@ -88,7 +118,14 @@ class Posterior:
         return "\n  warning: ".join([self.summary(), *self._inference.notes(about_peaks=True)])
 
     def summary(self, level: float = 0.95) -> str:
-        """The estimate, its standard deviation and a credible interval, as text."""
+        """Describe the posterior in a few lines.
+
+        Args:
+            level: The probability that the interval holds, between 0 and 1.
+
+        Returns:
+            The estimate, its standard deviation, a credible interval and any warnings.
+        """
         rows = []
         for name, estimate in self._inference.estimates.items():
             sd = self._inference.spreads[name]

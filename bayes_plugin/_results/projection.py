@@ -18,11 +18,15 @@ _MOST_PRINTED_MODES = 6  # beyond, writing out a quadratic operator takes a noti
 
 
 class Projection(Result):
-    """The operator S_V = sum of alpha_i B_i of least loss in a subspace, where G alpha = b.
+    """The best operator in a basis, from `project`.
 
-    `msl` is its loss, within `error`. `informative` is false if the subspace learns nothing.
-    With several estimated parameters `operator` is a dict by name and `coefficients` has a
-    column for each. Their summed loss is then reached only if they `commute`.
+    With several estimated parameters, `operator` is a dict by name, and `coefficients` has a column
+    for each. One measurement reaches their summed loss only if they `commute`.
+
+    Attributes:
+        msl: The loss of measuring the operator and reporting its eigenvalue.
+        error: An estimate of the numerical error of `msl`.
+        informative: False if no operator in the basis learns anything.
     """
 
     def __init__(self, problem: Problem, projected: Projected) -> None:
@@ -53,11 +57,18 @@ class Projection(Result):
         return len(self.problem.estimated) == 1 or self._solution.commute()
 
     def strategy(self, estimator: EstimatorName = "posterior_mean") -> Strategy:
-        """Measure the operator, and read it with the "posterior_mean" or as "projected".
+        """Measure the operator.
 
-        The projected estimator is the operator's eigenvalue and has the projection's loss. The
-        posterior mean is never worse. Where its loss cannot be computed, this warns and gives
-        the projected strategy.
+        Args:
+            estimator: "projected" reports the operator's eigenvalue, and has the projection's loss.
+                "posterior_mean" is never worse. If its loss cannot be computed, you get a warning
+                and the projected strategy.
+
+        Returns:
+            The strategy.
+
+        Raises:
+            InputError: If the estimator is unknown.
         """
         if estimator not in ("posterior_mean", "projected"):
             raise InputError(
@@ -83,14 +94,29 @@ class Projection(Result):
 
 
 def project(problem: Problem, basis: BasisLike) -> Projection:
-    """Find the operator of least loss in a subspace.
+    r"""Find the operator of least loss among the linear combinations of a basis.
 
-    `basis` comes from `bp.basis`, or is a list of Hermitian operators: polynomials in `bp.q`
-    and `bp.p`, or matrices. The identity is always included.
+    $$S = \sum_i \alpha_i B_i, \quad G \alpha = b, \quad G_{ij} = \mathrm{Re} \, \mathrm{Tr}(\rho_0 B_i B_j), \quad b_i = \mathrm{Tr}(\bar\rho B_i)$$
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> bp.project(bp.Problem(shifted, stats.norm(0, 1)), bp.basis.polynomial(1)).operator
-    0.5 q0
+    Here $\rho_0$ is the prior's average of $\rho(\theta)$, and $\bar\rho$ that of $f(\theta)
+    \rho(\theta)$.
+
+    Args:
+        problem: The family, the prior and the loss.
+        basis: One from `bp.basis`, or a list of Hermitian operators: polynomials in `bp.q` and
+            `bp.p`, or matrices. The identity is always included.
+
+    Returns:
+        The operator and its loss.
+
+    Raises:
+        InputError: If the basis does not fit the family, or the loss is circular.
+        ConvergenceError: If the average over the prior does not converge.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> bp.project(bp.Problem(shifted, stats.norm(0, 1)), bp.basis.polynomial(1)).operator
+        0.5 q0
     """
     subspace = as_basis(basis)
     return Projection(problem, Projected(model_of(problem), subspace))

@@ -20,19 +20,34 @@ from .strategy import Strategy
 
 @one_thread()
 def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Strategy:
-    """Search detectors, and Gaussian unitaries before them, for the least loss.
+    r"""Find the best measurement that the hardware allows, and its estimator.
 
-    The search is deterministic and never worse than a runnable projection of degree one or
-    two. Within 0.1% of the best loss, the simpler circuit wins. For qubits and other families
-    that are not bosonic, the answer is the best projective measurement.
+    It searches detectors, and Gaussian gates before them. The estimate is the posterior mean:
 
-    With `shots`, it is the measurement whose posterior is best after that many repeats. The
-    strategy prints that loss, and its `msl` stays the loss of one shot.
+    $$f(\tilde\theta(x)) = \int d\theta \; p(\theta|x) \, f(\theta)$$
 
-    >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
-    >>> problem = bp.Problem(turned, stats.norm(0, 0.5))
-    >>> round(bp.solve(problem, hardware=bp.Hardware(detectors="homodyne")).msl, 6)
-    0.14071
+    The answer is the same on every run. It is never worse than a projection of degree one or two
+    that the hardware can run. Among circuits within 0.1% of the best loss, the simplest wins. For
+    qubits and spins the answer is the best projective measurement.
+
+    Args:
+        problem: The family, the prior and the loss.
+        hardware: What the bench can do. By default it is ideal.
+        shots: Choose the measurement that is best when it is repeated so many times. The strategy
+            prints that loss too, but its `msl` is still the loss of one shot.
+
+    Returns:
+        The strategy.
+
+    Raises:
+        LimitError: If the problem is too large.
+        ConvergenceError: If the average over the prior does not converge.
+
+    Examples:
+        >>> turned = bp.GaussianFamily(lambda t: ([2 * np.cos(t), 2 * np.sin(t)], np.eye(2)))
+        >>> problem = bp.Problem(turned, stats.norm(0, 0.5))
+        >>> round(bp.solve(problem, hardware=bp.Hardware(detectors="homodyne")).msl, 6)
+        0.14071
     """
     bench, model, count = as_hardware(hardware), model_of(problem), checked_shots(shots)
     if not model.bosonic:

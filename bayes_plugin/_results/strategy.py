@@ -39,12 +39,17 @@ _MOST_LINES, _MOST_OUTCOMES = 12, 8
 
 
 class Strategy(Result):
-    """A `measurement`, an `estimator` ("posterior_mean" or "projected") and their loss `msl`.
+    """What to measure, how to turn the outcome into an estimate, and how good that is.
 
-    `error` estimates the loss's numerical error, and `problem` is the one that it solves.
-    Samples are as Strawberry Fields returns them: one row a shot, one column a measured mode in
-    ascending order, heterodyne as complex alpha. Homodyne samples are in the family's hbar
-    unless `hbar` says otherwise.
+    Samples are laid out as Strawberry Fields returns them: one row for each shot, and one column
+    for each measured mode, in ascending order. A heterodyne sample is the complex amplitude α.
+
+    Attributes:
+        measurement: What to measure.
+        estimator: "posterior_mean" or "projected".
+        msl: The mean square loss of one shot.
+        error: An estimate of the numerical error of `msl`.
+        problem: The problem that it solves.
     """
 
     measurement: Measurement
@@ -96,12 +101,22 @@ class Strategy(Result):
     def estimate(
         self, samples: ArrayLike, *, hbar: float | None = None, clip: bool = False
     ) -> Array:
-        """One estimate of theta for each shot; with several parameters, one column for each.
+        """Estimate θ from each shot on its own. To combine shots, use `posterior`.
 
-        A posterior mean stays within the prior's range. A projected estimate can leave it, and
-        is returned as it is because that is what `msl` describes; `clip=True` moves it to the
-        nearest end, which can only lower the loss. Circular estimates lie in the turn that the
-        strategy prints.
+        A circular estimate lies in the range of angles that the strategy prints.
+
+        Args:
+            samples: Of shape (shots, measured modes).
+            hbar: The value of ħ in homodyne samples, whose vacuum has variance ħ/2. By default, the
+                family's.
+            clip: A projected estimate can lie outside the prior's range. If true, it is moved to
+                the nearest end. This can only lower the loss below `msl`.
+
+        Returns:
+            Of shape (shots,), or (shots, parameters) if several are estimated.
+
+        Raises:
+            InputError: If a sample is not a possible outcome, or the shape is wrong.
         """
         outcomes = self._apparatus.read(samples, self._model.units(hbar))
         assert self._plan.rule is not None
@@ -123,17 +138,45 @@ class Strategy(Result):
         repeats: ArrayLike | None = None,
         vacuum: ArrayLike | None = None,
     ) -> Posterior:
-        """Combine any number of shots. It warns of several peaks and of data that do not fit.
+        r"""Combine any number of shots. It warns of several peaks, and of data that do not fit.
 
-        `angles` gives each shot's local-oscillator angle in radians, in place of the strategy's,
-        with a column for each homodyne detector. `repeats` says how often each row occurred.
-        With `vacuum`, a record taken with the signal blocked, the samples may be raw signals: it
-        sets each detector's gain and offset.
+        $$p(\theta|x_1, \ldots, x_N) \propto p(\theta) \prod_k p(x_k|\theta)$$
+
+        Args:
+            samples: Of shape (shots, measured modes). Rows that a NumPy masked array masks are left
+                out.
+            hbar: The value of ħ in homodyne samples, whose vacuum has variance ħ/2. By default, the
+                family's.
+            angles: The local oscillator's angle in each shot, in radians, in place of the
+                strategy's. Of shape (shots, homodyne detectors).
+            repeats: How often each row occurred, as in a histogram. Of shape (rows,).
+            vacuum: A record taken with the signal blocked. It sets each detector's gain and offset,
+                so the samples may be raw signals, such as volts.
+
+        Returns:
+            The posterior.
+
+        Raises:
+            InputError: If a sample is not a possible outcome, or the shape is wrong.
         """
         return posterior_of(self, samples, hbar, angles, repeats, vacuum)
 
     def expected_loss(self, shots: int, *, seed: int = 0) -> forecast.Forecast:
-        """The mean square loss of the posterior's estimate after so many shots, by simulation."""
+        r"""Forecast the loss after many shots, by simulating records and their posteriors.
+
+        $$L_N = \langle \mathrm{Var}[f(\theta)|x_1, \ldots, x_N] \rangle$$
+
+        Args:
+            shots: The number of shots, N.
+            seed: Of the random numbers. The same seed gives the same result.
+
+        Returns:
+            The loss and its standard error.
+
+        Raises:
+            NotRunnableError: If the measurement has no outcomes that can be simulated.
+            LimitError: If the problem is too large.
+        """
         found = forecast.expected_loss(self._model, self._apparatus, shots, seed)
         self._bound_rows(
             found.msl, FORECAST_ERRORS * found.standard_error, shots
@@ -141,15 +184,40 @@ class Strategy(Result):
         return found
 
     def shots_needed(self, msl: float, *, seed: int = 0) -> int:
-        """The fewest shots whose `expected_loss` is at most `msl`."""
+        """Find the fewest shots whose `expected_loss` reaches a goal.
+
+        Args:
+            msl: The goal, as a mean square loss. For an error of 0.01, give 1e-4.
+            seed: Of the random numbers. The same seed gives the same result.
+
+        Returns:
+            The number of shots.
+
+        Raises:
+            ConvergenceError: If no number of shots is enough, because some values look alike.
+        """
         return forecast.shots_needed(self._model, self._apparatus, msl, seed)
 
     def save(self, path: PathLike) -> None:
-        """Write one self-contained JSON file, atomically. `bp.load` reads it."""
+        """Write the strategy and its problem to one JSON file, which `bp.load` reads.
+
+        Args:
+            path: The file. After a crash it is either as it was before, or complete.
+
+        Raises:
+            LimitError: If the family is too large to be saved as a table.
+        """
         write_plan(self._model, self._plan, path)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the estimator over the distribution of the outcomes or, for stages, the angles."""
+        """Draw the estimator over the distribution of outcomes. For stages, draw the angles.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+        """
         if isinstance(self._apparatus, Cascade):
             return plot_stages(self._model, self._apparatus, ax)
         if isinstance(self._apparatus, Discrete):
@@ -239,5 +307,15 @@ def posterior_of(
 
 
 def load(path: PathLike) -> Strategy:
-    """Read a strategy that `Strategy.save` wrote. It needs none of the code that made it."""
+    """Read a strategy that `Strategy.save` wrote. The code that made it is not needed.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The strategy.
+
+    Raises:
+        InputError: If the file is damaged, or comes from a newer release.
+    """
     return Strategy(*read_plan(path))

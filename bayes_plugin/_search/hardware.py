@@ -18,16 +18,27 @@ from .._measurement.kinds import DETECTORS
 
 @dataclass(frozen=True, kw_only=True)
 class Hardware:
-    """A bench. The default is ideal, and beam splitters and displacements are always free.
+    """What a bench can do. Beam splitters, phase shifts and displacements are always allowed.
 
-    `detectors` are some of "homodyne", "heterodyne", "threshold" and "counting". `efficiency`
-    applies to all of them, and `dark_counts` (the mean in a shot) to the last two.
-    `max_squeezing` bounds the r of each squeezer in the measurement. A counter pools counts
-    above `max_photons`. With `stages` above 1, the light may be split and read by homodyne in up to
-    that many stages, each at an angle that the earlier outcomes set.
+    Args:
+        detectors: Some of "homodyne", "heterodyne", "threshold" and "counting".
+        efficiency: Of every detector, above 0 and up to 1. Or a list, with one for each mode of the
+            family.
+        dark_counts: The mean number of false counts in one shot, for each threshold detector or
+            counter.
+        max_squeezing: The largest r of a squeezer in the measurement (r = 1 is 8.7 dB). By default
+            there is no limit.
+        max_photons: The largest count that a counter can tell apart. All higher counts give one
+            outcome.
+        stages: Above 1, the light may be split into so many parts, which homodyne reads in turn.
+            Each angle then depends on the earlier outcomes.
 
-    >>> bp.Hardware(detectors="homodyne", efficiency=0.9).detectors
-    ('homodyne',)
+    Raises:
+        InputError: If a value is out of range.
+
+    Examples:
+        >>> bp.Hardware(detectors="homodyne", efficiency=0.9).detectors
+        ('homodyne',)
     """
 
     detectors: str | Sequence[str] = tuple(DETECTORS)

@@ -44,7 +44,19 @@ class Sweep(Table):
     def plot(
         self, x: str | None = None, y: str | Sequence[str] = "msl", *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw `y` against the setting `x`, with a curve for each value of the other settings."""
+        """Draw results against one setting, with a curve for each value of the others.
+
+        Args:
+            x: The setting on the horizontal axis.
+            y: The column, or columns, on the vertical axis.
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: If there is no such column.
+        """
         x, ys = x or self._settings[0], [y] if isinstance(y, str) else list(y)
         if y == "msl" and not any(
             row.get("msl") is not None and not row["failure"] for row in self
@@ -71,18 +83,32 @@ def sweep(
     executor: Executor | None = None,
     path: PathLike | None = None,
 ) -> Sweep:
-    """Run `compute(build(**point))` at every combination of the grid's values.
+    """Repeat a calculation at every combination of some settings.
 
-    `compute` returns a result with `.msl`, a number, a dict of columns or a comparison.
-    `executor` is any `concurrent.futures` executor, or a Dask client. A point that fails is
-    recorded while the others go on. With a `path`, finished points are kept in that file, and
-    running the sweep again computes only the rest.
+    If one point fails, its row says why, and the others go on.
 
-    >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
-    >>> def build(width):
-    ...     return bp.Problem(shifted, stats.norm(0, width))
-    >>> [round(row["msl"], 6) for row in bp.sweep(build, {"width": [1, 2]}, compute=bp.optimum)]
-    [0.5, 0.8]
+    Args:
+        build: A function from the settings, by name, to a problem.
+        grid: The values of each setting.
+        compute: A function from a problem to a result with `msl`, a number, a dict of columns or a
+            comparison.
+        executor: A `concurrent.futures` executor or a Dask client that shares the work. It does not
+            change the result.
+        path: A file that keeps the finished points. If you run the sweep again, only the rest are
+            computed.
+
+    Returns:
+        A table with one row for each point.
+
+    Raises:
+        LimitError: If the grid has too many points.
+
+    Examples:
+        >>> shifted = bp.GaussianFamily(lambda theta: ([theta, 0], np.eye(2)))
+        >>> def build(width):
+        ...     return bp.Problem(shifted, stats.norm(0, width))
+        >>> [round(row["msl"], 6) for row in bp.sweep(build, {"width": [1, 2]}, compute=bp.optimum)]
+        [0.5, 0.8]
     """
     points = _points(grid)
     journal = SweepJournal(path, build, compute) if path else None

@@ -29,7 +29,11 @@ class Table:
         return iter(self.rows)
 
     def to_dataframe(self) -> Any:
-        """The rows as a pandas DataFrame."""
+        """Convert the table for pandas.
+
+        Returns:
+            A `pandas.DataFrame` with the same rows and columns.
+        """
         return optional("pandas").DataFrame(self.rows, columns=self.columns)
 
     def __repr__(self) -> str:

@@ -40,7 +40,13 @@ Box: TypeAlias = list[tuple[float, float]]
 
 
 class Tuned:
-    """The best `settings` found, their `problem`, and the objective's value `msl`."""
+    """The result of `tune`.
+
+    Attributes:
+        settings: The best values found, by name.
+        problem: The problem at those values.
+        msl: The objective's loss there.
+    """
 
     settings: dict[str, float]
     problem: Problem
@@ -72,17 +78,29 @@ def tune(
     *,
     objective: Objective = None,
 ) -> Tuned:
-    """Minimise a loss of `build(**settings)` over settings within their bounds.
+    """Find the settings of a problem, such as the probe's squeezing, that give the least loss.
 
-    `objective` is a basis (its projection's loss), a `Hardware` (the loss of `solve` on it;
-    the default is the ideal one) or "optimum". The search follows gradients from many starts.
-    Stages have a sampled loss, so settings are chosen for one stage and then solved with all.
+    The search follows gradients from many starts. If the hardware has stages, the settings are
+    chosen for one stage, and the result is then solved with all of them.
 
-    >>> def build(gain):
-    ...     family = bp.GaussianFamily(lambda theta: ([gain * theta, 0], np.eye(2)))
-    ...     return bp.Problem(family, stats.norm(0, 1))
-    >>> bp.tune(build, {"gain": (0.5, 2)}, objective="optimum").settings
-    {'gain': 2.0}
+    Args:
+        build: A function from the settings, by name, to a problem.
+        bounds: The (low, high) range of each setting, by name.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
+            its projection) or "optimum". By default, ideal hardware.
+
+    Returns:
+        The best settings, with their problem, loss and strategy.
+
+    Raises:
+        InputError: If a range is not valid.
+
+    Examples:
+        >>> def build(gain):
+        ...     family = bp.GaussianFamily(lambda theta: ([gain * theta, 0], np.eye(2)))
+        ...     return bp.Problem(family, stats.norm(0, 1))
+        >>> bp.tune(build, {"gain": (0.5, 2)}, objective="optimum").settings
+        {'gain': 2.0}
     """
     ends = (
         finite(list(bounds.values()), "The bounds") if isinstance(bounds, Mapping) else np.zeros(0)

@@ -19,10 +19,18 @@ Elementwise: TypeAlias = Callable[[Any], ArrayLike]  # of an array, or of one nu
 
 @dataclass(frozen=True)
 class Loss:
-    """The loss (f(estimate) - f(theta))^2, for a monotonic f and its inverse.
+    r"""A loss of your own.
 
-    >>> bp.Loss(np.sqrt, np.square).name
-    'custom'
+    $$\ell(\tilde\theta, \theta) = [f(\tilde\theta) - f(\theta)]^2$$
+
+    Args:
+        f: A function that only rises, or only falls, over the prior's range.
+        inverse: The inverse of `f`.
+        name: What summaries call it.
+
+    Examples:
+        >>> bp.Loss(np.sqrt, np.square).name
+        'custom'
     """
 
     f: Elementwise
