@@ -19,13 +19,10 @@ from ._errors import (
 )
 from ._experiment.experiment import Experiment
 from ._files import read_text, write_text
-from ._measurement import staged as _staged  # noqa: F401  (so that stages have their face)
-from ._measurement.counting import PhotonCounting
-from ._measurement.heterodyne import Heterodyne
-from ._measurement.homodyne import Homodyne
 from ._measurement.measurement import Measurement
+from ._measurement.optical import Heterodyne, Homodyne, PhotonCounting, Threshold
 from ._measurement.povm import POVM
-from ._measurement.threshold import Threshold
+from ._measurement.stages import staged_measurement as _staged  # noqa: F401  (registers its class)
 from ._optics.polynomial import Polynomial, p, q
 from ._optics.unitary import GaussianUnitary
 from ._problem.family import DensityFamily, GaussianFamily

@@ -65,4 +65,6 @@ def run():
     for name, changes in SWITCHED_OFF.items():
         with mock.patch.multiple(settings, **changes):
             baseline, without = solve_all()
-        yield Row(name, seconds, baseline, f"worst loss without it {max(without / losses) - 1:+.2%}")
+        yield Row(
+            name, seconds, baseline, f"worst loss without it {max(without / losses) - 1:+.2%}"
+        )

@@ -7,7 +7,17 @@ from threadpoolctl import threadpool_limits
 
 from timing import HEADER
 
-NAMES = ["figure", "search", "heuristics", "engines", "sizes", "interactive", "experiments", "scaling", "workers"]
+NAMES = [
+    "figure",
+    "search",
+    "heuristics",
+    "engines",
+    "sizes",
+    "interactive",
+    "experiments",
+    "scaling",
+    "workers",
+]
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

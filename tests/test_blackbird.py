@@ -227,7 +227,7 @@ def test_what_is_saved_loads_as_the_same_circuit(tmp_path, seed):
 
 
 def test_too_many_operations_are_refused_before_any_parsing(tmp_path, monkeypatch):
-    monkeypatch.setattr("bayes_sf._blackbird_script._parse", None)
+    monkeypatch.setattr("bayes_sf._blackbird.script._parse", None)
     (tmp_path / "p0.xbb").write_text("name p0\nversion 1.0\n\nRgate({t}) | 0\n")
     for k in range(1, 13):
         includes = "".join(f'include "p{j}.xbb"\n' for j in range(k))

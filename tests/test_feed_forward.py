@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_plugin as bp
 import bayes_sf
-from bayes_sf._build import outcome_of
+from bayes_sf._program.build import outcome_of
 from probes import agrees, program
 
 import strawberryfields as sf

@@ -6,8 +6,8 @@ Import this before `strawberryfields`: it lets version 0.23 load on current SciP
 from . import _shim  # noqa: F401
 
 # isort: split
-from ._blackbird_in import load
-from ._blackbird_out import save
+from ._blackbird.reading import load
+from ._blackbird.writing import save
 from ._closed_form import closed_form
 from ._emit import measure, to_program
 from ._engine import engine

@@ -11,9 +11,9 @@ from bayes_plugin._adapters import BasisLike, ClosedForm
 
 import strawberryfields as sf
 
-from ._channels import CHANNELS, Algebra
 from ._family import ProgramLike, as_program, kept_modes, name_of, probe_steps
-from ._steps import map_entries, register_size
+from ._program.channels import CHANNELS, Algebra
+from ._program.steps import map_entries, register_size
 
 _MOST_MODES = 6
 _MOST_STEPS = 60

@@ -16,10 +16,10 @@ import strawberryfields as sf
 from strawberryfields import ops, program_utils
 from strawberryfields.program_utils import RegRef
 
-from ._build import build, from_instructions, mode_zero_first, operation, outcome_of
-from ._controller import Controller
 from ._family import ProgramLike, as_program, probe_steps
-from ._steps import (
+from ._program.build import build, from_instructions, mode_zero_first, operation, outcome_of
+from ._program.controller import Controller
+from ._program.steps import (
     MEASUREMENTS,
     Step,
     called,
@@ -56,7 +56,8 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
 
     Examples:
         >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
-        >>> strategy = bp.project(bp.Problem(shifted, stats.norm()), bp.basis.polynomial(1)).strategy()
+        >>> problem = bp.Problem(shifted, stats.norm())
+        >>> strategy = bp.project(problem, bp.basis.polynomial(1)).strategy()
         >>> bayes_sf.to_program(strategy).print()
         MeasureP | (q[0])
     """

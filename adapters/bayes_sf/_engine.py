@@ -13,9 +13,9 @@ import strawberryfields as sf
 from strawberryfields.backends import BaseBackend
 
 from ._family import chosen_modes, fixed_values
-from ._result_state import ResultState
-from ._run import Run, as_samples
-from ._steps import defaults_of, read_steps
+from ._program.steps import defaults_of, read_steps
+from ._simulator.result_state import ResultState
+from ._simulator.run import Run, as_samples
 
 MOST_SHOTS = 20_000_000
 

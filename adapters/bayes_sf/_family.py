@@ -13,13 +13,13 @@ from bayes_plugin._adapters import Noise, PathLike, PriorLike, limits
 import strawberryfields as sf
 from strawberryfields.parameters import FreeParameter
 
-from ._arguments import channel
-from ._blackbird_in import load
-from ._feed_forward import averaged
-from ._fock_family import FockFamily
+from ._blackbird.reading import load
 from ._heralds import heralded
-from ._state import State
-from ._steps import Step, defaults_of, read_steps, real_number, register_size
+from ._number_basis.family import FockFamily
+from ._program.arguments import channel
+from ._program.feed_forward import averaged
+from ._program.state import State
+from ._program.steps import Step, defaults_of, read_steps, real_number, register_size
 
 ProgramLike: TypeAlias = sf.Program | PathLike
 Parameter: TypeAlias = str | FreeParameter

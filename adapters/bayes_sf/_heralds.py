@@ -15,11 +15,11 @@ from scipy import stats
 import bayes_plugin as bp
 from bayes_plugin._adapters import limits, warn
 
-from ._arguments import numbers
-from ._fock_gates import MOST_PAIRED_LEVELS, applied, elementary, fewest, traced, vacuum
-from ._fock_states import hermite_functions
-from ._run import Run
-from ._steps import MEASUREMENTS, Step, register_size
+from ._number_basis.gates import MOST_PAIRED_LEVELS, applied, elementary, fewest, traced, vacuum
+from ._number_basis.states import hermite_functions
+from ._program.arguments import numbers
+from ._program.steps import MEASUREMENTS, Step, register_size
+from ._simulator.run import Run
 
 _SPARE_LEVELS = 12  # a herald can pick out the brightest part of a state, so go above the cutoff
 _QUIET, _MOST_LOST = 1e-6, 1e-3  # of the heralded state: what passes silently, and at all

@@ -13,8 +13,6 @@ from bayes_plugin._adapters import Estimated, LossLike, Noise, Objective, PriorL
 
 import strawberryfields as sf
 
-from ._build import build, from_instructions
-from ._channels import PREPARATIONS
 from ._family import (
     ProgramFamily,
     ProgramLike,
@@ -26,7 +24,9 @@ from ._family import (
     probe_steps,
     unknowns,
 )
-from ._steps import Step, real_number
+from ._program.build import build, from_instructions
+from ._program.channels import PREPARATIONS
+from ._program.steps import Step, real_number
 
 _MOST_MODES = 4
 

@@ -17,10 +17,10 @@ import strawberryfields as sf
 from ._emit import to_program
 from ._engine import checked_count
 from ._family import ProgramLike, fixed_values, free_names
-from ._fock_run import FockRun
-from ._register import most_lit
-from ._run import Run, as_samples
-from ._steps import NON_GAUSSIAN, Step, defaults_of, outcome_name, read_steps
+from ._number_basis.run import FockRun
+from ._program.steps import NON_GAUSSIAN, Step, defaults_of, outcome_name, read_steps
+from ._simulator.register import most_lit
+from ._simulator.run import Run, as_samples
 
 _CHUNK = 25_000  # trials, for one or two modes
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 from .._arrays import EPSILON
+from .._captured import captured
 from .._errors import BayesError
-from .._noted import noted
 from .._optimum.minimum import Minimum
 from .._problem.model import Model
 from .bound import TITLES, Bound, Value
@@ -28,7 +28,7 @@ def find_bound(name: str, model: Model, shots: int, minimum: Callable[[], Minimu
         "personick": personick,
         "nagaoka_hayashi": partial(nagaoka_hayashi, model, shots, minimum),
     }
-    value, notes = noted(ways[name])
+    value, notes = captured(ways[name])
     if isinstance(value, BayesError):
         return Bound(TITLES[name], None, note=str(value))
     if not value.error <= _USELESS * value.msl + EPSILON * model.prior_msl:

@@ -15,7 +15,7 @@ from .._arrays import EPSILON, TINY, Array
 from .._errors import LimitError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.gaussian_likelihood import split
+from .._measurement.outcomes.gaussian_likelihood import split
 from .._optics.symplectic import thermal_frame
 from .._states.diagonal import DiagonalStates
 from .._states.finite import FiniteStates

@@ -15,7 +15,7 @@ from .._inference.laboratory import checked_repeats, read_batch
 from .._inference.likelihood import Record, Shot
 from .._measurement.apparatus import Apparatus, warn_of_mismatch
 from .._measurement.circuit import Circuit, circuit_of
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.measurement import Measurement, apparatus_of
 from .._measurement.samples import SampleError
 from .._measurement.shots import Batch

@@ -11,12 +11,12 @@ from .. import _limits
 from .._arrays import Array, finite
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._measurement.gaussian_likelihood import split
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
+from .._measurement.outcomes.gaussian_likelihood import split
 from .._measurement.samples import reject
 from .._measurement.shots import Batch
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._measurement.swept import Swept
 from .._states.gaussian import GaussianStates
 from .._warnings import warn
@@ -54,7 +54,7 @@ def read_batch(
     if vacuum is not None:
         vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
         log_unit += log_gain
-    if isinstance(measurement, Cascade):
+    if isinstance(measurement, StagedHomodyne):
         readings = outcomes[:, : len(measurement.widths)]
         if angles is not None or vacuum is not None:
             used = None if angles is None else _checked_angles(angles, *readings.shape)
@@ -140,7 +140,7 @@ def _calibrate(
 def _blocked_signal(measurement: Apparatus) -> tuple[Array, Array]:
     """Each reading's mean and sd when the vacuum enters the measurement's own gates."""
     plain = np.array([spread for _, spread in _analog(measurement)])
-    circuit = measurement.base if isinstance(measurement, Cascade) else measurement
+    circuit = measurement.base if isinstance(measurement, StagedHomodyne) else measurement
     if not (isinstance(circuit, Circuit) and circuit.after):
         return 0 * plain, plain
     size = 2 * circuit.after.modes

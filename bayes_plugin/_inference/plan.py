@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple, TypeAlias
 from .._arrays import Array
 from .._errors import ConvergenceError
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
-from .._measurement.cascade import Cascade
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._problem.model import Model
 from .._warnings import warn
-from .cascade_loss import cascade_loss
 from .demands import photons_needed, resolves_photons, squeezing_db
 from .estimators import Estimator, PosteriorMean
 from .forecast import Forecast
+from .staged_loss import staged_loss
 
 EstimatorName: TypeAlias = Literal["posterior_mean", "projected"]
 
@@ -33,8 +33,8 @@ class Plan(NamedTuple):
 
 def assess(model: Model, apparatus: Apparatus) -> Plan:
     placed = apparatus.placed(model.modes)
-    if isinstance(placed, Cascade):
-        settled = cascade_loss(model, placed)
+    if isinstance(placed, StagedHomodyne):
+        settled = staged_loss(model, placed)
     else:
         settled = model.settle(partial(posterior_mean_loss, placed), "The measurement's loss")
     if doubt := placed.doubt(settled.ensemble.states, settled.ensemble.weights):

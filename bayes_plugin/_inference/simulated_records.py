@@ -8,8 +8,8 @@ from scipy import stats
 
 from .._arrays import Array, apply, transposed
 from .._measurement.circuit import Circuit
-from .._measurement.gaussian_likelihood import Split, split
-from .._measurement.gaussian_sums import combined, informative_readings
+from .._measurement.outcomes.gaussian_likelihood import Split, split
+from .._measurement.outcomes.gaussian_sums import combined, informative_readings
 from .._states.gaussian import GaussianStates
 from .cells import Cells
 from .likelihood import Shot, scatter

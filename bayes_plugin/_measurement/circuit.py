@@ -17,13 +17,13 @@ from .._optics.unitary import GaussianUnitary, compose
 from .._states.finite import FiniteStates
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
-from . import finite_outcomes
 from .apparatus import Apparatus, OutcomeSums
-from .arrival import Arrival
-from .detector import Detector, Dyne
-from .finite_outcomes import FiniteArrival
-from .gaussian_arrival import GaussianArrival
+from .detectors.detector import Detector, Dyne
 from .misfit import Shots
+from .outcomes import finite as finite_outcomes
+from .outcomes.detected import Detected
+from .outcomes.finite import DetectedFinite
+from .outcomes.gaussian import DetectedGaussian
 from .samples import sample_columns
 
 
@@ -156,25 +156,25 @@ class Circuit(Apparatus):
         moved = states.transformed(self.after.symplectic[rows], self.after.shift[rows])
         return moved.attenuated(efficiencies)
 
-    def arrival(self, states: States) -> Arrival:
+    def detected(self, states: States) -> Detected:
         """The one place where a circuit asks which kind of state it has."""
         if isinstance(states, GaussianStates):
-            return GaussianArrival(self.gaussian_arriving(states), self.detectors)
+            return DetectedGaussian(self.gaussian_arriving(states), self.detectors)
         assert isinstance(states, FiniteStates)
-        return FiniteArrival(states, *self.layout, self.modes)
+        return DetectedFinite(states, *self.layout, self.modes)
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
-        return self.arrival(states).log_likelihood(outcomes)
+        return self.detected(states).log_likelihood(outcomes)
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        return self.arrival(states).sums(weights, importance, level)
+        return self.detected(states).sums(weights, importance, level)
 
     def misfit(
         self, states: States, weights: Array, shots: Shots, turns: Array | None = None
     ) -> float:
-        arrival = self.arrival(states)
+        detected = self.detected(states)
         return len(self.detectors) * min(
-            arrival.misfit(k, weights, shots.columns(own), None if turns is None else turns[:, k])
+            detected.misfit(k, weights, shots.columns(own), None if turns is None else turns[:, k])
             for k, own in enumerate(self.columns)
         )
 

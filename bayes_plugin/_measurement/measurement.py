@@ -12,7 +12,7 @@ from .._optics.unitary import GaussianUnitary
 from .._problem.model import Model
 from .apparatus import Apparatus
 from .circuit import Circuit
-from .detector import Detector
+from .detectors.detector import Detector
 from .discrete import Projective
 from .picture import draw_circuit
 

@@ -9,7 +9,7 @@ from .._optics.symplectic import matrix_function, quadratures
 from .._problem.model import Model
 from .._text.axes import axes_or_new, literal
 from .circuit import Circuit
-from .detector import Dyne
+from .detectors.detector import Dyne
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

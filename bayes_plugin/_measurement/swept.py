@@ -33,7 +33,7 @@ class Swept(Apparatus):
         return self.fixed.vacuum_spreads
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
-        return self.fixed.arrival(states).log_likelihood(*self._parts(outcomes))
+        return self.fixed.detected(states).log_likelihood(*self._parts(outcomes))
 
     @property
     def analog(self) -> Array:

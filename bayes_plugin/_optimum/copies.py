@@ -12,7 +12,7 @@ from .._errors import BayesError, ConvergenceError, LimitError
 from .._inference.forecast import simulate
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.heterodyne import HeterodyneDetector
+from .._measurement.detectors.heterodyne import HeterodyneDetector
 from .._problem.family import GaussianFamily
 from .._problem.losses.circular import TURN
 from .._problem.model import Model

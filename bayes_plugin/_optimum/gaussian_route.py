@@ -10,7 +10,7 @@ from .. import _limits
 from .._arrays import TINY, blocks
 from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
+from .._measurement.detectors.counter import Counter
 from .._optics.symplectic import passive
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt

@@ -11,7 +11,7 @@ from .._arrays import Array, blocks
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
+from .._measurement.detectors.counter import Counter
 from .._measurement.discrete import Discrete
 from .._problem.model import Model
 from .._text.axes import axes_or_new, literal
@@ -27,11 +27,11 @@ def plot_estimator(
     if not isinstance(circuit, Circuit) or sum(circuit.widths) > 2:
         raise InputError("Only an optical strategy with one or two real outcomes can be drawn.")
     ensemble, ax = model.ensemble(3), axes_or_new(ax)
-    arrival = circuit.arrival(ensemble.states)
-    detectors = arrival.detectors
+    detected = circuit.detected(ensemble.states)
+    detectors = detected.detectors
     lines, labels = [], []
     for k, detector in enumerate(detectors):
-        mean, cov = arrival.moments(k, ensemble.weights)
+        mean, cov = detected.moments(k, ensemble.weights)
         if isinstance(detector, Counter):
             photons = (np.trace(cov) + mean @ mean - 2) / 4 + detector.dark_counts
             lines.append(np.arange(min(detector.top + 2, int(4 * photons + 8), 2000), dtype=float))

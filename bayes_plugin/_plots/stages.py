@@ -1,10 +1,10 @@
-"""How the angles of a cascade follow the parameter."""
+"""How the angles of a staged measurement follow the parameter."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._measurement.cascade import Cascade
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._problem.model import Model
 from .._text.axes import axes_or_new, literal
 
@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 _SHOTS = 6  # as a power of two
 
 
-def plot_stages(model: Model, cascade: Cascade, ax: "Axes | None") -> "Axes":
+def plot_stages(model: Model, staged: StagedHomodyne, ax: "Axes | None") -> "Axes":
     from matplotlib.collections import LineCollection
 
     ax, ensemble, term = axes_or_new(ax), model.ensemble(3), model.loss.terms[0]
-    outcomes, sources = cascade.draw(ensemble.states, ensemble.weights, _SHOTS, seed=0)
-    angles = outcomes.reshape(len(outcomes), 2, cascade.stages, -1)[:, 1, :, 0]
+    outcomes, sources = staged.draw(ensemble.states, ensemble.weights, _SHOTS, seed=0)
+    angles = outcomes.reshape(len(outcomes), 2, staged.stages, -1)[:, 1, :, 0]
     # Half a turn only changes the outcome's sign.
     angles = np.unwrap(angles, period=np.pi)
-    tracks = [np.column_stack([np.arange(1, cascade.stages + 1), track]) for track in angles]
+    tracks = [np.column_stack([np.arange(1, staged.stages + 1), track]) for track in angles]
     lines = LineCollection(tracks, array=ensemble.points[sources, term.column], linewidths=1)
     ax.add_collection(lines)
     ax.autoscale()

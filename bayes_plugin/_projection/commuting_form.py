@@ -11,8 +11,8 @@ from scipy import special
 
 from .._inference.estimators import PolynomialEstimator
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._optics.symbols import Symbol
 from .._optics.symplectic import Frame, quadratures
 from .._optics.unitary import unitary_with_shift

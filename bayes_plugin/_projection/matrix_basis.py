@@ -12,7 +12,7 @@ from .._arrays import Array, MatrixLike, dense, transposed
 from .._errors import InputError
 from .._inference.estimators import TableEstimator
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
+from .._measurement.detectors.counter import Counter
 from .._measurement.discrete import Projective
 from .._measurement.spectral import Spectral
 from .._numerics.ties import canonical_eigh

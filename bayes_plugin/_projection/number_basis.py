@@ -9,7 +9,7 @@ from .. import _limits
 from .._arrays import TINY, Array
 from .._inference.estimators import TableEstimator
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
+from .._measurement.detectors.counter import Counter
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
 from .._problem.settle import Attempt, Settled
@@ -31,7 +31,7 @@ class NumberBasis(Basis):
 
     def _attempt(self, ensemble: Ensemble, level: int) -> Attempt:
         counting = _counting(self.max_photons, ensemble.states.modes)
-        sums = ensemble.moment_weights @ counting.arrival(ensemble.states).count_table()
+        sums = ensemble.moment_weights @ counting.detected(ensemble.states).count_table()
         return Attempt(float(ensemble.cell_losses(sums).sum()), details=sums)
 
 

@@ -16,7 +16,7 @@ from .._inference.estimators import PolynomialEstimator
 from .._inference.plan import EstimatorName, Plan, assess
 from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._optics.polynomial import Polynomial
 from .._problem.model import Model
 from .._warnings import warn

@@ -7,11 +7,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._bounds.bound import FORECAST_ERRORS, Bound, excess_over
+from .._captured import captured
 from .._errors import BayesError, LimitError, NotRunnableError
 from .._inference.forecast import simulate
 from .._inference.plan import Plan, demands
 from .._measurement.circuit import Circuit
-from .._noted import noted
 from .._plots.tables import plot_comparison
 from .._problem.problem import Problem, model_of
 from .._search.hardware import Hardware, allows, as_hardware, attenuations, fitted
@@ -97,7 +97,7 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
     found: dict[str, dict[str, Any]] = {"prior": prior}
     strategies = {}
     for name, job in _jobs(problem, bench, count).items():
-        strategy, notes = noted(partial(_strategy, problem, job, count))
+        strategy, notes = captured(partial(_strategy, problem, job, count))
         if isinstance(strategy, BayesError):
             found[name] = {"note": str(strategy)}
         else:
@@ -137,7 +137,7 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
 
     def staged() -> Plan:
         if shots == 1:
-            return search.plan(search.cascade(1).released())
+            return search.plan(search.staged(1).released())
         return best_repeated(search.model, staged_contenders(search, shots), shots, search.plan)
 
     jobs: dict[str, Job] = {}

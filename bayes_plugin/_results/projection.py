@@ -96,7 +96,8 @@ class Projection(Result):
 def project(problem: Problem, basis: BasisLike) -> Projection:
     r"""Find the operator of least loss among the linear combinations of a basis.
 
-    $$S = \sum_i \alpha_i B_i, \quad G \alpha = b, \quad G_{ij} = \mathrm{Re} \, \mathrm{Tr}(\rho_0 B_i B_j), \quad b_i = \mathrm{Tr}(\bar\rho B_i)$$
+    $$S = \sum_i \alpha_i B_i, \quad G \alpha = b, \quad G_{ij} = \mathrm{Re} \, \mathrm{Tr}(\rho_0
+    B_i B_j), \quad b_i = \mathrm{Tr}(\bar\rho B_i)$$
 
     Here $\rho_0$ is the prior's average of $\rho(\theta)$, and $\bar\rho$ that of $f(\theta)
     \rho(\theta)$.

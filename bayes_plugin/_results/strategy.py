@@ -18,11 +18,11 @@ from .._inference.inference import Inference
 from .._inference.laboratory import read_batch, warn_of_calibration
 from .._inference.likelihood import Record, shot_of
 from .._inference.plan import EstimatorName, Plan, needs_text
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.discrete import Discrete, Projective
-from .._measurement.homodyne import HomodyneDetector
 from .._measurement.measurement import Measurement, face_of
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._optics.symbols import substituted, written
 from .._plots.estimator import plot_estimator, plot_outcomes
 from .._plots.stages import plot_stages
@@ -218,7 +218,7 @@ class Strategy(Result):
         Returns:
             The axes.
         """
-        if isinstance(self._apparatus, Cascade):
+        if isinstance(self._apparatus, StagedHomodyne):
             return plot_stages(self._model, self._apparatus, ax)
         if isinstance(self._apparatus, Discrete):
             return plot_outcomes(self._model, self._apparatus, self.estimate, ax)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.hyperbolic import Hyperbolic
 from .._numerics.ties import canonical_basis
 from .._optics.symplectic import Frame, complete_unitary, omega, passive, polar, quadratures

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from .._arrays import Array
 from .._measurement.circuit import Circuit
-from .._measurement.homodyne import HomodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._numerics.ties import canonical_eigh, ranked
 from .._optics.symplectic import passive
 from . import settings

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPSILON, Array, transposed
-from .._measurement.kinds import counts_photons
+from .._measurement.detectors.kinds import counts_photons
 from .._optics.symplectic import passive, polar, squeezing_generator
 
 

@@ -18,7 +18,7 @@ def caveat(search: Search, plan: Plan) -> str:
         return ""
     if {detector.kind for detector in circuit.detectors} == {"homodyne"}:
         return ""
-    race, faults = search.race(1), {}
+    shortlist, faults = search.shortlist(1), {}
     if bench.efficiency == 1:
         faults[f"at {settings.REAL_EFFICIENCY:.0%} efficiency"] = (
             "efficiency",
@@ -34,10 +34,10 @@ def caveat(search: Search, plan: Plan) -> str:
 
     def loss(ideal: Circuit, change: dict[str, Any]) -> float:
         real = fitted(replace(bench, **change), ideal)
-        return race.landscape.judge(real)[0](real)
+        return shortlist.landscape.judge(real)[0](real)
 
     try:
-        homodyne = race.homodyne_circuits()[0]
+        homodyne = shortlist.homodyne_circuits()[0]
         fatal = {
             words: f"{name}={value}"
             for words, (name, value) in faults.items()

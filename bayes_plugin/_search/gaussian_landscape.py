@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import Array, blocks
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
-from .._measurement.detector import Detector
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.detector import Detector
 from .._numerics.rules import pick
 from .._optics.symplectic import Frame, quadratures
 from .._optics.unitary import compose

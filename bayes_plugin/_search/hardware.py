@@ -10,10 +10,10 @@ from .. import _limits
 from .._arrays import number, whole
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._measurement.detector import Detector
-from .._measurement.kinds import DETECTORS
+from .._measurement.detectors.detector import Detector
+from .._measurement.detectors.kinds import DETECTORS
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +111,7 @@ def detector_on(bench: Hardware, kind: str, efficiency: float, top: int | None =
 
 
 def allows(bench: Hardware, measurement: Apparatus) -> bool:
-    if isinstance(measurement, Cascade):
+    if isinstance(measurement, StagedHomodyne):
         return measurement.stages <= bench.stages and allows(bench, measurement.base)
     if not isinstance(measurement, Circuit):
         return False

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._arrays import EPSILON, TINY, Array
 from .._measurement.circuit import Circuit, circuit_of
-from .._measurement.counter import Counter
-from .._measurement.detector import Detector
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.detector import Detector
 from .._optics.symplectic import (
     Frame,
     canonical_frame,
@@ -29,7 +29,7 @@ class Landscape(ABC):
     may_squeeze = True
     spare_squeezing = settings.SPARE_SQUEEZING
     is_partial = False  # whether some informative modes are left out
-    blur = 0.0  # losses below this are artefacts of too few nodes
+    least_resolved_loss = 0.0  # losses below this are artefacts of too few nodes
 
     def __init__(self, goal: Goal, frame: Frame, cov: Array) -> None:
         self.goal, self.ensemble, self.local = goal, goal.ensemble, goal.ensemble.states

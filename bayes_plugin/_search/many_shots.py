@@ -9,14 +9,14 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import TINY, whole
+from .._captured import captured
 from .._errors import BayesError, LimitError
 from .._inference.forecast import Simulated, simulate, unseen_loss
 from .._inference.plan import Plan
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit, circuit_of
-from .._measurement.heterodyne import HeterodyneDetector
-from .._measurement.homodyne import HomodyneDetector
-from .._noted import noted
+from .._measurement.detectors.heterodyne import HeterodyneDetector
+from .._measurement.detectors.homodyne import HomodyneDetector
 from .._numerics.ties import ranked
 from .._problem.model import Model
 from .._text.progress import progress
@@ -36,12 +36,14 @@ def checked_shots(shots: int) -> int:
 def contenders(search: Search, shots: int, admits: Admits | None = None) -> list[Apparatus]:
     """The search's finalists, the best for one shot, the best homodyne, and plain heterodyne."""
     bench, wanted = search.hardware, admits or (lambda kinds: True)
-    found: list[Apparatus] = [f.circuit for f in search.race(shots).finalists(wanted)]
-    if isinstance(plan := noted(partial(search.best, wanted)).result, Plan):
+    found: list[Apparatus] = [f.circuit for f in search.shortlist(shots).finalists(wanted)]
+    if isinstance(plan := captured(partial(search.best, wanted)).result, Plan):
         found.append(plan.apparatus)
     if "homodyne" in bench.detectors and wanted({"homodyne"}):
         with suppress(LimitError):
-            found += _best_angles(search.model, search.race(shots).homodyne_circuits()[0], shots)
+            found += _best_angles(
+                search.model, search.shortlist(shots).homodyne_circuits()[0], shots
+            )
     if "heterodyne" in bench.detectors and wanted({"heterodyne"}):
         found.append(
             fitted(bench, Circuit([HeterodyneDetector()], range(search.model.modes), None))
@@ -55,7 +57,7 @@ def contenders(search: Search, shots: int, admits: Admits | None = None) -> list
 
 
 def staged_contenders(search: Search, shots: int) -> list[Apparatus]:
-    return [search.cascade(count).released() for count in (shots, 1)]
+    return [search.staged(count).released() for count in (shots, 1)]
 
 
 def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:

@@ -17,8 +17,8 @@ from scipy.spatial import distance
 from .. import _limits
 from .._arrays import EPSILON, Array, normalised_exp, transposed
 from .._errors import LimitError
-from .._measurement.counter import Counter
-from .._measurement.detector import Detector, Dyne
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.detector import Detector, Dyne
 from .._numerics.ties import canonical_eigh
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction

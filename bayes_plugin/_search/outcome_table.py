@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from .._arrays import EPSILON, TINY, Array
-from .._measurement.counter import Counter
-from .._measurement.detector import Detector, Dyne
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.detector import Detector, Dyne
 from .._numerics.rules import pick, sobol
 from .._states.count_series import CountSeries
 from .._states.elimination import Elimination, folded

@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._captured import Captured, captured
 from .._errors import LimitError
 from .._inference.plan import Plan, assess
 from .._measurement.apparatus import Apparatus, posterior_mean_loss
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._noted import Noted, noted
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.ties import ranked
 from .._problem.model import Model
 from .._problem.settle import Attempt
@@ -21,8 +21,8 @@ from .._warnings import warn
 from . import settings
 from .anchors import as_design, local_homodyne
 from .hardware import Hardware, allows, attenuation_note, efficiencies, fitted
-from .race import Finalist, Race
-from .stages import best_cascade
+from .shortlist import Finalist, Shortlist
+from .stages import best_stages
 from .survey import survey
 from .tidying import allowance, complexity, odd_settings
 
@@ -34,12 +34,12 @@ class Search:
     def __init__(self, model: Model, hardware: Hardware) -> None:
         self.model, self.hardware = model, hardware
         efficiencies(hardware, model.modes)  # checks their number
-        self._projections: dict[int, Noted[Projected]] = {}
-        self._assessed: dict[Apparatus, Noted[Plan]] = {}
-        self._races: dict[int, Race] = {}
-        self._cascades: dict[int, Noted[Cascade]] = {}
+        self._projections: dict[int, Captured[Projected]] = {}
+        self._assessed: dict[Apparatus, Captured[Plan]] = {}
+        self._shortlists: dict[int, Shortlist] = {}
+        self._staged: dict[int, Captured[StagedHomodyne]] = {}
 
-    def projection(self, degree: int) -> Noted[Projected]:
+    def projection(self, degree: int) -> Captured[Projected]:
         def project() -> Projected:
             if degree > 1 and self.model.modes > settings.MOST_QUADRATIC_MODES:
                 raise LimitError(
@@ -48,12 +48,12 @@ class Search:
             return Projected(self.model, FullBasis(degree))
 
         if degree not in self._projections:
-            self._projections[degree] = noted(project)
+            self._projections[degree] = captured(project)
         return self._projections[degree]
 
-    def assessed(self, apparatus: Apparatus) -> Noted[Plan]:
+    def assessed(self, apparatus: Apparatus) -> Captured[Plan]:
         if apparatus not in self._assessed:
-            self._assessed[apparatus] = noted(partial(self._assess, apparatus))
+            self._assessed[apparatus] = captured(partial(self._assess, apparatus))
         return self._assessed[apparatus]
 
     def _assess(self, apparatus: Apparatus) -> Plan:
@@ -65,9 +65,9 @@ class Search:
 
     def answer(self) -> Plan:
         """The best for one shot. Stages win only by more than their error and the allowance."""
-        plan = noted(self.best)
+        plan = captured(self.best)
         if self.hardware.stages > 1:
-            staged = noted(lambda: self.plan(self.cascade(1).released()))
+            staged = captured(lambda: self.plan(self.staged(1).released()))
             if not isinstance(staged.result, Plan):
                 warn(f"Stages were not searched, only single measurements. {staged.result}")
             elif not isinstance(plan.result, Plan) or plan.result.msl > (
@@ -78,34 +78,36 @@ class Search:
                 return staged.released()
         return plan.released()
 
-    def cascade(self, shots: int) -> Noted[Cascade]:
-        def tune() -> Cascade:
+    def staged(self, shots: int) -> Captured[StagedHomodyne]:
+        def tune() -> StagedHomodyne:
             if not self.model.is_gaussian:
                 raise LimitError("They need a Gaussian family.")
-            race, most = self.race(shots), settings.MOST_STAGED_MODES
-            if race.landscape.modes > most:
+            shortlist, most = self.shortlist(shots), settings.MOST_STAGED_MODES
+            if shortlist.landscape.modes > most:
                 raise LimitError(
-                    f"They take {most} informative modes, and here are {race.landscape.modes}."
+                    f"They take {most} informative modes, and here are {shortlist.landscape.modes}."
                 )
-            if race.landscape.is_partial:
+            if shortlist.landscape.is_partial:
                 warn(f"Stages were searched only on the {most} modes where the states differ most.")
-            tuned = best_cascade(race.landscape, race.homodyne_circuits(), self.hardware.stages)
+            tuned = best_stages(
+                shortlist.landscape, shortlist.homodyne_circuits(), self.hardware.stages
+            )
             return tuned.placed(self.model.modes)
 
-        if shots not in self._cascades:
-            self._cascades[shots] = noted(tune)
-        return self._cascades[shots]
+        if shots not in self._staged:
+            self._staged[shots] = captured(tune)
+        return self._staged[shots]
 
-    def race(self, shots: int) -> Race:
-        if shots not in self._races:
+    def shortlist(self, shots: int) -> Shortlist:
+        if shots not in self._shortlists:
             landscape = survey(self.model, self.hardware, shots)
             designs = (as_design(apparatus, landscape.frame) for apparatus in self._measured)
-            self._races[shots] = Race(landscape, self.hardware, [d for d in designs if d])
-        return self._races[shots]
+            self._shortlists[shots] = Shortlist(landscape, self.hardware, [d for d in designs if d])
+        return self._shortlists[shots]
 
     def best(self, admits: Admits = lambda kinds: True) -> Plan:
         """The simplest circuit within the allowance of the best, at full accuracy."""
-        finalists = self.race(1).finalists(admits)
+        finalists = self.shortlist(1).finalists(admits)
         projected, local = (
             [c for c in circuits if admits({d.kind for d in c.detectors})]
             for circuits in self._suggested
@@ -163,7 +165,9 @@ class Search:
         if other.trusted:
             return is_no_simpler and plan.msl <= matching
         # Its counters pooled too much on the landscape, so look once with all their counts.
-        first = noted(lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)).result
+        first = captured(
+            lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)
+        ).result
         margin = settings.FIRST_LOOK_LAG * allowance(plan.msl, self.model.prior_msl)
         return isinstance(first, Attempt) and first.msl - first.error > plan.msl + margin
 

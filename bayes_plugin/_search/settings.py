@@ -9,14 +9,14 @@ class Effort(NamedTuple):
     finished: int  # the best of those, which descend to the bottom
 
 
-# Counters make many valleys, and dyne detectors few. A plainer circuit starts from its parent.
+# Counters make many valleys, and dyne detectors few. A simpler circuit starts from its parent.
 EFFORT = {
     "one dyne": Effort(4, 2, 1),
     "one counter": Effort(9, 10, 3),
     "dynes": Effort(6, 4, 2),
     "counters": Effort(8, 8, 3),
     "mixed": Effort(6, 4, 2),
-    "plainer": Effort(5, 3, 1),
+    "simpler": Effort(5, 3, 1),
     "matrices": Effort(5, 3, 1),  # each design costs a pass through a large number basis
 }
 FULL_EFFORT_NODES = 100  # with each doubling of the nodes beyond this, half the starts are screened
@@ -88,7 +88,7 @@ FLAT = 1e-4  # of the largest curvature: below this, a finite difference is most
 ROUNDS = 3  # of fine descent: a valley can lead to brighter designs, which need more counts
 ROUND_GAIN = 1e-4  # below which another round is not worth it
 SCREEN_LAG = 0.35  # a dyne circuit that starts this far behind never catches up
-PLAINER_LAG = 0.06  # a plainer circuit starts from its parent, so it must start nearer still
+SIMPLER_LAG = 0.06  # a simpler circuit starts from its parent, so it must start nearer still
 ROUGH_LAG = 0.025  # nor does any circuit that is this far behind after the first steps
 FINE_LAG = 0.01  # rough losses are good to about half of this
 

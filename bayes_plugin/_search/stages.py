@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import TINY
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
-from .._measurement.policy import Policy, packed, quarter_turn
+from .._measurement.stages.policy import Policy, packed, quarter_turn
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.thinning import thinned
 from .._numerics.ties import ranked
 from .._problem.ensemble import Ensemble
@@ -36,7 +36,7 @@ Loss: TypeAlias = Callable[[Tuning, int], float]  # from so many draws, as a pow
 Options: TypeAlias = list[tuple[str, Sequence[Any]]]
 
 
-def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> Cascade:
+def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> StagedHomodyne:
     """In at most so many stages. `bases` are homodyne circuits, whose gates may come first."""
     goal = landscape.goal
     nodes = goal.ensemble
@@ -46,7 +46,7 @@ def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) ->
 
     @cache
     def loss(tuning: Tuning, log2_draws: int) -> float:
-        return _loss(goal, _cascade(tuning, nodes), log2_draws)
+        return _loss(goal, _staged_homodyne(tuning, nodes), log2_draws)
 
     def is_better(one: Tuning, other: Tuning) -> bool:
         draws = settings.CHOICE_DRAWS
@@ -75,13 +75,13 @@ def best_cascade(landscape: Landscape, bases: Sequence[Circuit], stages: int) ->
     if loss(fixed, settings.POLICY_DRAWS) < loss(best, settings.POLICY_DRAWS) * settings.FIXED_LAG:
         fixed = _followed(loss, fixed, [("growth", p) for p in settings.POLICY_OPTIONS["growth"]])
         best = best if is_better(best, fixed) else fixed
-    return _cascade(best, nodes)
+    return _staged_homodyne(best, nodes)
 
 
-def _loss(goal: Goal, cascade: Cascade, log2_draws: int) -> float:
+def _loss(goal: Goal, staged: StagedHomodyne, log2_draws: int) -> float:
     states, mixture = goal.ensemble.states, goal.ensemble.importance
-    outcomes, _ = cascade.draw(states, mixture, log2_draws, seed=0)
-    chances = cascade.chances(states, outcomes, mixture)
+    outcomes, _ = staged.draw(states, mixture, log2_draws, seed=0)
+    chances = staged.chances(states, outcomes, mixture)
     chances /= goal.ensemble.weights @ chances.sum(axis=1)
     return float(goal.of_chances(chances[None])[0][0])
 
@@ -114,13 +114,13 @@ def _followed(loss: Loss, best: Tuning, options: Options) -> Tuning:
     return best
 
 
-def _cascade(tuning: Tuning, nodes: Ensemble) -> Cascade:
+def _staged_homodyne(tuning: Tuning, nodes: Ensemble) -> StagedHomodyne:
     stages, first = tuning.stages, (np.array(tuning.first_angles) + np.pi) % (2 * np.pi) - np.pi
     shares = np.exp(tuning.growth * np.linspace(0, 1, stages))
     shares *= (1 - tuning.finale) / shares.sum()
     shares[-1] += tuning.finale
     if tuning.is_fixed:
-        return Cascade(tuning.base, quarter_turn(shares, first))
+        return StagedHomodyne(tuning.base, quarter_turn(shares, first))
     terms = nodes.loss.terms
     targets = np.zeros((len(terms), len(nodes.weights), 2))
     for own, term in zip(targets, terms, strict=True):
@@ -141,4 +141,4 @@ def _cascade(tuning: Tuning, nodes: Ensemble) -> Cascade:
         tuning.foresight,
         tuning.curvature,
     )
-    return Cascade(tuning.base, policy)
+    return StagedHomodyne(tuning.base, policy)

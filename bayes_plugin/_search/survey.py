@@ -46,7 +46,7 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     landscape.is_partial = is_partial
     if len(model.names) == 1 and len(weights) > settings.MOST_NODES / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
-        landscape.blur = float(np.median(gaps**2))
+        landscape.least_resolved_loss = float(np.median(gaps**2))
     return landscape
 
 

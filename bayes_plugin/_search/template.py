@@ -12,10 +12,10 @@ from scipy import optimize
 
 from .._arrays import TINY, Array
 from .._measurement.circuit import Circuit
-from .._measurement.counter import Counter
-from .._measurement.detector import Detector
-from .._measurement.homodyne import HomodyneDetector
-from .._measurement.kinds import counts_photons
+from .._measurement.detectors.counter import Counter
+from .._measurement.detectors.detector import Detector
+from .._measurement.detectors.homodyne import HomodyneDetector
+from .._measurement.detectors.kinds import counts_photons
 from .._numerics.ties import ranked
 from . import settings
 from .angle import best_angle
@@ -48,7 +48,7 @@ class Template:
     gates: Gates
     anchors: Sequence[Designs]
     efficiencies: tuple[float, ...]  # of the bench's detectors that it uses
-    is_plainer: bool = False
+    is_simplified: bool = False
     ceiling: float | None = None  # the best detector's efficiency behind an attenuator
 
     @cached_property
@@ -102,7 +102,7 @@ class Template:
             objective = self._objective(chart, detectors, settings.FINE_SAMPLES)
             return chart.designs(polished(objective, chart.origin))
 
-    def plainer(self) -> list["Template"]:
+    def simpler(self) -> list["Template"]:
         """The same detectors with fewer gates, and clicks for counts, started from this design."""
         gates, options = self.gates, []
         if gates.most_squeezing and len(gates.kinds) == 1:
@@ -115,7 +115,9 @@ class Template:
             clicks = ("threshold",) * len(gates.kinds)
             options += [replace(option, kinds=clicks) for option in [gates, *options]]
         anchors = [*self.anchors, self.fine.designs]
-        return [replace(self, gates=option, anchors=anchors, is_plainer=True) for option in options]
+        return [
+            replace(self, gates=option, anchors=anchors, is_simplified=True) for option in options
+        ]
 
     def attenuated(self) -> "Template | None":
         """The same detectors behind an attenuator, if they saturate and it helps.
@@ -138,7 +140,7 @@ class Template:
             efficiency = best._best_efficiency(most)
             if abs(efficiency / (best.ceiling or most) - 1) < settings.SAME_EFFICIENCY:
                 break
-            best = replace(best._at(efficiency), anchors=[best.fine.designs], is_plainer=True)
+            best = replace(best._at(efficiency), anchors=[best.fine.designs], is_simplified=True)
         return best if best.fine.loss < self.fine.loss * (1 - settings.ALLOWANCE / 2) else None
 
     def _at(self, efficiency: float) -> "Template":
@@ -179,7 +181,7 @@ class Template:
         name = "counter" if counted.all() else "dyne"
         name = f"one {name}" if len(counted) == 1 else f"{name}s"
         name = "mixed" if counted.any() != counted.all() else name
-        return self.landscape.effort("plainer" if self.is_plainer else name)
+        return self.landscape.effort("simpler" if self.is_simplified else name)
 
     def _most(self, by_counters: Mapping[int, int]) -> int:
         most = most_resolved(int(self.gates.counted.sum()), self.landscape.modes, by_counters)

@@ -10,8 +10,8 @@ import numpy as np
 from .._arrays import Array
 from .._errors import LimitError
 from .._measurement.circuit import Circuit, circuit_of
-from .._measurement.homodyne import HomodyneDetector
-from .._measurement.kinds import DETECTORS
+from .._measurement.detectors.homodyne import HomodyneDetector
+from .._measurement.detectors.kinds import DETECTORS
 from .._numerics.ties import ranked
 from .._optics.gates import Instruction
 from .._optics.unitary import compose

@@ -8,12 +8,12 @@ import numpy as np
 from .. import _limits
 from .._arrays import finite, number
 from .._measurement.apparatus import Apparatus
-from .._measurement.cascade import Cascade
 from .._measurement.circuit import Circuit
+from .._measurement.detectors.kinds import DETECTORS
 from .._measurement.discrete import Levels, Projective
-from .._measurement.kinds import DETECTORS
-from .._measurement.policy import Policy
 from .._measurement.povm import Elements, checked_elements
+from .._measurement.stages.policy import Policy
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._optics.unitary import GaussianUnitary
 from .._states.finite import SMALL
 from .document import Document, from_complex, to_complex
@@ -22,7 +22,7 @@ _POLICY_ARRAYS = ("shares", "serves", "first_angles", "nodes", "weights", "targe
 
 
 def measurement_document(measurement: Apparatus) -> Document:
-    if isinstance(measurement, Cascade):
+    if isinstance(measurement, StagedHomodyne):
         policy = {
             name: np.asarray(value).tolist() for name, value in vars(measurement.policy).items()
         }
@@ -62,7 +62,7 @@ def read_measurement(document: Document) -> Apparatus:
     if "policy" in document:
         base = read_measurement(document["first_stage"])
         assert isinstance(base, Circuit)
-        return Cascade(base, _read_policy(document["policy"]))
+        return StagedHomodyne(base, _read_policy(document["policy"]))
     if "elements" in document:
         return Elements(
             checked_elements(list(to_complex(document["elements"]))), tuple(document["dims"])

@@ -1,0 +1,1 @@
+"""Programs that are not Gaussian, in a truncated number basis."""

@@ -1,0 +1,72 @@
+"""A program with free parameters as a family in the number basis."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+from bayes_plugin._adapters import Array, Values, limits, warn
+
+import strawberryfields as sf
+
+from .._program.steps import Step
+from .gates import FockProbe, traced
+
+_QUIET = 1e-6  # the lost probability that passes without a warning
+_ROUNDING = 1e-14
+
+
+class FockFamily(bp.DensityFamily):
+    """Each state is renormalised. A `Problem` prints the probability that the cutoff loses."""
+
+    wires: tuple[int, ...]
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        size: int,
+        parameters: Sequence[str],
+        fixed: Mapping[str, float],
+        wires: Sequence[int],
+        cutoff: int,
+    ) -> None:
+        super().__init__(self._state, dims=[cutoff] * len(wires), hbar=sf.hbar, bosonic=True)
+        self.parameters, self.fixed, self.wires = tuple(parameters), dict(fixed), tuple(wires)
+        self._probe, self._cutoff = FockProbe(steps, size, cutoff, fixed), cutoff
+
+    def _each(self, values: Values) -> Iterator[Array]:
+        return map(self._state, _points(values))
+
+    def _state(self, point: Mapping[str, float]) -> Array:
+        kets = self._probe({**self.fixed, **point})
+        kets = traced(kets, [mode for mode in range(kets.ndim - 1) if mode not in self.wires])
+        flat = kets.reshape(len(kets), -1)
+        norm = np.linalg.norm(flat)
+        if not 0 < norm < 1 + _QUIET:
+            cure = "Lower it, as the gates' recurrences have failed" if norm else "Raise it"
+            raise bp.InputError(
+                f"The state at {dict(point)} does not fit the cutoff of {self._cutoff}. {cure}."
+            )
+        if len(flat) == 1:
+            return np.asarray(flat[0] / norm)
+        limits.require(
+            flat.shape[1], limits.DIMENSION, "dimensions of a mixed state", "Lower the cutoff."
+        )
+        return np.asarray(flat.T @ flat.conj() / norm**2)
+
+    def _lost_to_cutoff(self, states: Any, weights: Array, values: Values) -> float:
+        step = 1 + len(weights) // 100
+        missing = [
+            1 - np.linalg.norm(self._probe({**self.fixed, **point})) ** 2
+            for point in _points(values)[::step]
+        ]
+        lost = float(np.average(missing, weights=weights[::step]))
+        if lost > _QUIET:
+            warn(f"The cutoff of {self._cutoff} loses probability {lost:.2g}. Raise it.")
+        return lost * (lost > _ROUNDING)
+
+
+def _points(values: Values) -> list[dict[str, float]]:
+    rows = zip(*(column.tolist() for column in values.values()), strict=True)
+    return [dict(zip(values, row, strict=True)) for row in rows]

@@ -1,0 +1,1 @@
+"""A program as a list of plain steps, and what those do to a Gaussian state."""

@@ -1,0 +1,33 @@
+"""The angles of homodyne in stages, as expressions that any engine can evaluate."""
+
+import secrets
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .steps import called
+
+
+class Controller:
+    """Remembers the angles of the shots in progress, so that each stage costs one step."""
+
+    def __init__(self, measurement: Any, hbar: float) -> None:
+        self._measurement, self._hbar = measurement, hbar
+        self._last: tuple[Any, Any] = np.zeros((0, 0)), np.zeros((0, 0))
+
+    def expression(self, beam: int, outcomes: Sequence[Any]) -> Any:
+        return called(f"angle_{secrets.token_hex(4)}", partial(self._angle, beam), outcomes)
+
+    def _angle(self, beam: int, *outcomes: Any) -> Any:
+        table = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, outcomes))).real
+        (known, angles), beams = self._last, len(self._measurement.modes)
+        if len(known) != len(table) or not np.array_equal(known, table[:, : known.shape[1]]):
+            angles = table[:, :0]
+        for done in range(angles.shape[1], table.shape[1] + 1, beams):
+            new = self._measurement.next_angle(table[:, :done], angles=angles, hbar=self._hbar)
+            angles = np.column_stack([angles, new])
+        self._last = table, angles
+        own = angles[:, table.shape[1] + beam]
+        return own if np.ndim(outcomes[0]) else float(own[0])

@@ -1,0 +1,105 @@
+"""A stack of Gaussian states that channels and dyne measurements act on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import bayes_plugin as bp
+
+from .channels import Channel
+
+_MOST_NUMBERS = 60_000_000
+
+
+class State:
+    """Means (n, 2N) and covariances (n, 2N, 2N). Either keeps n = 1 until its entries differ."""
+
+    def __init__(self, modes: int) -> None:
+        self.modes = modes
+        self.means: Any = np.zeros((1, 2 * modes))
+        self.cov: Any = np.eye(2 * modes)[None]
+
+    def copy(self) -> "State":
+        twin = State(0)
+        twin.modes, twin.means, twin.cov = self.modes, self.means.copy(), self.cov.copy()
+        return twin
+
+    def enlarge(self, modes: int) -> None:
+        """Add vacuum modes, up to `modes` in all."""
+        larger = State(modes)
+        old = larger.rows(range(self.modes))
+        means = _stretched(larger.means, len(self.means))
+        cov = _stretched(larger.cov, len(self.cov))
+        means[:, old], cov[:, old[:, None], old] = self.means, self.cov
+        self.modes, self.means, self.cov = modes, means, cov
+
+    def rows(self, modes: Sequence[int]) -> Any:
+        return np.array([*modes, *(mode + self.modes for mode in modes)], int)
+
+    def reduced(self, modes: Sequence[int]) -> tuple[Any, Any]:
+        if list(modes) == list(range(self.modes)):
+            return self.means, self.cov
+        rows = self.rows(modes)
+        return self.means[:, rows], self.cov[:, rows[:, None], rows]
+
+    def apply(self, channel: Channel, modes: Sequence[int]) -> None:
+        rows, (x, y, d) = self.rows(modes), channel
+        _require_room(self.cov, 1 if x is None else len(x))
+        means = self.means[:, rows, None]
+        if x is not None:
+            means = _times_transposed(means.swapaxes(1, 2), x).swapaxes(1, 2)
+            band = _times_transposed(self.cov[:, :, rows], x).swapaxes(1, 2)
+            block = _times_transposed(band[:, :, rows], x) + (0 if y is None else y)
+            self.cov = _stretched(self.cov, len(block))
+            self.cov[:, rows], self.cov[:, :, rows] = band, band.swapaxes(1, 2)
+            self.cov[:, rows[:, None], rows] = (block + block.swapaxes(1, 2)) / 2
+        means = means if d is None else means + d
+        self.means = _stretched(self.means, len(means))
+        self.means[:, rows] = means[..., 0]
+
+    def observe(
+        self, mode: int, angle: Any, noise: float, normals: Any, forced: float | None
+    ) -> Any:
+        """Draw a quadrature plus Gaussian noise for each shot, and condition on it."""
+        q, p = self.rows([mode])
+        cos, sin = np.atleast_1d(np.cos(angle), np.sin(angle))
+        cross = self.cov[:, q] * cos[:, None] + self.cov[:, p] * sin[:, None]
+        _require_room(self.cov, len(cross))
+        variance = np.maximum(cross[:, q] * cos + cross[:, p] * sin + noise, 1e-290)
+        mean = self.means[:, q] * cos + self.means[:, p] * sin
+        outcome = (
+            mean + np.sqrt(variance) * normals if forced is None else np.full(len(normals), forced)
+        )
+        gain = cross / variance[:, None]
+        self.means = _stretched(self.means, len(outcome)) + gain * (outcome - mean)[:, None]
+        self.cov = self.cov - gain[:, :, None] * cross[:, None, :]
+        return outcome
+
+    def empty(self, modes: Sequence[int]) -> None:
+        rows = self.rows(modes)
+        self.means[:, rows] = self.cov[:, rows] = self.cov[:, :, rows] = 0
+        self.cov[:, rows, rows] = 1
+
+
+def _times_transposed(stack: Any, x: Any) -> Any:
+    """A matrix that all shots share takes one large product instead of many small ones."""
+    if len(x) > 1:
+        return stack @ x.swapaxes(1, 2)
+    return (stack.reshape(-1, stack.shape[2]) @ x[0].T).reshape(stack.shape)
+
+
+def _stretched(stack: Any, count: int) -> Any:
+    if len(stack) >= count:
+        return stack
+    _require_room(stack, count)
+    return np.repeat(stack, count, axis=0)
+
+
+def _require_room(stack: Any, count: int) -> None:
+    numbers = count * stack[0].size
+    if numbers > _MOST_NUMBERS:
+        raise bp.LimitError(
+            f"This needs {numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+            "Use fewer modes, shots or prior points."
+        )

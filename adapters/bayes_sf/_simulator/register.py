@@ -1,0 +1,56 @@
+"""A circuit's modes, of which only those that hold light take any room."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._program.state import State
+from .._program.steps import Step
+
+
+class Register:
+    """Each lit mode has a slot in `state`. A measurement empties its mode, and frees the slot."""
+
+    def __init__(self, modes: int) -> None:
+        self.modes, self.state = modes, State(0)
+        self._slots: dict[int, int] = {}
+
+    def reserve(self, steps: Sequence[Step]) -> None:
+        """Take all the room that these steps need at once."""
+        if (needed := most_lit(steps, self._slots)) > self.state.modes:
+            self.state.enlarge(needed)
+
+    def slots(self, modes: Sequence[int]) -> list[int]:
+        for mode in modes:
+            if mode not in self._slots:
+                self._slots[mode] = min(set(range(self.state.modes)) - set(self._slots.values()))
+        return [self._slots[mode] for mode in modes]
+
+    def empty(self, modes: Sequence[int]) -> None:
+        self.state.empty([self._slots.pop(mode) for mode in modes])
+
+    def linked_to(self, modes: Sequence[int]) -> set[int]:
+        """The other modes that are correlated with these."""
+        rows = self.state.rows(self.slots(modes))
+        sizes = np.abs(self.state.cov[:, rows]).max(axis=(0, 1)).reshape(2, -1).max(axis=0)
+        return {mode for mode, slot in self._slots.items() if sizes[slot] > 1e-12} - set(modes)
+
+    def last_shot(self, modes: Sequence[int]) -> tuple[Any, Any]:
+        whole, lit = State(len(modes)), [mode for mode in modes if mode in self._slots]
+        own, rows = self.state.rows(self.slots(lit)), whole.rows([modes.index(m) for m in lit])
+        whole.means[0, rows] = self.state.means[-1, own]
+        whole.cov[0][np.ix_(rows, rows)] = self.state.cov[-1][np.ix_(own, own)]
+        return whole.means[0], whole.cov[0]
+
+
+def most_lit(steps: Sequence[Step], lit: Iterable[int] = ()) -> int:
+    """The most modes that hold light at one time. Counted ones stay until the counts are drawn."""
+    live = set(lit)
+    most = len(live)
+    for step in steps:
+        live.update(step.modes)
+        most = max(most, len(live))
+        if step.name in ("MeasureHomodyne", "MeasureHeterodyne"):
+            live.difference_update(step.modes)
+    return most

@@ -1,0 +1,111 @@
+"""The loss of a staged measurement: the mean posterior loss over fresh quasi-random shots."""
+
+import itertools
+import math
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import EPSILON, Array
+from .._measurement.stages.staged_homodyne import StagedHomodyne
+from .._numerics.thinning import thinned
+from .._problem.ensemble import Ensemble
+from .._problem.model import Model
+from .._problem.settle import Settled
+from .._text.progress import progress
+from .._warnings import warn
+
+_AIM = 1.9e-3  # the error, as a share of the loss
+_PROMISED = 2e-3
+_NODE_SHARE = 0.1  # of the aim, for the nodes; the rest is for two standard errors of sampling
+_FIRST_SEED = 1000  # tuning uses the seeds below this
+_REPLICATES = 16  # enough for the standard error to be good to a fifth
+_MOST_REPLICATES = 128
+_FIRST_DRAWS, _MOST_DRAWS = 9, 15  # in each replicate, as powers of two
+_PILOT_DRAWS = 11
+_FEWEST_THINNED = 128
+_MOST_NODES = 20_000
+_CURE = "Narrow the prior, or use fewer stages."
+
+
+def staged_loss(model: Model, staged: StagedHomodyne) -> Settled:
+    ensemble, level, node_error = _fine_enough(model, staged)
+    seeds = itertools.count(_FIRST_SEED + 1)
+
+    def replicates(count: int, log2_draws: int) -> list[float]:
+        draws = (
+            staged.draw(ensemble.states, ensemble.importance, log2_draws, next(seeds))
+            for _ in progress(range(count), "Sampling the stages' loss")
+        )
+        return [_mean_loss(staged, ensemble, outcomes) for outcomes, _ in draws]
+
+    def excess(parts: list[float]) -> float:
+        """How many times too noisy their mean is."""
+        aim = _AIM * float(np.mean(parts))
+        return _noise(parts) / max(aim - node_error, aim / 2, EPSILON * ensemble.variance)
+
+    log2_draws, parts = _FIRST_DRAWS, replicates(_REPLICATES, _FIRST_DRAWS)
+    if excess(parts) > 2:  # longer replicates gain more than more of them, being quasi-random
+        log2_draws = min(log2_draws + int(1.7 * math.log2(excess(parts))), _MOST_DRAWS)
+        parts = replicates(_REPLICATES, log2_draws)
+    while excess(parts) > 1 and len(parts) < _MOST_REPLICATES:
+        parts += replicates(_REPLICATES // 4, log2_draws)
+    msl, noise = float(np.mean(parts)), _noise(parts)
+    if noise + node_error > _PROMISED * msl + EPSILON * ensemble.variance:
+        warn(f"The stages' loss converged only to {msl:.6g} ± {noise + node_error:.1g}. {_CURE}")
+    return Settled(msl, noise + node_error, None, ensemble, level)
+
+
+def _noise(parts: list[float]) -> float:
+    return 2 * float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
+
+
+def _fine_enough(model: Model, staged: StagedHomodyne) -> tuple[Ensemble, int, float]:
+    """The first level that scores the next one's shots as that does, and the difference."""
+    ensemble, level = model.ensemble(0), 0
+    while model.prior.points is None:
+        finer = model.ensemble(level + 1)
+        _limits.require(len(finer.weights), _MOST_NODES, "nodes for stages", _CURE)
+        outcomes, _ = staged.draw(finer.states, finer.weights, _PILOT_DRAWS, _FIRST_SEED)
+        rough, fine = (_posterior_losses(staged, e, outcomes, e.weights) for e in (ensemble, finer))
+        change = _change(rough, fine)
+        if change <= _NODE_SHARE * _AIM * fine.sum():
+            fewer = _thinned(model, staged, finer, outcomes, fine, len(ensemble.weights))
+            return (fewer[0], level, fewer[1]) if fewer else (ensemble, level, change)
+        if len(finer.weights) > _MOST_NODES / 4:
+            return finer, level + 1, change
+        ensemble, level = finer, level + 1
+    return ensemble, level, 0.0
+
+
+def _change(rough: Array, fine: Array) -> float:
+    return float(abs(rough.sum() - fine.sum()) + np.std(rough - fine) * len(fine) ** 0.5)
+
+
+def _thinned(
+    model: Model, staged: StagedHomodyne, finer: Ensemble, outcomes: Array, fine: Array, most: int
+) -> tuple[Ensemble, float] | None:
+    """A product rule refines every parameter, though a nuisance one may need only a few values."""
+    count = _FEWEST_THINNED
+    while len(model.names) > 1 and count < most / 2:
+        few = model.ensemble_at(*thinned(finer.points, finer.weights, count, snap=False))
+        change = _change(_posterior_losses(staged, few, outcomes, few.weights), fine)
+        if change <= 2 * _NODE_SHARE * _AIM * fine.sum():
+            return few, change
+        count *= 2
+    return None
+
+
+def _posterior_losses(
+    staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array, mixture: Array
+) -> Array:
+    return ensemble.cell_losses(_sums(staged, ensemble, outcomes, mixture))
+
+
+def _mean_loss(staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array) -> float:
+    sums = _sums(staged, ensemble, outcomes, ensemble.importance)
+    return float(ensemble.cell_losses(sums).sum() / sums[0].sum())
+
+
+def _sums(staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array, mixture: Array) -> Array:
+    return staged.weighted_chances(ensemble.states, outcomes, mixture, ensemble.moment_weights)

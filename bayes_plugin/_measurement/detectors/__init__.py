@@ -1,0 +1,1 @@
+"""Each kind of detector: its options, its outcomes and its operators."""

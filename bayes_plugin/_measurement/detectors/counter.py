@@ -1,0 +1,100 @@
+"""The photon counter, which is also the model of a threshold detector."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from ... import _limits
+from ..._arrays import Array, number, whole
+from ..._optics.gates import Instruction
+from ..samples import reject
+from .detector import Detector
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counter(Detector):
+    """The outcome `top + 1` stands for every count above `top`."""
+
+    kind = "counting"
+    suspects = "the dark counts, whether the rows are a histogram (which needs repeats)"
+
+    dark_counts: float = 0.0
+    max_photons: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "dark_counts", number(self.dark_counts, "dark_counts", 0, 100))
+        if self.max_photons is not None:
+            object.__setattr__(self, "max_photons", whole(self.max_photons, "max_photons"))
+            _limits.require(self.top, _limits.PHOTONS, "resolved photons", "Lower max_photons.")
+
+    @property
+    def top(self) -> int:
+        return _limits.PHOTONS if self.max_photons is None else self.max_photons
+
+    def resolving(self, most: int) -> "Counter":
+        return self if self.top <= most else replace(self, max_photons=most)
+
+    def read(self, column: Array, hbar: float) -> Array:
+        counts = column.real
+        bad = (column.imag != 0) | (counts < 0) | (counts != np.round(counts))
+        reject(bad, column, "is not a photon count, which is a whole number, 0 or more")
+        return np.asarray(np.minimum(counts, self.top + 1)[:, None])
+
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        return outcomes[:, 0].astype(int)
+
+    def instruction(self, mode: int) -> Instruction:
+        return Instruction("MeasureFock", (self.dark_counts,) if self.dark_counts else (), (mode,))
+
+    def absorbing(self, phase: float) -> "Counter":
+        return self
+
+    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+        dark = (
+            math.ceil(self.dark_counts + 8 * self.dark_counts**0.5 + 10) if self.dark_counts else 0
+        )
+        count = min(size + dark, self.top + 2)
+        return np.arange(float(count))[:, None], np.ones(count)
+
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        elements = self._response(outcomes[:, 0], size)[:, :, None] * np.eye(size)
+        return elements, np.zeros(len(outcomes))
+
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        response = self._response(outcomes[:, 0], matrices.shape[-1])
+        return np.asarray(np.diagonal(matrices, axis1=-2, axis2=-1) @ response.T)
+
+    def _response(self, counts: Array, size: int) -> Array:
+        """P(count | photons), of shape (counts, size)."""
+        extra, pooled = counts[:, None] - np.arange(size), counts[:, None] > self.top
+        if not self.dark_counts:
+            return np.asarray(np.where(pooled, extra <= 0, extra == 0), float)
+        dark = self.dark_counts
+        return np.asarray(
+            np.where(pooled, stats.poisson.sf(extra - 1, dark), stats.poisson.pmf(extra, dark))
+        )
+
+    def counted(self, populations: Array, counts: Array) -> Array:
+        """The chances of `counts`, with the loss, for populations along the last axis."""
+        size = populations.shape[-1]
+        if self.efficiency < 1 or self.dark_counts:
+            _limits.require(size, 2 * _limits.DIMENSION, "levels", "Use an ideal counter.")
+            photons = np.arange(size)
+            surviving = stats.binom.pmf(photons[:, None], photons, self.efficiency)
+            return np.asarray(populations @ (self._response(counts, size) @ surviving).T)
+        beyond = populations[..., self.top + 1 :].sum(axis=-1, keepdims=True)
+        own = populations[..., counts.clip(max=size - 1).astype(int)] * (counts < size)
+        return np.asarray(np.where(counts > self.top, beyond, own))
+
+    def label(self) -> str:
+        return "photon counting"
+
+    def remarks(self) -> list[str]:
+        pooled = self.kind == "counting" and self.max_photons is not None
+        own = [f"counts above {self.top} pooled"] * pooled
+        return (
+            own + [f"{self.dark_counts:g} dark counts"] * bool(self.dark_counts) + super().remarks()
+        )

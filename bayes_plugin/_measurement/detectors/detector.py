@@ -1,0 +1,86 @@
+"""The protocol of a detector on one mode, in its two kinds: Gaussian and counting."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..._arrays import Array, number
+from ..._optics.gates import Instruction
+
+# Past this, squares of outcomes would swamp the differences between likelihoods.
+FARTHEST = 1e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detector(ABC):
+    kind: ClassVar[str]
+    suspects: ClassVar[str]  # what to check first when data do not fit
+    width: ClassVar[int] = 1  # real numbers in one outcome
+
+    efficiency: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", number(self.efficiency, "efficiency", 0, 1))
+
+    @abstractmethod
+    def read(self, column: Array, hbar: float) -> Array:
+        """Check a column of samples, and convert it to outcomes (shots, width)."""
+
+    @abstractmethod
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        """The inverse of `read`."""
+
+    @abstractmethod
+    def instruction(self, mode: int) -> Instruction: ...
+
+    @abstractmethod
+    def absorbing(self, phase: float) -> "Detector | None":
+        """The detector that does the work of a phase shift and then this one, if there is one."""
+
+    @abstractmethod
+    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+        """Outcomes and volumes that cover all states of fewer than `size` photons."""
+
+    @abstractmethod
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        """The ideal detector's operators (outcomes, size, size), and the log of their units."""
+
+    @abstractmethod
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        """The traces of `fock_povm` with matrices (..., size, size), without forming it."""
+
+    @abstractmethod
+    def label(self) -> str: ...
+
+    def log_unit(self, hbar: float) -> float:
+        """The log of the factor by which `read` stretches a sample."""
+        return 0.0
+
+    def remarks(self) -> list[str]:
+        return [f"efficiency {self.efficiency:g}"] * (self.efficiency < 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dyne(Detector):
+    """A detector whose outcome on a Gaussian state is rows @ (q, p), plus Gaussian noise."""
+
+    noise: ClassVar[float]
+
+    @property
+    @abstractmethod
+    def rows(self) -> Array: ...
+
+    @abstractmethod
+    def fock_kets(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        """<n|outcome>, of shape (outcomes, size), and the log of its unit."""
+
+    def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
+        kets, log_unit = self.fock_kets(outcomes, size)
+        return kets[:, :, None] * kets[:, None, :].conj(), 2 * log_unit
+
+    def fock_born(self, matrices: Array, outcomes: Array) -> Array:
+        kets, log_unit = self.fock_kets(outcomes, matrices.shape[-1])
+        halfway = np.tensordot(matrices, kets, axes=(-1, 1))
+        return np.asarray((halfway * kets.T.conj()).sum(axis=-2) * np.exp(2 * log_unit))

@@ -1,0 +1,30 @@
+"""Threshold detection: a click or none."""
+
+from dataclasses import dataclass, field
+
+from ..._arrays import Array
+from ..._optics.gates import Instruction
+from ..samples import reject
+from .counter import Counter
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdDetector(Counter):
+    """Strawberry Fields' has no dark counts, so with them a counter's zero stands for no click."""
+
+    kind = "threshold"
+
+    max_photons: int | None = field(default=0, init=False)
+
+    def read(self, column: Array, hbar: float) -> Array:
+        if not self.dark_counts:
+            reject((column != 0) & (column != 1), column, "is not a threshold outcome, 0 or 1")
+        return super().read(column, hbar)
+
+    def instruction(self, mode: int) -> Instruction:
+        if self.dark_counts:
+            return super().instruction(mode)
+        return Instruction("MeasureThreshold", (), (mode,))
+
+    def label(self) -> str:
+        return "threshold detection"

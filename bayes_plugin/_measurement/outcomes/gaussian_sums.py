@@ -1,0 +1,235 @@
+"""Sums over all outcomes of detectors on Gaussian states: on a grid if it fits, else sampled."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ... import _limits
+from ..._arrays import TINY, Array, apply, blocks
+from ..._numerics.rules import all_combinations, covering_rule, pick, product_rule, sobol
+from ..._numerics.ties import first_largest
+from ..._optics.symplectic import matrix_function
+from ..._states.gaussian import GaussianStates
+from ..._states.informative import varying_directions
+from ..._states.one_mode_counts import count_table, mixture_count_bound
+from ..apparatus import REPLICATES, OutcomeSums
+from ..detectors.detector import Detector
+from .dyne_kernels import add_normal_densities
+from .gaussian_likelihood import (
+    Split,
+    analog_columns,
+    counts_table,
+    joint_work,
+    split,
+    split_log_likelihood,
+)
+
+_LARGEST_GRID = 150_000  # cells at the first level
+_CELLS_PER_AXIS = 60
+_MOST_SAMPLES = 2**17
+_CURE = "Narrow the prior, measure fewer modes, or pool counts with max_photons."
+
+
+def outcome_sums(
+    states: GaussianStates,
+    detectors: Sequence[Detector],
+    weights: Array,
+    importance: Array,
+    level: int,
+) -> OutcomeSums:
+    parts = whole = split(states, detectors)
+    if parts.width > 1 and not parts.counters:
+        parts = sufficient(parts, importance)
+
+    def outcomes(rows: Array) -> Array:
+        """From the dyne variables that are summed over, and then the counts."""
+        readings, columns = rows[:, : parts.width], analog_columns(detectors)
+        if parts is not whole:  # the combinations that tell nothing stay at their means
+            k, mixing = first_largest(importance), informative_readings(whole, importance)
+            lift = np.linalg.solve(parts.cov[k], mixing @ whole.cov[k])
+            readings = whole.means[k] + (readings - parts.means[k]) @ lift
+        table = np.empty((len(rows), len(columns)))
+        table[:, columns], table[:, ~columns] = readings, rows[:, parts.width :]
+        return table
+
+    tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
+    cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
+    if parts.width > 2 or (
+        len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > _LARGEST_GRID
+    ):
+        found, drawn = _sampled(parts, tops, weights, importance, level)
+        return found._replace(outcomes=lambda: outcomes(drawn))
+    rules = _axes(parts, importance, level)
+    analog, volumes = product_rule(rules)
+    shape = [len(volumes), *(top + 2 for top in tops)]
+    _limits.require(math.prod(shape), _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    _limits.require(math.prod(shape) * len(weights), _limits.STATE_ENTRIES, "numbers", _CURE)
+    if parts.width == 2 and not tops:
+        sums = (
+            _summed_in_a_plane(parts, [points for points, _ in rules], weights, importance)
+            * volumes
+        )
+    else:
+        sums = _summed(parts, analog, tops, weights) * volumes[:, None]
+    unresolved = np.zeros(shape, bool)
+    for axis, (top, counter) in enumerate(zip(tops, parts.counters, strict=True), start=1):
+        np.moveaxis(unresolved, axis, 0)[-1] |= top != counter.max_photons
+    return OutcomeSums(
+        sums.reshape(len(weights), -1),
+        unresolved.ravel(),
+        grid=tuple(shape),
+        counted=tuple(range(1, len(shape))),
+        outcomes=lambda: outcomes(
+            all_combinations([analog, *(np.arange(n)[:, None] for n in shape[1:])])
+        ),
+    )
+
+
+def informative_readings(parts: Split, weights: Array) -> Array:
+    """Rows for the combinations of dyne outcomes that depend on the state. The rest is noise."""
+    whitener = matrix_function(parts.cov[first_largest(weights)], lambda v: v**-0.5)
+    outcomes = GaussianStates(parts.means, parts.cov)
+    return np.asarray(varying_directions(outcomes.transformed(whitener), weights) @ whitener)
+
+
+def sufficient(parts: Split, weights: Array) -> Split:
+    return combined(parts, informative_readings(parts, weights))
+
+
+def combined(parts: Split, rows: Array) -> Split:
+    outcomes = GaussianStates(parts.means, parts.cov)
+    kept = outcomes.transformed(rows)
+    rounding = 1e-15 * (np.sqrt(outcomes.variances) @ np.abs(rows.T)) ** 2
+    cov = kept.cov + rounding[..., None] * np.eye(len(rows))
+    return Split(kept.means, cov, parts.counted, parts.cross @ rows.T, ())
+
+
+def _tops(parts: Split, importance: Array, tail: float) -> list[int]:
+    tops = []
+    for mode, counter in enumerate(parts.counters):
+        one = parts.counted.reduced([mode])
+        if counter.max_photons is None:
+            cure = "Displace the beam before counting, or use homodyne detection."
+            typical = mixture_count_bound(one, importance, 0.1, counter.dark_counts)
+            _limits.require(typical, _limits.PHOTONS, "resolved photons", cure)
+        bound = mixture_count_bound(one, importance, tail, counter.dark_counts)
+        tops.append(int(min(bound, counter.top)))
+    return tops
+
+
+def _depths(parts: Split, importance: Array) -> Array:
+    """How far below its peak each node's log density still matters."""
+    return np.asarray(
+        np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
+    )
+
+
+def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Array]]:
+    depth = _depths(parts, importance)
+    matter, rules = depth > 0, []
+    # Where a dyne outcome leaves a counted mode dark, the posterior changes on a finer scale.
+    span = 3.9 / 2 ** min(max(level - 3, 0), 4) if parts.counters and parts.width == 1 else 3.9
+    for axis in range(parts.width):
+        spread = np.sqrt(parts.cov[matter, axis, axis])
+        narrowest = 1 / np.sqrt((parts.whitener[matter, :, axis] ** 2).sum(axis=1))
+        order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
+        reaches = spread * np.sqrt(2 * depth[matter])
+        rules.append(covering_rule(parts.means[matter, axis], reaches, span * narrowest, order))
+    size = math.prod(len(points) for points, _ in rules)
+    _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    return rules
+
+
+def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importance: Array) -> Array:
+    """Of shape (weights, cells), for two dyne outcomes alone."""
+    reaches = np.sqrt(2 * _depths(parts, importance).clip(min=0))
+    spans = 2 * reaches[:, None] * np.diagonal(parts.root, axis1=1, axis2=2)
+    spacings = [np.interp(parts.means[:, k], x, np.gradient(x)) for k, x in enumerate(axes)]
+    work = (spans / np.transpose(spacings)).clip(max=[len(x) for x in axes]).prod(axis=1).sum()
+    _limits.require(work / 2, _limits.LIKELIHOODS, "likelihoods", _CURE)
+    sums = np.zeros((*map(len, axes), len(weights)))
+    given = parts.means, parts.root, reaches, weights.T
+    add_normal_densities(*(np.array(x, float, order="C") for x in given), *axes, sums)
+    return np.ascontiguousarray(sums.reshape(-1, len(weights)).T)
+
+
+def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) -> Array:
+    """Of shape (weights, dyne points, count cells)."""
+    cells = math.prod(top + 2 for top in tops)
+    sums = np.zeros((len(weights), len(analog), cells))
+    work = [(slice(0, 1), np.arange(len(parts.means)))]
+    if parts.width:  # each stretch of the grid sees only the nodes near it
+        centres, reaches = parts.means[:, 0], 9.5 * np.sqrt(parts.cov[:, 0, 0])
+        stretches = [slice(k, k + 256) for k in range(0, len(analog), 256)]
+        work = [
+            (
+                s,
+                np.flatnonzero(
+                    (centres + reaches > analog[s][0, 0]) & (centres - reaches < analog[s][-1, 0])
+                ),
+            )
+            for s in stretches
+        ]
+    total = sum(len(near) * len(analog[s]) for s, near in work) * cells
+    resolving = sum(top > 0 for top in tops)  # each is oversampled fourfold in a joint table
+    _limits.require(total * 4 ** max(resolving - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
+    for stretch, near in work:
+        for rows in blocks(len(near), len(analog[stretch]) * cells):
+            some = parts[near[rows]]
+            table, counted = np.ones((len(some.means), 1, 1)), some.counted
+            if parts.width:
+                scores = some.scores(analog[stretch])
+                table = np.exp(some.log_density(scores))[..., None]
+                counted = some.counted_given(scores.clip(-12, 12)) if tops else counted
+            if tops:
+                table = table * counts_table(counted, some.counters, tops).reshape(
+                    *table.shape[:2], -1
+                )
+            sums[:, stretch] += np.tensordot(weights[:, near[rows]], table, axes=1)
+    return sums
+
+
+def _sampled(
+    parts: Split, tops: Sequence[int], weights: Array, importance: Array, level: int
+) -> tuple[OutcomeSums, Array]:
+    """Importance sampling, with detectors drawn independently given the node."""
+    log2_count = (8 if tops else 10) + level
+    _limits.require(REPLICATES * 2**log2_count, _MOST_SAMPLES, "sampled outcomes", _CURE)
+    work = REPLICATES * 2**log2_count * len(importance) * (parts.width + 30 * len(tops))
+    _limits.require(work, _limits.LIKELIHOODS * (1 if level > 1 else 10), "likelihoods", _CURE)
+    dimension = 1 + parts.width + len(tops)
+    uniforms = np.vstack(
+        [sobol(dimension, log2_count, REPLICATES * level + k) for k in range(REPLICATES)]
+    )
+    nodes = pick(importance, uniforms[:, 0])
+    analog = parts.means[nodes]
+    for rows in blocks(len(nodes), parts.width**2) if parts.width else ():
+        analog[rows] += apply(
+            parts.root[nodes[rows]], special.ndtri(uniforms[rows, 1 : 1 + parts.width])
+        )
+    marginals = [
+        count_table(parts.counted.reduced([mode]), top, counter.dark_counts)
+        for mode, (top, counter) in enumerate(zip(tops, parts.counters, strict=True))
+    ]
+    counts = np.zeros((len(nodes), len(tops)), int)
+    for mode, table in enumerate(marginals):
+        for node in np.unique(nodes):
+            counts[nodes == node, mode] = pick(table[node], uniforms[nodes == node, -1 - mode])
+    if level != 1:  # the second level has to run, so the first refuses for both
+        work = len(importance) * joint_work(parts, counts)
+        _limits.require(work, _limits.JOINT_TERMS, "terms for joint counts", _CURE)
+    sums = np.empty((len(weights), len(nodes)))
+    for rows in blocks(len(nodes), len(importance) * max(parts.width, 1) // 4):
+        logs = split_log_likelihood(parts, analog[rows], counts[rows])
+        proposal = logs
+        if tops:
+            proposal = parts.log_density(parts.scores(analog[rows])) if parts.width else 0 * logs
+            for table, column in zip(marginals, counts[rows].T, strict=True):
+                proposal += np.log(table[:, column] + TINY)
+        sums[:, rows] = weights @ np.exp(
+            logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
+        )
+    found = OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
+    return found, np.hstack([analog, counts])

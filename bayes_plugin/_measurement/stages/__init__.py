@@ -1,0 +1,1 @@
+"""Homodyne in stages, where each angle depends on the earlier outcomes."""

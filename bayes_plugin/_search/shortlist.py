@@ -1,0 +1,130 @@
+"""Narrow the templates down in rounds. Those that fall too far behind are dropped."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._measurement.circuit import Circuit
+from .._numerics.ties import ranked
+from .._text.progress import progress
+from . import settings
+from .designs import Designs
+from .hardware import Hardware
+from .landscape import Landscape
+from .starts import textbook_pairs
+from .template import Found, Template, resolves_more, templates
+from .tidying import pruned, rounded
+
+
+class Finalist(NamedTuple):
+    circuit: Circuit
+    rough: float  # the landscape's loss
+    trusted: bool  # whether the rough loss is close to the true one
+
+
+class Shortlist:
+    def __init__(
+        self, landscape: Landscape, hardware: Hardware, anchors: Sequence[Designs]
+    ) -> None:
+        self.landscape, self._hardware = landscape, hardware
+        self._templates = templates(landscape, hardware, anchors)
+        self._simpler = cache(Template.simpler)
+        self._attenuated = cache(Template.attenuated)
+        self._finalist = cache(self._finalist_of)
+
+    def finalists(self, admits: Callable[[set[str]], bool]) -> list[Finalist]:
+        """The circuits that could win, among those whose kinds of detector are admitted."""
+        field = [t for t in self._templates if admits(set(t.gates.kinds))]
+        if any(set(t.gates.kinds) == {"counting"} for t in field):
+            # Clicks tell no more than counts, so they return only as a simpler template.
+            field = [t for t in field if set(t.gates.kinds) != {"threshold"}]
+        if not field:
+            return []
+        field += filter(None, map(self._attenuated, field))
+        best = min(t.screened.loss for t in progress(field, "Screening measurements"))
+        field = [
+            t
+            for t in field
+            if t.gates.counted.any() or self._keeps_up(t.screened, best, settings.SCREEN_LAG)
+        ]
+        best = min(t.rough.loss for t in progress(field, "Searching measurements"))
+        field = [t for t in field if self._keeps_up(t.rough, best, settings.ROUGH_LAG)]
+        best = min(t.fine.loss for t in field)
+        field = [
+            t
+            for t in field
+            if self._keeps_up(t.fine, best, settings.FINE_LAG) or not self._is_trusted(t)
+        ]
+        field += [
+            simpler
+            for parent in field
+            for simpler in self._simpler(parent)
+            if admits(set(simpler.gates.kinds))
+            and self._keeps_up(simpler.screened, best, settings.SIMPLER_LAG)
+            and self._keeps_up(simpler.rough, best, settings.FINE_LAG)
+        ]
+        found = [self._finalist(template) for template in field]
+        is_near = any(set(t.gates.kinds) <= {"homodyne", "heterodyne"} for t in field)
+        textbook = self._textbook if is_near and admits({"homodyne"}) else None
+        if textbook and textbook.rough <= best + self._margin(best, settings.FINE_LAG):
+            found.insert(0, textbook)
+        return found
+
+    @cached_property
+    def _textbook(self) -> Finalist | None:
+        """Descent on sampled outcomes only comes near these circuits, which are often best."""
+        if self.landscape.modes != 2 or "homodyne" not in self._hardware.detectors:
+            return None
+        detectors, designs = self._homodyne.detectors([0, 0]), textbook_pairs()
+        for draws, kept in (
+            (settings.ROUGH_SAMPLES - 1, 6),
+            (settings.FINE_SAMPLES, 2),
+            (settings.TIDY_SAMPLES, 1),
+        ):
+            losses = self.landscape.losses(detectors, designs, draws)
+            chosen = ranked(losses, settings.ALLOWANCE)[:kept]
+            designs = designs.at(np.sort(chosen))
+        circuit = pruned(self._homodyne.circuit(detectors, designs), self.landscape)
+        return Finalist(rounded(circuit, self.landscape), float(losses[chosen[0]]), False)
+
+    @property
+    def _homodyne(self) -> Template:
+        (template,) = (t for t in self._templates if set(t.gates.kinds) == {"homodyne"})
+        return template
+
+    def homodyne_circuits(self) -> list[Circuit]:
+        """The best with a homodyne detector on every searched mode, and the one with no gates."""
+        template = self._homodyne
+        detectors, modes = template.detectors([0] * self.landscape.modes), self.landscape.modes
+        best = rounded(template.circuit(detectors, template.fine.designs), self.landscape)
+        plain = Designs(np.eye(2 * modes)[None], np.zeros((1, 2 * modes)))
+        other = template.circuit(detectors, plain)
+        return [best] if other.layout[0] == best.layout[0] else [best, other]
+
+    def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
+        best = max(best, self.landscape.least_resolved_loss)
+        return found.loss <= best + self._margin(best, lag)
+
+    def _margin(self, best: float, lag: float) -> float:
+        return lag * self.landscape.scale(best) + settings.ALLOWANCE * best
+
+    def _is_trusted(self, template: Template) -> bool:
+        found = template.fine
+        if "counting" in template.gates.kinds:
+            needed = self.landscape.photons(found.designs, settings.TRUSTED_TAIL)
+            if resolves_more(template.detectors(needed), found.detectors):
+                return False
+        return found.loss > self.landscape.least_resolved_loss
+
+    def _finalist_of(self, template: Template) -> Finalist:
+        found, tops = template.fine, [0] * self.landscape.modes
+        if "counting" in template.gates.kinds:
+            most = settings.EMITTED_PHOTONS[int(template.gates.counted.sum())]
+            dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
+            needed = self.landscape.photons(found.designs, settings.EMITTED_TAIL)
+            tops = [min(top + 2 + dark, most) for top in needed]
+        whole = template.circuit(template.detectors(tops), template.final_design())
+        tidy = rounded(pruned(whole, self.landscape), self.landscape)
+        return Finalist(tidy, found.loss, self._is_trusted(template))
