@@ -3,12 +3,12 @@ site_description: Bayesian quantum metrology for Strawberry Fields programs and 
 use_directory_urls: false
 exclude_docs: |
   hooks.py
-  docstring_examples.py
+  complete_docstrings.py
   *.md5
   *.pickle
 not_in_nav: |
   tutorials/
-hooks: [docs/hooks.py]
+hooks: [docs/hooks.py, docs/complete_docstrings.py]
 validation:
   links:
     anchors: warn
@@ -30,6 +30,7 @@ nav:
       - benches.md
       - bounds.md
       - experiments.md
+      - unsteady.md
       - strawberry-fields.md
       - qutip.md
       - command-line.md
@@ -65,7 +66,7 @@ plugins:
         python:
           paths: [., adapters]
           options:
-            extensions: [docs/docstring_examples.py]
+            docstring_section_style: list
             heading_level: 3
             show_root_heading: true
             show_source: false

@@ -65,11 +65,14 @@ def test_the_shell_tutorial_finds_its_phase():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if page.name != "api.md"], ids=lambda page: page.name
 )
-def test_pages_run_and_their_links_lead_somewhere(page):
+def test_pages_run_and_their_links_lead_somewhere(page, capsys):
+    """A comment `# prints 0.8` is checked against the line that is printed."""
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+            printed = capsys.readouterr().out.splitlines()
+            assert set(re.findall(r"# prints (.*)", code)) <= set(printed)
         elif language == "sh" and code.startswith("bayes-plugin"):
             shell(code)
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", text))

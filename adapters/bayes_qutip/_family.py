@@ -1,5 +1,7 @@
 """QuTiP states as families."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias

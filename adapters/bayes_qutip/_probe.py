@@ -1,5 +1,7 @@
 """The best input state for a channel."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -92,7 +94,7 @@ def best_probe(channel: Channel, prior: PriorLike, *, loss: LossLike = "location
     return BestInput(state, strategy.msl, strategy)
 
 
-def _output(operators: "_Operators", ket: Array, *theta: float) -> Array:
+def _output(operators: _Operators, ket: Array, *theta: float) -> Array:
     images = operators(theta[0]) @ ket
     return np.asarray(images[0] if len(images) == 1 else images.T @ images.conj())
 

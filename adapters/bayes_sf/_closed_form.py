@@ -1,5 +1,7 @@
 """Closed forms for a program, from the same table of channels as the numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A strategy as a circuit."""
 
+from __future__ import annotations
+
 import math
 import secrets
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """An engine that samples Gaussian circuits correctly."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """A program with free parameters as a family of states."""
 
+from __future__ import annotations
+
 import numbers
 import os
 from collections.abc import Collection, Mapping, Sequence

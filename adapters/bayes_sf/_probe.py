@@ -1,5 +1,7 @@
 """Choosing the probe."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Mapping, Sequence

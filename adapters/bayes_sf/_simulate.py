@@ -1,5 +1,7 @@
 """Checking a strategy's loss by running its circuit."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor

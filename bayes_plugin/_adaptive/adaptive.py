@@ -1,5 +1,7 @@
 """Adaptive estimation: design, measure, update, and design again."""
 
+from __future__ import annotations
+
 from dataclasses import asdict
 from pathlib import Path
 
@@ -72,7 +74,7 @@ class Adaptive:
             self.save(path)
 
     @classmethod
-    def resume(cls, path: PathLike) -> "Adaptive":
+    def resume(cls, path: PathLike) -> Adaptive:
         """Go on with a run from its file, and keep writing to that.
 
         Args:

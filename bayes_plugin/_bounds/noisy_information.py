@@ -39,7 +39,7 @@ def noisy_information(
 
     def step_along(column: int) -> float:
         def states(distances: Array) -> States:
-            named = {n: np.repeat(x, len(distances)) for n, x in (values | typical).items()}
+            named = {n: np.repeat(x, len(distances)) for n, x in {**values, **typical}.items()}
             return family._states(named | {names[column]: point[column] + distances})
 
         return abs(natural_step(states, abs(point[column])))

@@ -61,9 +61,10 @@ def _require_no_jump(model: Model, column: int) -> None:
     coarse = strides(grid)
     unevenness = np.abs(np.diff(coarse, 2, prepend=coarse[0], append=coarse[-1]))
     for cell in np.argsort(-unevenness / (coarse + TINY))[:_JUMP_SUSPECTS]:
-        ends, distances = grid[cell : cell + 2], []
+        ends = grid[cell : cell + 2]
+        distances: list[float] = []
         for _ in range(_ZOOMS):
-            inside = np.linspace(*ends, 9)
+            inside = np.linspace(ends[0], ends[1], 9)
             parts = strides(inside)
             odd = int(np.abs(parts - np.median(parts)).argmax())
             ends, distances = inside[odd : odd + 2], [*distances, parts[odd]]

@@ -1,5 +1,7 @@
 """Projections as formulas."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -14,12 +16,12 @@ if TYPE_CHECKING:
 
 
 def closed_form(
-    means: "Sequence[Formula] | sympy.Matrix",
-    cov: "Sequence[Sequence[Formula]] | sympy.Matrix | Array",
-    prior: "sympy.Expr",
+    means: Sequence[Formula] | sympy.Matrix,
+    cov: Sequence[Sequence[Formula]] | sympy.Matrix | Array,
+    prior: sympy.Expr,
     basis: BasisLike,
     *,
-    hbar: "Formula" = 2,
+    hbar: Formula = 2,
 ) -> ClosedForm:
     """Do what `project` does, but with formulas. It is for the location loss.
 

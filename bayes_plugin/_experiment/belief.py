@@ -76,7 +76,7 @@ class Belief:
             self._follow()
         chances, costs = self._table.chances, self._bench.costs
         (best,) = best_settings(self._weights[None], self._targets, chances, costs, shots)
-        return self._outcomes.settings[best]
+        return self._outcomes.settings[int(best)]
 
     def add(self, setting: Setting, batch: Batch) -> None:
         self._shots += (count := len(batch.outcomes))
@@ -147,7 +147,7 @@ class DriftingBelief:
         (best,) = best_settings(
             self._filter.predicted()[None], *self._table[1:], self._bench.costs, shots
         )
-        return self._outcomes.settings[best]
+        return self._outcomes.settings[int(best)]
 
     def add(self, setting: Setting, batch: Batch) -> None:
         if (

@@ -1,5 +1,7 @@
 """A bench that is built, with knobs."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -194,7 +196,7 @@ class Experiment:
         budget: float | None = None,
         settings: Settings | None = None,
         batch: int = 1,
-        truth: "Experiment | None" = None,
+        truth: Experiment | None = None,
         runs: int | None = None,
         seed: int = 0,
         executor: Executor | None = None,
@@ -269,7 +271,7 @@ class Experiment:
                 raise InputError("The budget pays for no shot of this schedule.")
         return Outcomes(bench, distinct), Plan(total, budget is not None, schedule=which)
 
-    def _as_truth(self, truth: "Experiment", outcomes: Outcomes) -> Outcomes:
+    def _as_truth(self, truth: Experiment, outcomes: Outcomes) -> Outcomes:
         if not isinstance(truth, Experiment):
             raise InputError(f"truth must be another bp.Experiment, not {type(truth).__name__}.")
         named = map(self._bench.controls.named, outcomes.settings)

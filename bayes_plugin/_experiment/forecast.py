@@ -196,7 +196,9 @@ class Forecaster:
                 replace(
                     grid,
                     axes=tuple(
-                        a.refined(math.ceil(a.width / own)) if k in grid.drifting else a
+                        a.refined(math.ceil(grid.drifting[k].width / own))
+                        if k in grid.drifting
+                        else a
                         for k, a in enumerate(grid.axes)
                     ),
                 )
@@ -305,7 +307,9 @@ class Forecaster:
 
 def _joined(parts: Sequence[Finished]) -> Finished:
     curves, covered, weights, work = zip(*parts, strict=True)
-    return Finished(*map(np.concatenate, (curves, covered)), np.vstack(weights[:4]), sum(work))
+    return Finished(
+        np.concatenate(curves), np.concatenate(covered), np.vstack(weights[:4]), sum(work)
+    )
 
 
 def _true_columns(own: Bench, truth: Bench) -> list[int]:

@@ -1,5 +1,7 @@
 """A live run of an experiment: ask for a setting, take shots, and tell their outcomes."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from pathlib import Path
 

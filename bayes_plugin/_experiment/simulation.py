@@ -189,7 +189,7 @@ class _Runs:
         )
         for axis, kernel, mode in self._plan.walks if self._shots.any() else ():
             weights = ndimage.convolve1d(weights, kernel, axis + 1, mode=mode)
-        return weights.reshape(len(self._runs), -1)
+        return np.reshape(weights, (len(self._runs), -1))
 
     def _drift(self, going: Array) -> None:
         if self._plan.walks:

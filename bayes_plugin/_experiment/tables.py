@@ -149,7 +149,7 @@ def _merged(chances: Array, readings: int) -> Array:
     """Cells (cells, nodes) that are not all but empty, with analog neighbours taken together."""
     chances = chances[chances.max(axis=1) > 1e-9]
     if not readings or len(chances) <= _FEW_CELLS:
-        return chances
+        return np.asarray(chances)
     roots = np.sqrt(chances)  # so that the tails, which tell of a variance, keep cells of their own
     sizes = (roots / roots.sum(axis=0)).max(axis=1)
     groups = np.floor((np.cumsum(sizes) - sizes / 2) * _PARTS ** min(readings, 1.8))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,13 +10,12 @@ from .._arrays import TINY, Array
 from .._measurement.apparatus import warn_of_mismatch
 from .._measurement.misfit import Shots
 from .._measurement.shots import Batch, bin_numbers
+from .._problem.model import Model
 from .._warnings import held_warnings
 from . import order_checks
 from .likelihood import Record
+from .posterior import Density
 from .rounding import bin_widths, unrounding
-
-if TYPE_CHECKING:
-    from .inference import Inference
 
 FALSE_ALARMS = 1e-5  # of each test, on clean data
 TOLERATED = 0.4  # of a posterior's sd: an independent error of this size widens it by 8%
@@ -36,7 +35,30 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
-def check(inference: "Inference", row_names: Callable[[int], str]) -> Verdict:
+class Fit(Protocol):
+    """What the checks need of a posterior."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def records(self) -> Sequence[Record]: ...
+    @property
+    def shots(self) -> int: ...
+    @property
+    def density(self) -> Density: ...
+    @property
+    def best(self) -> Array: ...
+    @property
+    def centres(self) -> Array: ...
+    @property
+    def sds(self) -> Array: ...
+    @property
+    def spreads(self) -> dict[str, float]: ...
+    def shift(self, change: Callable[[Array], Array], /) -> float: ...
+    def with_records(self, records: Sequence[Record], /) -> "Fit": ...
+
+
+def check(inference: Fit, row_names: Callable[[int], str]) -> Verdict:
     """Impossible shots are left out of the other tests, since they would make all of them fail."""
     records = inference.records
     if not records:
@@ -102,7 +124,7 @@ def _each_shot(record: Record, points: Array) -> Array:
     )
 
 
-def _without_outliers(inference: "Inference") -> tuple["Inference", Array]:
+def _without_outliers(inference: Fit) -> tuple[Fit, Array]:
     """A glitch pulls the estimate, and so makes good shots look impossible. The worst go first."""
     records, fit = inference.records, inference
     places = np.concatenate([batch.places for _, batch in records])
@@ -115,7 +137,7 @@ def _without_outliers(inference: "Inference") -> tuple["Inference", Array]:
         outliers = np.sort(places[scores > limit])
         if np.array_equal(outliers, dropped):
             return fit, outliers
-        worst = np.argsort(-scores)[: int(min(len(outliers), most))] if len(outliers) else []
+        worst = np.argsort(-scores)[: int(min(len(outliers), most))]
         dropped = np.sort(places[worst])
         kept = [Record(s, batch.only(~np.isin(batch.places, dropped))) for s, batch in records]
         with held_warnings():
@@ -123,7 +145,7 @@ def _without_outliers(inference: "Inference") -> tuple["Inference", Array]:
     return (fit if len(outliers) <= most else inference), outliers
 
 
-def _misfits(inference: "Inference", widths: Sequence[Array]) -> bool:
+def _misfits(inference: Fit, widths: Sequence[Array]) -> bool:
     pairs = sorted(zip(inference.records, widths, strict=True), key=lambda p: -p[0].batch.shots)
     p_values = [
         batch.apparatus.misfit(
@@ -135,13 +157,15 @@ def _misfits(inference: "Inference", widths: Sequence[Array]) -> bool:
     return min(p_values) * len(p_values) < FALSE_ALARMS
 
 
-def _rounding_notes(inference: "Inference", widths: Sequence[Array]) -> list[str]:
+def _rounding_notes(inference: Fit, widths: Sequence[Array]) -> list[str]:
     rounded = [
         (record, own) for record, own in zip(inference.records, widths, strict=True) if own.any()
     ]
     if not rounded:
         return []
-    shift = inference.shift(lambda points: sum(unrounding(*one, points) for one in rounded))
+    shift = inference.shift(
+        lambda points: np.sum([unrounding(*one, points) for one in rounded], axis=0)
+    )
     if shift < TOLERATED:
         return []
     effect = f"move the estimate by about {shift:.2g} times the standard deviation"
@@ -155,7 +179,7 @@ def _rounding_notes(inference: "Inference", widths: Sequence[Array]) -> list[str
     ]
 
 
-def _order_notes(inference: "Inference", row_names: Callable[[int], str]) -> list[str]:
+def _order_notes(inference: Fit, row_names: Callable[[int], str]) -> list[str]:
     records, space = inference.records, inference.density.space
     places = np.concatenate([batch.places for _, batch in records])
     if len(places) < order_checks.FEWEST_SHOTS or any(_has_no_order(batch) for _, batch in records):
@@ -192,7 +216,8 @@ def order_notes(
     series: dict[str, Array], row_names: Callable[[int], str], spreads: dict[str, float]
 ) -> list[str]:
     """`series` has each shot's score for each parameter, and perhaps other numbers with no name."""
-    notes, threshold = {}, FALSE_ALARMS / max(len(series), 1)
+    notes: dict[str, str] = {}
+    threshold = FALSE_ALARMS / max(len(series), 1)
     for name, given in series.items():
         values, inflation = given - given.mean(), 1.0
         if not np.ptp(values) > 1e-9 * (1 + np.abs(given).max()):
@@ -235,7 +260,7 @@ def order_notes(
     return list(notes.values())
 
 
-def _model_notes(inference: "Inference") -> list[str]:
+def _model_notes(inference: Fit) -> list[str]:
     """The data may point to values where the model is worse than on average over the prior."""
     model, (shot, batch) = inference.model, inference.records[0]
     notes = []

@@ -47,9 +47,9 @@ def read_batch(
     log_unit, vacuum_shots = measurement.log_unit(hbar), 0
     if np.ma.is_masked(angles) or np.ma.is_masked(repeats):
         for given in (
-            x for x in (angles, repeats) if np.size(x) % len(kept) == 0 and x is not None
+            x for x in (angles, repeats) if x is not None and np.size(x) % len(kept) == 0
         ):
-            kept &= ~np.ma.getmaskarray(given).reshape(len(kept), -1).any(axis=1)
+            kept &= ~np.ma.getmaskarray(np.ma.asarray(given)).reshape(len(kept), -1).any(axis=1)
         angles, repeats = (x if x is None else np.ma.filled(x, 0) for x in (angles, repeats))
     if vacuum is not None:
         vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
@@ -78,7 +78,9 @@ def _unmasked_outcomes(
     )
     if not np.ma.is_masked(samples):
         return outcomes, np.ones(len(outcomes), bool)
-    return outcomes, ~np.ma.getmaskarray(samples).reshape(len(outcomes), -1).any(axis=1)
+    return outcomes, np.asarray(
+        ~np.ma.getmaskarray(np.ma.asarray(samples)).reshape(len(outcomes), -1).any(axis=1)
+    )
 
 
 def warn_of_calibration(inference: Inference, reading: Reading) -> None:

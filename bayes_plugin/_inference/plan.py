@@ -61,9 +61,12 @@ def demands(plan: Plan) -> dict[str, float | None]:
 def needs_text(plan: Plan) -> str:
     decibels = squeezing_db(plan.apparatus)
     parts = [f"{decibels:.1f} dB of squeezing" if decibels else "no squeezing"]
-    if plan.photons is not None:
+    if plan.photons is not None and plan.photons < 1:
+        parts.append("no photon-number resolution: a threshold detector is within 0.1%")
+    elif plan.photons is not None:
         parts.append(
-            f"a counter that resolves {plan.photons:,} photon(s), to keep the loss within 0.1%"
+            f"a counter that resolves {plan.photons:,} photon{'s' * (plan.photons > 1)}, to keep "
+            "the loss within 0.1%"
         )
     elif not resolves_photons(plan.apparatus):
         parts.append("no photon-number resolution")

@@ -49,7 +49,7 @@ def unrounding(record: Record, widths: Array, points: Array) -> Array:
     )
     centres, gained = shot.log_chances(points, outcomes), np.zeros(len(points))
     for column in np.flatnonzero(own.any(axis=0)):
-        along = own * (np.arange(own.shape[1]) == column)
+        along = own * (np.arange(np.size(own, 1)) == column)
         parts = [
             np.log(weight) + shot.log_chances(points, outcomes + (place - 0.5) * along)
             for place, weight in zip(*gauss_legendre(4), strict=True)

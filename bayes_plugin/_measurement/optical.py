@@ -1,5 +1,7 @@
 """The optical measurements that users build."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

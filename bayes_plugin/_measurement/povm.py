@@ -1,5 +1,7 @@
 """A user's own detector, given by its operators."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 
@@ -36,7 +38,7 @@ class Elements(Discrete):
     def is_complete(self, dims: tuple[int, ...]) -> bool:
         return bool(dims)
 
-    def placed(self, modes: int) -> "Elements":
+    def placed(self, modes: int) -> Elements:
         """On a Gaussian family, plain matrices have one cutoff for all modes."""
         size = self.elements.shape[1]
         even = (round(size ** (1 / modes)),) * modes

@@ -1,5 +1,7 @@
 """Gaussian unitaries, and the gates that they are made of."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Families of states: the parameter goes in and a state comes out."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 import itertools

@@ -1,5 +1,7 @@
 """Priors on one or several parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
@@ -41,7 +43,7 @@ class Prior:
     @classmethod
     def from_points(
         cls, values: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None
-    ) -> "Prior":
+    ) -> Prior:
         """A prior on a list of values.
 
         With the two values 0 and 1 the loss is still a mean square error. It is not the probability
@@ -80,7 +82,7 @@ class Prior:
         return np.array([marginal.support for marginal in self._marginals])
 
     @property
-    def distributions(self) -> tuple["Distribution | None", ...]:
+    def distributions(self) -> tuple[Distribution | None, ...]:
         """Each parameter's continuous SciPy distribution, or None where it has none."""
         return tuple(marginal.distribution for marginal in self._marginals)
 
@@ -103,7 +105,7 @@ class Prior:
         draws = [m.from_uniform(u) for m, u in zip(independent, chosen.T, strict=True)]
         return _expanded(self, np.column_stack(draws))
 
-    def sample(self, count: int, *, seed: "Seed" = None) -> Array:
+    def sample(self, count: int, *, seed: Seed = None) -> Array:
         """Draw random values from the prior.
 
         Args:

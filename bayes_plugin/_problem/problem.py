@@ -1,5 +1,7 @@
 """An estimation problem, as the user describes it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 

@@ -1,7 +1,7 @@
 """The one mechanism that refines a calculation until its answer stops changing."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,25 +13,37 @@ from .._warnings import warn
 from .ensemble import Ensemble
 
 _LEVELS = 19
-_MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, a level only to confirm is too dear
-_PLUNGE = 0.01  # a change this much below the last shows exponential convergence
-_USELESS = 0.05
+_MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, one more level as a check is too slow
+_SHARP_FALL = 0.01  # a change this much below the last shows exponential convergence
+_USELESS = 0.05  # a larger relative error raises
 _NOISE_GAIN = 10  # a solver's smooth bias is several times the noise that can be seen
-_QUIET_NOISE = 2e-3  # the share of a loss that noise may blur without a warning
+_QUIET_NOISE = 2e-3  # the share of a loss that the states' noise may change without a warning
 
 
 class Accuracy(NamedTuple):
-    """Relative errors: the one aimed for, and the largest that passes without a warning."""
+    """Relative errors: the one aimed for, and the largest that passes without a warning.
+
+    `falls` says how the error shrinks from one level to the next.
+    """
 
     aim: float
     quiet: float
+    falls: Literal["exponentially", "steadily", "unevenly", "by sampling"] = "steadily"
+    is_product: bool = False  # of rules on several axes
 
 
-QUADRATURE = Accuracy(1e-9, 1e-6)
-PRODUCT = Accuracy(1e-7, 1e-4)
-KINKED = Accuracy(2e-6, 3e-5)  # a circular loss has a kink at outcomes that favour no direction
-KINKED_PRODUCT = Accuracy(2e-5, 1e-4)  # there a kink falls too slowly for the nodes' growth
-SAMPLED = Accuracy(5e-4, 1e-2)
+QUADRATURE = Accuracy(1e-9, 1e-6, "exponentially")
+PRODUCT = Accuracy(1e-7, 1e-4, is_product=True)
+# A circular loss has a kink at outcomes that favour no direction.
+KINKED = Accuracy(2e-6, 3e-5, "unevenly")
+SAMPLED = Accuracy(5e-4, 1e-2, "by sampling")
+_KINKED_PRODUCT = Accuracy(2e-5, 1e-4)  # on several axes, more digits would take too many nodes
+
+
+def _combined(nodes: Accuracy, outcomes: Accuracy) -> Accuracy:
+    """What can be reached, given the rules over the prior and over the outcomes."""
+    is_kinked = outcomes.falls == "unevenly"
+    return _KINKED_PRODUCT if nodes.is_product and is_kinked else max(nodes, outcomes)
 
 
 class Attempt(NamedTuple):
@@ -85,14 +97,11 @@ def settle(
             raise ConvergenceError(f"{what} is not finite: moments overflow or diverge. {cure}")
         if before is not None:
             changes.append(abs(attempt.msl - before.msl))
-        wanted = max(accuracy, attempt.accuracy)
-        if accuracy is PRODUCT and wanted is KINKED:
-            wanted = KINKED_PRODUCT
-        is_dear = (
-            exact and accuracy is QUADRATURE and len(ensemble.weights) * footprint > _MANY_NUMBERS
-        )
-        is_erratic = accuracy is SAMPLED or wanted is KINKED
-        remaining = _remaining(changes, is_erratic, attempt.msl if is_dear else 0)
+        wanted = _combined(accuracy, attempt.accuracy)
+        is_large = len(ensemble.weights) * footprint > _MANY_NUMBERS
+        may_stop_early = exact and is_large and accuracy.falls == "exponentially"
+        is_erratic = accuracy.falls == "by sampling" or wanted.falls == "unevenly"
+        remaining = _remaining(changes, is_erratic, attempt.msl if may_stop_early else 0)
         error = remaining + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
         floor = _NOISE_GAIN * noise * ensemble.variance
@@ -118,11 +127,12 @@ def settle(
     return best._replace(error=best.error + floor)
 
 
-def _remaining(changes: list[float], is_erratic: bool, dear_msl: float) -> float:
+def _remaining(changes: list[float], is_erratic: bool, large_msl: float) -> float:
     """How much more the answer may move, judging by how it has moved.
 
-    The trapezoid rule's error falls faster than geometrically. Where another level would be dear
-    and that fall has plainly set in, its rate stands in for the level.
+    Normally the last change is the estimate. For a large problem whose changes already fall very
+    fast, the next change is predicted from that fall instead, which saves a level. `large_msl` is
+    the loss of such a problem, and otherwise 0.
     """
     if len(changes) < 2:
         return sum(changes)
@@ -130,9 +140,9 @@ def _remaining(changes: list[float], is_erratic: bool, dear_msl: float) -> float
     if is_erratic:  # two levels can agree by luck
         return max(last, earlier / 2)
     ratio = min(last / max(earlier, TINY), 0.75)
-    is_plunging = len(changes) > 2 and ratio < min(_PLUNGE, earlier / max(changes[-3], TINY))
-    if is_plunging and last < 10 * QUADRATURE.quiet * dear_msl:
-        return last * ratio / (10 * _PLUNGE)
+    falls_fast = len(changes) > 2 and ratio < min(_SHARP_FALL, earlier / max(changes[-3], TINY))
+    if falls_fast and last < 10 * QUADRATURE.quiet * large_msl:
+        return last * ratio / (10 * _SHARP_FALL)
     return last * max(1, 1.5 * ratio / (1 - ratio))  # the rest of a slow geometric series
 
 
@@ -140,13 +150,16 @@ def _finished(
     best: Settled, attempt: Attempt, before: Attempt, wanted: Accuracy, listed: bool, footprint: int
 ) -> bool:
     nodes, aim = len(best.ensemble.weights), wanted.aim
-    if wanted is QUADRATURE and (nodes > _MANY_NODES or nodes * footprint > _MANY_NUMBERS):
+    is_sampled = wanted.falls == "by sampling"
+    if wanted.falls == "exponentially" and (
+        nodes > _MANY_NODES or nodes * footprint > _MANY_NUMBERS
+    ):
         aim = wanted.quiet / 2 if nodes * footprint > _MANY_NUMBERS else 30 * aim
     if best.error <= aim * best.msl:
-        return wanted is not SAMPLED or best.level > 1 or attempt.error > 0
+        return not is_sampled or best.level > 1 or attempt.error > 0
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:
         return False  # nodes so far apart that each is recognised: keep refining
-    stalled = attempt.error >= 0.9 * before.error and best.level > 2 and wanted is not SAMPLED
+    stalled = attempt.error >= 0.9 * before.error and best.level > 2 and not is_sampled
     stuck = stalled or attempt.at_limit
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

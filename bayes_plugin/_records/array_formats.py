@@ -147,7 +147,8 @@ def _rows_as_columns(arrays: Arrays) -> Arrays:
 
 def _octave(text: str) -> Arrays:
     """Octave's plain `save` writes one variable under another, each below a few comments."""
-    parts, arrays = _OCTAVE_VARIABLE.split(text)[1:], {}
+    parts = _OCTAVE_VARIABLE.split(text)[1:]
+    arrays: dict[str, Any] = {}
     for name, kind, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         lines = [line for line in body.split("\n") if line.strip() and not line.startswith("#")]
         while name in arrays:  # fields of different structs, or the elements of a cell

@@ -1,5 +1,7 @@
 """Reading the samples that a bench wrote."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from pathlib import Path

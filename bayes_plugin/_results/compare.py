@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -75,8 +76,8 @@ class Comparison(Table):
 def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1) -> Comparison:
     """Put the prior, the projections, each detector's best and the optimum side by side.
 
-    Projections assume ideal detectors. If a row cannot be computed, it has no loss and its note
-    says why.
+    Projections assume ideal detectors. The row for heterodyne has no squeezer. If a row cannot be
+    computed, it has no loss and its note says why.
 
     Args:
         problem: The family, the prior and the loss.
@@ -130,10 +131,22 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
     if not search.model.bosonic:
         return {"best projective": lambda: plan_of(solve(problem, hardware=bench, shots=shots))}
 
-    def best(admits: Admits) -> Plan:
+    def best(admits: Admits, search: Search = search) -> Plan:
         if shots == 1:
             return search.best(admits)
         return best_repeated(search.model, contenders(search, shots, admits), shots, search.plan)
+
+    def best_of(kind: str) -> Plan:
+        def admits(kinds: set[str]) -> bool:
+            return kinds == {kind}
+
+        # Behind a strong squeezer, heterodyne would only be homodyne under another name.
+        if kind == "heterodyne" and bench.max_squeezing != 0:
+            return best(
+                admits,
+                search_of(problem, replace(bench, max_squeezing=0, detectors=kind, stages=1)),
+            )
+        return best(admits)
 
     def staged() -> Plan:
         if shots == 1:
@@ -145,7 +158,7 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
         jobs[f"{name} projection"] = partial(_projected, search, degree)
         jobs[f"{name}, posterior mean"] = partial(_posterior_mean, search, degree)
     for kind in bench.detectors:
-        jobs[f"best {kind}"] = partial(best, {kind}.__eq__)
+        jobs[f"best {kind}"] = partial(best_of, kind)
     if problem.modes > 1 and len(bench.detectors) > 1:
         jobs["best mixed detectors"] = partial(best, lambda kinds: len(kinds) > 1)
     if bench.stages > 1:

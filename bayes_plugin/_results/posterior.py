@@ -1,5 +1,7 @@
 """What many shots say about the parameter."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +26,8 @@ class Posterior:
     the end of the prior's range.
 
     Attributes:
+        estimate: The best estimate: the inverse of f at the posterior mean of f(θ).
+        sd: The standard deviation of θ.
         shots: The number of shots.
     """
 
@@ -66,7 +70,7 @@ class Posterior:
         """
         return self._inference.density_at(self._name(parameter), finite(values, "values"))
 
-    def plot(self, *, ax: "Axes | None" = None, parameter: str | None = None) -> "Axes":
+    def plot(self, *, ax: Axes | None = None, parameter: str | None = None) -> Axes:
         """Draw the density, the estimate and the 95% interval.
 
         Args:

@@ -1,5 +1,7 @@
 """The projected SPM operator."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What to measure, how to read it, and how good it is."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -23,7 +25,9 @@ from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.discrete import Discrete, Projective
 from .._measurement.measurement import Measurement, face_of
 from .._measurement.stages.staged_homodyne import StagedHomodyne
+from .._optics.gates import Instruction
 from .._optics.symbols import substituted, written
+from .._plots.circuit import draw_circuit
 from .._plots.estimator import plot_estimator, plot_outcomes
 from .._plots.stages import plot_stages
 from .._problem.problem import Problem, model_of
@@ -209,7 +213,7 @@ class Strategy(Result):
         """
         write_plan(self._model, self._plan, path)
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the estimator over the distribution of outcomes. For stages, draw the angles.
 
         Args:
@@ -224,6 +228,30 @@ class Strategy(Result):
             return plot_outcomes(self._model, self._apparatus, self.estimate, ax)
         return plot_estimator(self._model, self._apparatus, self.estimate, ax)
 
+    def draw(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the measurement's circuit, with the settings of its gates and detectors.
+
+        Args:
+            ax: Where to draw. By default, in a new figure of the right size.
+
+        Returns:
+            The axes.
+
+        Raises:
+            NotRunnableError: If the measurement is not an optical circuit.
+            LimitError: If the circuit has more than 300 parts.
+        """
+        return draw_circuit(self._steps(), self._wires()[: self.problem.modes], ax)
+
+    def _wires(self) -> list[int]:
+        """The numbers of the modes in the user's program, and then of those that stages add."""
+        wires = list(self.problem.family.wires or range(self.problem.modes))
+        return [*wires, *range(wires[-1] + 1, wires[-1] + 2 * _limits.STAGES)]
+
+    def _steps(self) -> list[Instruction]:
+        wires, steps = self._wires(), self._apparatus.instructions()
+        return [step._replace(modes=tuple(wires[mode] for mode in step.modes)) for step in steps]
+
     def __repr__(self) -> str:
         plan, rows = self._plan, [("measure", repr(self.measurement))]
         if self._apparatus.is_optical:
@@ -235,7 +263,9 @@ class Strategy(Result):
         rows += [("estimator", self._estimator_text()), *self._loss_rows()]
         if plan.forecast:
             shots, msl, noise = plan.forecast
-            rows.append((f"after {shots:,} shots", f"{msl:.4g} ± {noise:.1g}"))
+            rows.append(
+                (f"after {shots:,} shots", f"{msl:.4g} ± {noise:.1g} (root: {msl**0.5:.3g})")
+            )
             rows += self._bound_rows(msl, FORECAST_ERRORS * noise, shots)
         if self.msl >= self.problem.prior_msl * (1 - 1e-10):
             rows.append(("note", "This strategy learns nothing: its loss is the prior's."))
@@ -243,12 +273,7 @@ class Strategy(Result):
         return summary(f"Strategy for {', '.join(self.problem.estimated)}", rows)
 
     def _circuit_text(self) -> str:
-        wires = list(self.problem.family.wires or range(self.problem.modes))
-        wires += range(wires[-1] + 1, wires[-1] + 2 * _limits.STAGES)
-        steps = [
-            str(step._replace(modes=tuple(wires[mode] for mode in step.modes)))
-            for step in self._apparatus.instructions()
-        ]
+        steps = list(map(str, self._steps()))
         if len(steps) > _MOST_LINES:
             steps[_MOST_LINES - 2 : -1] = [f"... {len(steps) - _MOST_LINES + 1} more"]
         return "\n".join(steps)

@@ -2,6 +2,23 @@
 
 Dyne outcomes are quasi-random draws that follow the states. Counts in all modes but the last come
 from Cauchy's formula. Working arrays have an axis for each such mode, then (design, draw, state).
+
+The derivatives are in reverse mode. Each `pull_back` takes the loss's derivatives with respect to
+what its step made (`by_x` is dL/dx), and returns those with respect to what the step took.
+
+1. Before the detectors, a state has mean = R m + d and cov = R V R^T + noise, with R the design's
+   rows. So by_R = by_mean m^T + 2 by_cov R V, summed over the states, and by_d = by_mean.
+2. A draw's outcome is x = mean_s + sqrt(cov_s) z, for its source state s and a fixed normal z.
+   Each state then has the offset mean - x. So by_x is minus the sum of the offsets' derivatives.
+   It adds by_x to the source's by_mean, and by_x z / (2 sqrt(cov_s)) to the source's by_cov.
+3. Conditioning on x is one step of Gaussian elimination, which `Elimination` differentiates.
+4. A state's share in a draw is log p_k - log(sum of w_j p_j). Its derivative with respect to
+   log p_j is delta_jk - r_j, where r_j = w_j p_j / sum is state j's responsibility for the draw.
+5. The generating function G(z) of a mode's counts is a Gaussian integral: two more eliminations,
+   for q and p. The chances are a fixed matrix times the values of G, so that step's derivative is
+   the transposed matrix. `CountSeries` differentiates the last mode's recurrence.
+
+tests/test_search.py checks the result against finite differences.
 """
 
 import math

@@ -9,7 +9,8 @@ class Effort(NamedTuple):
     finished: int  # the best of those, which descend to the bottom
 
 
-# Counters make many valleys, and dyne detectors few. A simpler circuit starts from its parent.
+# The loss has many local minima (valleys) with photon counters, and few with homodyne or heterodyne
+# (dyne) detectors. A simpler circuit starts from the circuit that it simplifies.
 EFFORT = {
     "one dyne": Effort(4, 2, 1),
     "one counter": Effort(9, 10, 3),
@@ -26,7 +27,7 @@ FEWEST_SCREENED = 4  # as a power of two
 MOST_MODES = 3  # joint counts cost a power of the modes
 MOST_QUADRATIC_MODES = 24  # above this the quadratic projection alone takes many seconds
 STRIDE = 0.9  # between nodes, in sds of the Wigner function: nearer ones cannot be told apart
-FEWEST_NODES, MOST_NODES = 32, 1200  # below, counters resolve nodes; above, a step is too slow
+FEWEST_NODES, MOST_NODES = 32, 1200  # fewer bias a counter's loss, and more are too slow
 LISTED_NODES = 160  # for a list of points in several parameters, which has no path to measure
 MOST_LEVELS = 12  # by then every rule has more than the most nodes
 NODES_PER_STRIDE = 3  # along one parameter, since nodes follow the prior and not the path
@@ -49,7 +50,7 @@ STAND_IN_DOUBLINGS = 2  # less screening, since many shots leave few good valley
 # Landscape
 ROUGH_SAMPLES, FINE_SAMPLES, TIDY_SAMPLES = 7, 9, 11  # of dyne outcomes, as powers of two
 CHECK_SAMPLES = 2  # more powers of two, with which the end of a descent is scored
-LAST_SAMPLES = 13  # for the best of dyne detectors alone, whose luck would end other templates
+LAST_SAMPLES = 13  # to score a finished design, so that a lucky sample cannot make it the leader
 FOLDED_COUNTS = 1e-5  # the weight with which high counts may fold back on low ones
 EMPTY_CELL = 1e-12  # a cell less likely than this holds only rounding, and gets no slope
 SPILL = 1e-6  # of the probability, at the edge of a number basis
@@ -103,9 +104,7 @@ DECIMAL_SCALES = 1e3, 1e4, 1e5  # tried in turn for the other settings
 EQUAL_LOSS = 1e-6  # of the loss: mirror images of a design end their descents this near each other
 EQUAL_PLANS = 2e-5  # of the loss: within this, the circuit with the rounder settings wins
 ROUNDING_COST = 1e-6  # of the loss, which counts as nothing
-ROUGH_ROUNDING_COST = (
-    5e-5  # the same for sampled outcomes or several modes, where descent is rougher
-)
+ROUGH_ROUNDING_COST = 5e-5  # the same with sampled outcomes or several modes
 
 ANGLE_HALVINGS = 3  # of the step, after a scan of angles by their forecasts
 TIED = 3e-3  # of the loss after many shots, which is about the noise of its simulation
@@ -113,9 +112,7 @@ LEADING = 3.0  # standard errors within which a finalist may still be the best
 REAL_EFFICIENCY, REAL_PHOTONS = 0.95, 10  # a good bench, on which a lead should survive
 
 # Attenuators, for detectors that saturate
-UNSATURATED = (
-    0.3  # photons for each count that a detector resolves: dimmer light needs no attenuator
-)
+UNSATURATED = 0.3  # photons for each count that is resolved: dimmer light needs no attenuator
 ATTENUATION_STEP = 2.5  # between the efficiencies that are tried first
 SAME_EFFICIENCY = 0.02  # a smaller change moves the loss by under the allowance
 

@@ -10,6 +10,7 @@ from .._arrays import Array
 from .._optics.gates import Instruction
 from .density import DensityStates
 from .finite import FiniteStates
+from .information import of_chances
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class DiagonalStates(FiniteStates):
 
     def expectations(self, operators: Array) -> Array:
         return np.asarray(self.chances @ np.einsum("kii->ik", operators).real)
+
+    def information(self, weights: Array, roughness: float) -> float:
+        return of_chances(self.chances, weights, roughness)
 
     def strides(self) -> Array:
         return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(self.chances), axis=0), axis=1))

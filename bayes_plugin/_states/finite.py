@@ -13,6 +13,7 @@ from .._arrays import Array, transposed
 from .._optics.gates import Instruction
 from .._optics.ladders import quadrature_matrices
 from .._optics.symplectic import Frame
+from .information import of_matrices
 from .stack import States
 
 SMALL = 64  # dimensions up to which a matrix costs no more than a ket
@@ -110,6 +111,10 @@ class FiniteStates(States):
         cure = "Lower the cutoff. Kets and diagonal states go further, but not in this calculation."
         _limits.require(self.size, _limits.DIMENSION, "dimensions", cure)
         _limits.require(count * self.size**2, _limits.STATE_ENTRIES, "numbers", cure)
+
+    def information(self, weights: Array, roughness: float) -> float:
+        rho, first, second = self.spanned(weights).matrices
+        return of_matrices(rho, first, second, roughness)
 
     def average(self, weights: Array) -> tuple[Array, Array]:
         """The mean and covariance of the quadratures in the mixture."""

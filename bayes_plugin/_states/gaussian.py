@@ -10,6 +10,7 @@ from .._arrays import Array, apply, blocks, transposed
 from .._optics.fock_states import fock_mixtures
 from .._optics.moments import gaussian_moments
 from .._optics.symplectic import Frame, omega, quadratures
+from .information import derivatives, of_moments
 from .stack import States
 
 
@@ -93,6 +94,9 @@ class GaussianStates(States):
             changes = np.linalg.solve(middle, np.diff(self.cov, axis=0))
             squares += (changes * transposed(changes)).sum(axis=(1, 2)) / 2
         return np.asarray(np.sqrt(np.abs(squares)))
+
+    def information(self, weights: Array, roughness: float) -> float:
+        return of_moments(*derivatives(weights, self.means), *derivatives(weights, self.cov))
 
     def fidelities(self, others: States) -> Array:
         """The formula of Banchi, Braunstein and Pirandola."""

@@ -49,6 +49,10 @@ class States(ABC):
     def fidelities(self, others: "States") -> Array:
         """Uhlmann's, squared, of each state with its counterpart. Rounding only lowers it."""
 
+    @abstractmethod
+    def information(self, weights: Array, roughness: float) -> float:
+        """The quantum Fisher information, for states along a line. See `information.py`."""
+
     def strides(self) -> Array:
         """About how many standard deviations of one shot lie between each state and the next."""
         return np.asarray(2 * np.linalg.norm(np.diff(self.entries(), axis=0), axis=1))

@@ -1,5 +1,7 @@
 """One calculation over a grid of problems."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
@@ -42,8 +44,8 @@ class Sweep(Table):
         self._settings = settings
 
     def plot(
-        self, x: str | None = None, y: str | Sequence[str] = "msl", *, ax: "Axes | None" = None
-    ) -> "Axes":
+        self, x: str | None = None, y: str | Sequence[str] = "msl", *, ax: Axes | None = None
+    ) -> Axes:
         """Draw results against one setting, with a curve for each value of the others.
 
         Args:

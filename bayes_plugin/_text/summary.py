@@ -29,5 +29,6 @@ def loss_rows(msl: float, error: float, prior_msl: float) -> list[tuple[str, str
     removed = max(0.0, 1 - msl / prior_msl)
     return [
         ("mean square loss", with_error(msl, error)),
+        ("root mean square error", f"{msl**0.5:.4g}"),
         ("prior's loss", f"{prior_msl:.8g} ({removed:.2%} removed)"),
     ]

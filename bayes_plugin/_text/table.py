@@ -1,12 +1,16 @@
 """Tidy tables that print in a terminal and in a notebook."""
 
+import csv
 import html
+import io
 import math
 import numbers
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import Any
 
+from .._files import PathLike, write_text
 from .extras import optional
 from .printable import printable
 
@@ -35,6 +39,25 @@ class Table:
             A `pandas.DataFrame` with the same rows and columns.
         """
         return optional("pandas").DataFrame(self.rows, columns=self.columns)
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """Write every row as comma-separated values, with all digits. A missing value is empty.
+
+        A spreadsheet would run text that starts with =, +, - or @ as a formula, so such text gets
+        an apostrophe in front.
+
+        Args:
+            path: The file to write, in UTF-8. Without it, the text is only returned.
+
+        Returns:
+            The text.
+        """
+        text = io.StringIO()
+        rows = [self.columns, *(row.values() for row in self.rows)]
+        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+        if path is not None:
+            write_text(path, text.getvalue())
+        return text.getvalue()
 
     def __repr__(self) -> str:
         cells = self._cells()
@@ -80,3 +103,12 @@ def _text(value: Any, form: str) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return format(value, form)
     return printable(value)
+
+
+def _csv_cell(value: Any) -> str:
+    if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
+        return ""
+    if isinstance(value, numbers.Real):
+        return str(value)
+    # Where a spreadsheet splits at semicolons, a new cell can start after one.
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(value))

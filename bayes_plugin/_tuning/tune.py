@@ -1,5 +1,7 @@
 """Choosing a problem's own settings, such as its probe, for the least loss."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace

@@ -69,7 +69,7 @@ class _Call:
 
 
 def _travelling(expression: Any) -> Any:
-    """SymPy cannot pickle a call of a Python function, so such a call is rebuilt after unpickling."""
+    """SymPy cannot pickle a call of a Python function, so it is rebuilt after unpickling."""
     if not expression.has(AppliedUndef):
         return expression
     parts = tuple(map(_travelling, expression.args))

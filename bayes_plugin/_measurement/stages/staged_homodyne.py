@@ -192,7 +192,7 @@ class StagedHomodyne(Apparatus):
         if self.policy.modes > 1:
             stretches = (outcomes[rows] for rows in blocks(len(outcomes), len(mixture)))
             parts = [weights @ self.chances(states, x, mixture) * len(x) for x in stretches]
-            return np.hstack(parts) / len(outcomes)
+            return np.asarray(np.hstack(parts) / len(outcomes))
         nodes = np.ascontiguousarray(packed(self.arriving(states)).T)
         readings = self.policy.condensed(*self._parts(outcomes))
         rows, parts = np.vstack([mixture, weights]).T, []

@@ -1,5 +1,7 @@
 """Homodyne detection in stages, as users hold it."""
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -91,7 +93,7 @@ class StagedMeasurement(Measurement):
         )
         return found[(slice(None) if given.ndim == 2 else 0), -1, (slice(None) if modes > 1 else 0)]
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw what the first stage measures, and the prior's states.
 
         Args:

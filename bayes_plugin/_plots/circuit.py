@@ -1,0 +1,92 @@
+"""A picture of a circuit: a line for each mode, and a box for each gate and detector."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from .. import _limits
+from .._optics.gates import Instruction
+from .._text.axes import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PARTS = 300
+_COLUMN, _ROW = 1.35, 0.85  # inches
+_WIDTH, _HEIGHT = 0.84, 0.74  # of a box, in columns and rows
+_PARTS = {
+    "BSgate": ("beam splitter", "θ", "φ"),
+    "Dgate": ("displacement", "|α|", "φ"),
+    "Rgate": ("phase shift", "φ"),
+    "Sgate": ("squeezer", "r", "φ"),
+    "S2gate": ("pair squeezer", "r", "φ"),
+    "LossChannel": ("efficiency", "η"),
+    "MeasureHomodyne": ("homodyne", "φ"),
+    "MeasureHeterodyne": ("heterodyne",),
+    "MeasureFock": ("counter", "dark"),
+    "MeasureThreshold": ("threshold", "dark"),
+}
+_GATE, _LOSS, _DETECTOR = "#dce9f5", "#eeeeee", "#fbe5c8"
+
+
+def draw_circuit(steps: Sequence[Instruction], inputs: Sequence[int], ax: "Axes | None") -> "Axes":
+    """Modes that are not among the `inputs` start in the vacuum."""
+    _limits.require(len(steps), _MOST_PARTS, "parts in one picture", "Print the strategy instead.")
+    modes = sorted({mode for step in steps for mode in step.modes})
+    rows = [sorted(modes.index(mode) for mode in step.modes) for step in steps]
+    free, columns = [0] * len(modes), []
+    for own in rows:  # a gate also blocks the lines that it crosses
+        columns.append(max(free[own[0] : own[-1] + 1]))
+        free[own[0] : own[-1] + 1] = [columns[-1] + 1] * (own[-1] + 1 - own[0])
+    is_new, ax = ax is None, axes_or_new(ax)
+    for row, mode in enumerate(modes):
+        used = [column for column, own in zip(columns, rows, strict=True) if row in own]
+        start = (0 if mode in inputs else used[0]) - 0.6
+        ax.plot([start, used[-1]], [row, row], color="black", linewidth=1, zorder=1)
+        name = f"mode {mode}" if mode in inputs else "vacuum"
+        ax.text(start - 0.04, row, name, ha="right", va="center", fontsize=9)
+        if not any(s.name.startswith("Measure") and mode in s.modes for s in steps):
+            ax.plot([used[-1], used[-1] + 0.52], [row, row], "k", linewidth=1, zorder=1)
+            ax.plot(used[-1] + 0.52, row, "k|", markersize=10, markeredgewidth=3)  # a beam block
+    for step, column, own in zip(steps, columns, rows, strict=True):
+        _draw_part(ax, step, column, own)
+    ax.set(xlim=(-1.15, max(free) - 0.4), ylim=(len(modes) - 0.4, -0.6))
+    ax.axis("off")
+    if is_new and (figure := ax.get_figure(root=True)):
+        figure.set_size_inches(_COLUMN * (max(free) + 0.8), _ROW * (len(modes) + 0.3))
+    return ax
+
+
+def _draw_part(ax: "Axes", step: Instruction, column: int, rows: list[int]) -> None:
+    from matplotlib.patches import FancyBboxPatch
+
+    colour = {"Loss": _LOSS, "Meas": _DETECTOR}.get(step.name[:4], _GATE)
+    top, bottom = rows[0], rows[-1]
+    if bottom - top > 1:  # the box is on the first mode, and a line leads to the other
+        ax.plot([column] * 2, [top, bottom], "k-o", linewidth=1, markersize=5, zorder=2)
+        bottom = top
+    corner, height = (column - _WIDTH / 2, top - _HEIGHT / 2), bottom - top + _HEIGHT
+    style = "round,pad=0,rounding_size=0.06"
+    ax.add_patch(FancyBboxPatch(corner, _WIDTH, height, style, fc=colour, ec="black", zorder=3))
+    ax.text(
+        column, (top + bottom) / 2, _label(step), ha="center", va="center", fontsize=8.5, zorder=4
+    )
+
+
+def _label(step: Instruction) -> str:
+    title, *symbols = _PARTS[step.name]
+    lines = [
+        f"{symbol} = {_angle(value) if symbol in 'θφ' else format(value, '.4g')}"
+        for symbol, value in zip(symbols, step.parameters, strict=False)
+    ]
+    is_fed_forward = step.name == "MeasureHomodyne" and not lines
+    return "\n".join([title, *(["φ from earlier", "outcomes"] if is_fed_forward else lines)])
+
+
+def _angle(value: float) -> str:
+    quarters = round(4 * value / math.pi)
+    if abs(value - quarters * math.pi / 4) > 1e-9:
+        return f"{value:.4g}"
+    common = math.gcd(quarters, 4)
+    factor = {0: "0", 1: "π", -1: "−π"}.get(quarters // common, f"{quarters // common}π")
+    return factor + f"/{4 // common}" * (common < 4)
