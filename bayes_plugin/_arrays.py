@@ -18,7 +18,7 @@ _BLOCK_ENTRIES = 2**20
 
 
 def unmasked(value: Any, name: str) -> Any:
-    """NumPy drops a mask without a word. A tensor that tracks gradients gives its values."""
+    """Refuse a masked array, whose mask NumPy would silently drop. Unwrap a tensor."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} must have no masked entries. Remove them, or fill them in.")
     return value.detach().cpu() if hasattr(value, "detach") else value

@@ -73,7 +73,7 @@ def _read(path: str, strategy: bp.Strategy, options: Namespace) -> Records:
 
 
 def _vacuum(strategy: bp.Strategy, options: Namespace) -> Any:
-    """Laid out as the records are if it can be, and otherwise as it seems to be."""
+    """Read the vacuum file with the records' layout. If that fails, detect its own."""
     try:
         records = _read(options.vacuum, strategy, options)
     except bp.InputError:

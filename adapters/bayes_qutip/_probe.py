@@ -100,7 +100,7 @@ def _output(operators: _Operators, ket: Array, *theta: float) -> Array:
 
 
 class _Operators:
-    """The channel's Kraus operators (count, outputs, inputs). Every probe meets the same values."""
+    """The channel's Kraus operators (count, outputs, inputs). They are cached for all probes."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel, self._known, self._entries = channel, dict[float, Array](), 0

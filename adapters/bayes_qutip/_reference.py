@@ -166,7 +166,7 @@ def _solve(
             operators[name], size = linalg.polar(moments[1 + k] + mean * moments[0])
             msl += share * 2 * (moments[0].trace() - size.trace()).real
             continue
-        # A trace of noise makes a singular average state invertible.
+        # Adding a tiny multiple of the identity makes a singular average state invertible.
         operator = linalg.solve_continuous_lyapunov(moments[0] + 1e-13 * unit, 2 * moments[1 + k])
         msl += share * (weights @ centred[k].real ** 2 - np.vdot(operator, moments[1 + k]).real)
         operators[name] = (operator + operator.conj().T) / 2 + mean.real * unit

@@ -107,7 +107,7 @@ def closed_form(
 
 
 def _exact(value: Any) -> Any:
-    """Exact before any cosine is taken, so that np.pi / 2 gives a true zero."""
+    """Make floats exact first, so that the cosine of np.pi / 2 is exactly zero."""
     expression = sympy.sympify(value, strict=True)
     rule = {}
     for number in expression.atoms(sympy.Float):

@@ -47,7 +47,7 @@ class InapplicableError(BayesError):
 
 
 def highest(bounds: Iterable[Bound]) -> Bound | None:
-    """One that is attained is the highest, whatever the rounding of the others."""
+    """The highest bound. One that can be attained wins, even if rounding puts another above it."""
     known = [bound for bound in bounds if bound.msl is not None]
     return max(known, key=lambda bound: (bound.is_attained, bound.msl), default=None)
 

@@ -66,7 +66,7 @@ def _require_small(size: float, count: int) -> None:
 
 
 def _solution(spm: Minimum, shots: int) -> Lyapunov:
-    """Theorem 1 gives the optimum with no matrices, so there they are made now."""
+    """The SPM operators as matrices. They are made here if the optimum did not need them."""
     if spm.method != "exact":
         return spm.solution
     ensemble = spm.model.ensemble(2)
@@ -81,7 +81,7 @@ def _solution(spm: Minimum, shots: int) -> Lyapunov:
 
 
 def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:
-    """A gain that no measurement passes, and how far above the solver's optimum it is."""
+    """An upper bound on any measurement's gain, and its distance from the solver's optimum."""
     import cvxpy  # slow to import
 
     count, size = operators.shape[:2]

@@ -28,9 +28,10 @@ def van_trees(model: Model, shots: int) -> Value:
     known = {
         term.column: _prior_information(density_of(model, term), term) for term in terms.values()
     }
-    # Noise is given away too: taking it as fixed over the shots would give no bound.
+    # Noise is treated as known. Treating it as fixed over the shots would give no valid bound.
     for column, marginal in enumerate(model.marginals[: len(model.unknowns(shots))]):
-        # A nuisance parameter whose prior has an edge is given away, which can only lower the loss.
+        # A nuisance parameter whose prior has an edge is treated as known. That only lowers the
+        # loss.
         if column not in terms and isinstance(marginal, Density):
             with suppress(InapplicableError):
                 known[column] = _prior_information(marginal, None)
@@ -51,7 +52,7 @@ def van_trees(model: Model, shots: int) -> Value:
 
 
 def _require_no_jump(model: Model, column: int) -> None:
-    """Zoom in where the states' path is least even. Only across a jump does the distance stay."""
+    """Zoom in where the states change least evenly. If the change does not shrink, they jump."""
     marginal = cast(Density, model.marginals[column])
 
     def strides(values: Array) -> Array:

@@ -19,7 +19,7 @@ from .controls import Setting
 _KIND = "experiment run"
 _QUANTILES = np.array([0.02, 0.23, 0.5, 0.81, 0.97])  # that stand for a prior
 _CHECKED_ROWS = 4  # of each batch, whose likelihoods are kept
-_SAME = 1e-6  # in those, and ten times that for each digit that noise or a solver blurs
+_SAME = 1e-6  # in those, unless noise or a solver makes them less exact
 _IMPOSSIBLE = -25.0  # a log probability below this may be rounding
 
 

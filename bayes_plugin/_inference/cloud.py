@@ -18,7 +18,7 @@ _OUTSIDE = -1e6  # the log density beyond a prior's range, where it must still b
 
 
 class Cloud:
-    """In its coordinates the prior is standard normal or, if it is a joint posterior, nearly so.
+    """Fixed points that cover the prior, in coordinates in which it is nearly standard normal.
 
     A prior that is a list of points is its own cloud, and `is_exact`.
     """
@@ -28,7 +28,7 @@ class Cloud:
         listed, self.size = model.steady.points, size
         has_density = all(isinstance(marginal, Density) for marginal in self._space.marginals)
         self.is_exact = listed is not None and not (self._space.earlier and has_density)
-        # At many shots a rare confusion in the tails can be most of the loss, so reach for them.
+        # At many shots, rare mistakes in the tails can be most of the loss, so sample them more.
         self._widening = 1 + 1 / size
         self._frame: tuple[Array, Array] | None = None
         if listed is not None:

@@ -16,7 +16,7 @@ _MOST_TURNS = 2000
 def folded_around(marginal: Tabulated | Points, middle: float) -> Tabulated | Points:
     start = middle - TURN / 2
     if isinstance(marginal, Points):
-        # Values a whole turn apart are one, up to rounding.
+        # Values that differ by 2 pi, up to rounding, are merged.
         wrapped = marginal.values - TURN * np.floor((marginal.values - start) / TURN)
         _, first, which = np.unique(wrapped.round(12), return_index=True, return_inverse=True)
         return Points(wrapped[first], np.bincount(which, marginal.weights))

@@ -119,7 +119,7 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
 
 
 def _has_floor(model: Model, measurement: Apparatus, seed: int, goal: float) -> bool:
-    """A weak measurement also gains little at first, but gets there in the end."""
+    """Whether the loss never reaches the goal. A measurement that is only weak does reach it."""
     return simulate(model, measurement, _MOST_SHOTS, seed=seed, rough=True).forecast.msl > 1 / goal
 
 

@@ -74,7 +74,7 @@ class Inference:
         earlier: "Inference | None" = None,
         density: Density | None = None,
     ) -> None:
-        """A run that goes on from an `earlier` posterior counts its shots, and keeps its turns."""
+        """After an `earlier` posterior, its shots are counted and its range of angles is kept."""
         self.model, self.records = model, [record for record in records if record.batch.shots]
         self.likelihood = Likelihood(records)
         self.density = density or self._settled()
@@ -254,7 +254,7 @@ class Inference:
             return False
         values, weights = _nodes(self.marginals[term.name])
         ends = weights @ np.column_stack([values < low + _SEAM, values > high - _SEAM])
-        # A saved family is not known a turn away, but a prior of just that width is hint enough.
+        # A saved family cannot be tested 2 pi away, but a prior that is 2 pi wide suggests a phase.
         return (
             ends.min() > _SEAM_WEIGHT and self.model.repeats_after_a_turn(term.column) is not False
         )

@@ -110,7 +110,7 @@ class Simulator:
     def _other_starts(
         self, densities: Densities, truths: Array, logs: Array
     ) -> tuple[Array, Array, Array]:
-        """Points of the cloud that top their neighbours, and that a valley parts from the truth."""
+        """Local maxima of the cloud that are separated from the true value by a dip."""
         cloud, count = self.cloud, len(truths)
         owners, places = np.nonzero(logs >= logs[:, cloud.neighbours[:, 0]])
         for neighbour in cloud.neighbours.T[1:]:

@@ -35,7 +35,7 @@ class OutcomeSums(NamedTuple):
 
 
 class Apparatus(ABC):
-    """The workings of a `Measurement`. An outcome is a row of real numbers at hbar = 2."""
+    """The calculations behind a `Measurement`. An outcome is a row of real numbers at hbar = 2."""
 
     why_not_runnable = ""
     has_outcomes: ClassVar[bool] = True
@@ -59,7 +59,7 @@ class Apparatus(ABC):
         raise self.no_outcomes()
 
     def examples(self) -> list["Apparatus"]:
-        """Measurements with `sums` that between them are as sharp as this one."""
+        """Simpler measurements that can stand in for this one when the noise's nodes are chosen."""
         return [self]
 
     def log_unit(self, hbar: float) -> float:

@@ -65,7 +65,7 @@ class Measurement:
 
     @classmethod
     def _shows(cls, apparatus: Apparatus) -> bool:
-        """Whether this class is a face for an apparatus."""
+        """Whether this public class can stand for the apparatus."""
         return False
 
 
@@ -148,7 +148,7 @@ class OpticalMeasurement(Measurement):
 
 
 def apparatus_of(measurement: Measurement) -> Apparatus:
-    """The one way from a user's measurement to its workings."""
+    """The `Apparatus` behind a user's measurement."""
     if isinstance(measurement, list | tuple | np.ndarray):
         raise InputError("A list of matrices is not yet a measurement. Pass bp.POVM(elements).")
     if not isinstance(measurement, Measurement):
@@ -157,7 +157,7 @@ def apparatus_of(measurement: Measurement) -> Apparatus:
 
 
 def face_of(apparatus: Apparatus, model: Model | None = None) -> Measurement:
-    """A measurement of the narrowest class that fits."""
+    """Wrap an apparatus in the most specific public class that fits it."""
     kind = Measurement
     while narrower := [k for k in kind.__subclasses__() if _is_ours(k) and k._shows(apparatus)]:
         kind = narrower[0]

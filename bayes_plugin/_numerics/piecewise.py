@@ -130,7 +130,7 @@ def fit_axis(
         size = np.abs(values).max(axis=1, keepdims=True)
         share = tolerance(values.max(axis=1, keepdims=True)) if callable(tolerance) else tolerance
         allowed = share * (size + 1) + 1e-14 * size.max(axis=2, keepdims=True)
-        # Rounding the points themselves blurs a steep function.
+        # For a steep function, rounding the points themselves adds an error.
         rounding = 1e-14 * np.maximum(np.abs(low), np.abs(high)) / (high - low)
         allowed += rounding[:, None, None] * np.ptp(values, axis=1, keepdims=True)
         needed = (np.abs(to_legendre(ORDER) @ values) > allowed).any(axis=2)

@@ -28,7 +28,7 @@ def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[A
         offsets = scaled[members] - centre
         values, vectors = np.linalg.eigh((offsets.T * w) @ offsets / w.sum())
         axis = canonical_basis(vectors[:, -1:])[:, 0]
-        # The root favours the tails, where cells would otherwise be very wide.
+        # The square root gives more cells to the tails, where they would be very wide.
         size = float(f"{values[-1] * w.sum() ** 0.5:.7g}")  # mirror images must tie exactly
         return -size, int(members[0]), members, centre, axis, offsets @ axis
 

@@ -70,7 +70,7 @@ def informative_part(ensemble: Ensemble) -> GaussianStates:
 
 
 def _overlaps(ensemble: Ensemble) -> Column:
-    """They need no adapted frame, which is slow in many modes and blurs extreme squeezing."""
+    """They need no adapted frame, which is slow in many modes and inexact at high squeezing."""
     states = _states(ensemble)
     if states.modes > 1 and not states[:1].are_pure():
         return pure_overlaps(informative_part(ensemble))

@@ -74,7 +74,7 @@ class Family(ABC):
         return states, self._lost_to_cutoff(states, weights, values)
 
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:  # noqa: B027
-        """A family whose subsystems may be no modes of light says so."""
+        """Warn if the subsystems may not be modes of light."""
 
     def _arguments(self) -> list[str] | None:
         """The names that the family takes, or None if it may take any."""
@@ -99,7 +99,7 @@ class Family(ABC):
             )
 
     def _with_own_name(self, prior: Prior, others: Collection[str]) -> Prior:
-        """Beside noise or controls, a single parameter goes by name, so it needs the function's."""
+        """Give a nameless prior the function's argument name. Noise and controls need that."""
         own = [name for name in self._arguments() or () if name not in others]
         is_nameless = not prior.names or (
             prior._is_posterior and len(prior.names) == 1 and prior.names[0] not in own
@@ -145,7 +145,7 @@ class Family(ABC):
             return False
 
     def _require_namesakes(self, names: Sequence[str]) -> None:
-        """Refuse a name that would go, by position, to another argument than its own."""
+        """Refuse a name that the function has, if matching by order would send it elsewhere."""
         if self.parameters is not None or self._takes_by_name(names):
             return
         if self._settings:
@@ -337,7 +337,7 @@ class DensityFamily(Family):
         return 0.0
 
     def _warn_of_optics(self, modes: Iterable[int], unasked: bool) -> None:
-        """A qubit is always in doubt, and a few more levels are if optics were not asked for."""
+        """Warn for a qubit. For 3 or 4 levels, warn only if the user did not choose the optics."""
         if self.bosonic:
             return
         sizes, few = self.dims or (), range(3, _FEWEST_LEVELS) if unasked else range(3)

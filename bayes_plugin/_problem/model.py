@@ -104,7 +104,7 @@ class Model:
         return priors.source_of(self.steady) or own
 
     def repeats_after_a_turn(self, column: int) -> bool | None:
-        """None if the family is not known a turn away."""
+        """Whether adding 2 pi gives the same states. None if they cannot be evaluated there."""
         values = self.prior.from_uniform(np.tile(_TURN_TESTS[:, None], len(self.names)))[:, column]
         try:
             here, there = np.split(
@@ -132,7 +132,7 @@ class Model:
         return np.column_stack([self.parameter(t, plain[:, t.rows]) for t in self.loss.terms])
 
     def parameter(self, term: Term, targets: Array) -> Array:
-        """Where a user's inverse is undefined or folds back, the nearest end of the prior."""
+        """Invert f. Where a user's inverse fails, return the nearest end of the prior."""
         theta = term.scoring.parameter(targets)
         if term.loss in NAMED.values():
             return theta
@@ -227,7 +227,7 @@ class Model:
             noise=self.state_error,
             footprint=self.footprint,
         )
-        # Rounding theta blurs every loss, as it does the prior's.
+        # Rounding theta adds an error to every loss, as it does to the prior's.
         cropping = _CUTOFF_GAIN * self.lost * settled.ensemble.variance
         return settled._replace(error=settled.error + self._rounding * settled.msl**0.5 + cropping)
 

@@ -137,7 +137,7 @@ def noise_prior(noise: Noise, family: Family) -> Prior | None:
 
 
 def model_of(problem: Problem) -> Model:
-    """The one way from a user's problem to the machinery behind it."""
+    """The `Model` behind a user's problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a bp.Problem(family, prior), not {type(problem).__name__}.")
     return problem._model

@@ -159,7 +159,7 @@ def _finished(
         return not is_sampled or best.level > 1 or attempt.error > 0
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:
-        return False  # nodes so far apart that each is recognised: keep refining
+        return False  # the nodes are so far apart that they can be told apart: keep refining
     stalled = attempt.error >= 0.9 * before.error and best.level > 2 and not is_sampled
     stuck = stalled or attempt.at_limit
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

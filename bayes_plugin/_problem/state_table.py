@@ -113,7 +113,7 @@ def _axis(
 
 @lru_cache(maxsize=4)
 def quick_states(model: Model) -> Callable[[Array], States]:
-    """A posterior in several parameters visits so many points that a table repays its making."""
+    """States from a table, if several parameters need so many of them that this is faster."""
     size = math.prod(model.dims)
     if len(model.names) == 1 or not 1 < size <= _QUICK_SIZE or model.space.listed:
         return model.states

@@ -65,7 +65,7 @@ def fit(gram: Array, pulls: Array, sizes: Array) -> Fit:
     kept = values > 10 * noise
     solution = along[kept] / values[kept, None]
     gains = (along[kept] * solution).sum(axis=1)
-    # What hides in rounding is judged by what the directions just above it hold.
+    # Estimate what the dropped directions hold from the weakest ones that were kept.
     hidden = (along[~kept] ** 2).sum() / (10 * noise)
     if not kept.all():
         hidden += gains[values[kept] < 1e4 * noise].sum()

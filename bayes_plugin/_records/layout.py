@@ -44,7 +44,7 @@ def detect(head: list[Line], analog: bool, decimal: str | None, start_is_given: 
     table = [cells_of(text, delimiter) for _, text in head]
     data = [_is_data(cells, width, numeric) for cells in table] + [True]
     data[:2] = [is_data and not _is_index_header(table, k) for k, is_data in enumerate(data[:2])]
-    # An empty cell just above a header is a spacer, not a lost shot.
+    # An empty cell just above a header is only layout, and not a missing shot.
     start = next(k for k, cells in enumerate(table) if data[k] and (any(cells) or data[k + 1]))
     if start_is_given:
         start -= start > 0 and _is_half_numeric(table[start - 1], width, numeric)
@@ -180,7 +180,7 @@ def _settle_start(
                 f"shot. Mend it, or settle it with --skip-rows {number} (skip_rows= in Python)."
             )
     elif len(rest) > 2 and _may_be_names(first, rest, numeric, analog):
-        # Whole numbers above many that are not whole are hardly a shot.
+        # A row of whole numbers above many rows of decimals is unlikely to be a shot.
         is_header = len(rest) >= _CONVINCING_ROWS and any(
             not any(row[k].lstrip("-").isdecimal() for row in rest) for k in numeric
         )

@@ -33,7 +33,7 @@ def descend(
         new_loss, new_slope = objective(x[active] + step, active)
         gained = loss - new_loss
         taken = gained > -settings.SUFFICIENT_DECREASE * hoped
-        # After a miss, aim for the bottom of the parabola through what is known.
+        # If a step did not lower the loss, try the minimum of the parabola through it.
         bottom = np.nan_to_num(hoped / np.minimum(2 * (gained + hoped), -TINY)).clip(0.1, 0.5)
         shares[active] = np.where(taken, 1, shares[active] * bottom)
         moved = active[taken]
@@ -78,7 +78,7 @@ def _updated(inverse: Array, step: Array, before: Array, after: Array) -> Array:
     curvature, fall = (step * change).sum(axis=1), -(step * before).sum(axis=1)
     image = apply(inverse, change)
     bend = (change * image).sum(axis=1)
-    # Where the slope is still steep the step was timid, in directions not yet explored too.
+    # If the slope is still steep, the step was too short. Lengthen it in all directions.
     steep = curvature < (1 - settings.STEEP) * fall
     rho = np.where(steep, 0, 1 / np.maximum(curvature, TINY))
     growth = np.where(steep, 3, (curvature / np.maximum(bend, TINY)).clip(1, 3))

@@ -37,7 +37,7 @@ def hermitian_basis(modes: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """What may stand before the detectors `kinds`. With no displacement, `mean` is only mapped."""
+    """What may stand before the detectors `kinds`. `mean` is the average state's mean."""
 
     kinds: tuple[str, ...]
     mean: Array

@@ -12,7 +12,7 @@ from .search import Search
 
 
 def caveat(search: Search, plan: Plan) -> str:
-    """What an ideal bench's answer should say of itself."""
+    """A note for the summary, if a realistic detector would remove the lead over homodyne."""
     circuit, bench = plan.apparatus, search.hardware
     if not isinstance(circuit, Circuit) or "homodyne" not in bench.detectors:
         return ""

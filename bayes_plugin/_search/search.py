@@ -137,7 +137,7 @@ class Search:
         return {c: plan for c in circuits if isinstance(plan := self.assessed(c).result, Plan)}
 
     def _promising(self, finalists: Sequence[Finalist]) -> list[Circuit]:
-        """Those that are worth their loss at full accuracy, which can cost more than the search."""
+        """The finalists that could win. Only those get an exact loss, since that is slow."""
         if not finalists:
             return []
         by_loss = ranked(np.array([f.rough for f in finalists]), settings.EQUAL_LOSS)
@@ -164,7 +164,7 @@ class Search:
             return is_no_simpler
         if other.trusted:
             return is_no_simpler and plan.msl <= matching
-        # Its counters pooled too much on the landscape, so look once with all their counts.
+        # The search merged too many high counts, so check the loss once with all counts.
         first = captured(
             lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)
         ).result

@@ -62,7 +62,7 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
         for turn in (0, *turns)
     ]
     best = _tuned(loss, starts)
-    # More stages can imitate fewer, but fainter taps can also mislead the policy.
+    # More stages are not always better: weaker readings can mislead the policy.
     while best.stages > 2:
         fewer = 2 ** ((best.stages - 1).bit_length() - 1)
         if is_better(best, best._replace(stages=fewer)):

@@ -61,7 +61,7 @@ def textbook_pairs() -> Designs:
 
 
 def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Array, Designs]:
-    """Strongly squeezed starts near the origin share a saddle. One stays, and two leave it.
+    """Strongly squeezed starts near the origin sit on a saddle. Keep one, and move two off it.
 
     It returns which of the designs are kept, and those.
     """

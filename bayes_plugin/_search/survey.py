@@ -51,7 +51,7 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
 
 
 def goal_for(model: Model, shots: int) -> Goal:
-    """Many shots count only as many as the nodes resolve. More would scale all losses alike."""
+    """What to minimise. Shots are capped at what the nodes resolve: more only scale all losses."""
     coarse = _coarse(model) if model.is_gaussian else None
     if shots == 1:
         return OneShot(coarse or model.ensemble(2))

@@ -41,7 +41,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """Each stage is computed when it is first asked for, so a hopeless template costs little."""
+    """One choice of detectors and gates. Each round runs only when its result is asked for."""
 
     landscape: Landscape
     hardware: Hardware
@@ -218,7 +218,7 @@ class Template:
         chart, detectors = Chart(self.gates, start.designs), self._resolving(start.designs)
 
         objective = self._objective(chart, detectors, log2_draws)
-        with np.errstate(all="ignore"):  # a trial step that overflows is only a miss
+        with np.errstate(all="ignore"):  # a trial step that overflows is simply rejected
             losses, x = descend(
                 objective, chart.origin, steps, lambda loss: tolerance * self.landscape.scale(loss)
             )

@@ -70,7 +70,7 @@ def _one_less(circuit: Circuit) -> Iterator[Circuit]:
 
 
 def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
-    """Round the settings as far as that is free, so that their last digits are not luck.
+    """Round the settings as far as that is free, so that their last digits are reproducible.
 
     Those near 0 or a multiple of pi/4 go there, all at once or one by one. The others keep the
     fewest decimals that they need.

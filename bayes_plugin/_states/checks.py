@@ -141,7 +141,7 @@ def as_ket_or_matrix(array: Array, dims: tuple[int, ...] | None) -> Array:
 
 
 def mend_kets(stack: Array, values: Values) -> Array:
-    """Like the two below, move each to the nearest state, in place, and return how far that was."""
+    """Move each to the nearest valid state, in place, and return how far it moved."""
     parts = stack.view(float)
     squares = np.einsum("ni,ni->n", parts, parts)
     noise = _unnormalised(squares, values, "")

@@ -60,7 +60,7 @@ def value_of(node: Any, variables: Mapping[str, Any]) -> Any:
 
 
 def settled(value: Any) -> Any:
-    """A finite Python number wherever no symbol is left."""
+    """Turn an expression with no symbols into a finite Python number."""
     if isinstance(value, sympy.Basic):
         parts = list(itertools.islice(sympy.preorder_traversal(value), _MOST_TERMS + 1))
         if len(parts) > _MOST_TERMS:

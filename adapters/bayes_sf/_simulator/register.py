@@ -10,7 +10,7 @@ from .._program.steps import Step
 
 
 class Register:
-    """Each lit mode has a slot in `state`. A measurement empties its mode, and frees the slot."""
+    """Each mode that holds light has a slot in `state`. Measuring the mode frees its slot."""
 
     def __init__(self, modes: int) -> None:
         self.modes, self.state = modes, State(0)

@@ -17,7 +17,7 @@ from .register import Register
 
 
 class Run:
-    """Photon counts wait until they are needed, so that separate commands are drawn jointly."""
+    """One run of a circuit. Counts are drawn as late as possible, and therefore jointly."""
 
     def __init__(self, modes: int, rng: np.random.Generator) -> None:
         self.register, self._rng = Register(modes), rng
@@ -54,7 +54,7 @@ class Run:
         return dict(self._outcomes)
 
     def _keep_one_shot_unless(self, shots: int) -> None:
-        """Shots carry over from an earlier run if there are as many; otherwise its last does."""
+        """Keep all of an earlier run's shots if the number is the same, or else its last one."""
         state = self.state
         state.means, state.cov = (
             x if len(x) == shots else x[-1:].copy() for x in (state.means, state.cov)

@@ -10,7 +10,7 @@ from .counter import Counter
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdDetector(Counter):
-    """Strawberry Fields' has no dark counts, so with them a counter's zero stands for no click."""
+    """Strawberry Fields' own has no dark counts. With those, a counter is emitted instead."""
 
     kind = "threshold"
 

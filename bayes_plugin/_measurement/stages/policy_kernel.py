@@ -66,7 +66,7 @@ def walk(
                 h[mode], h[mode + modes] = root * math.cos(angle), root * math.sin(angle)
                 h[d] = outcomes[shot, stage, mode]
                 if len(true):
-                    # The noise keeps its sense when the angle jumps by pi, for smoother sampling.
+                    # The noise keeps its sign when the angle jumps by pi, for smoother sampling.
                     if stage > 0 and math.cos(angle - angles[shot, stage - 1, mode]) < 0:
                         signs ^= 1 << mode
                     mean, variance = _predict(axes, state, count, h, work)

@@ -15,7 +15,7 @@ _NO_DIRECTION = 1e-14  # a mean this short is rounding
 
 
 class CircularLoss(Scoring):
-    """Estimates lie in a turn that holds the prior if one can, centred as nearly on its median."""
+    """Estimates lie in a range of 2 pi that holds the prior, centred near its median."""
 
     width, period = 2, TURN
 
