@@ -21,17 +21,10 @@ from strawberryfields import ops
 SWITCHED_OFF = {
     "Starts that null a state": {"NULLING": settings.SCATTERED},
     "Starts beside a saddle": {"STRONG": np.inf},
-    "Starts in different valleys": {"DISTINCT": 0.0},
-    "Fewer starts on many nodes": {"FULL_EFFORT_NODES": 10**9},
     "Dropping circuits that lag": dict.fromkeys(["SCREEN_LAG", "ROUGH_LAG", "SIMPLER_LAG"], 1e9),
     "More rounds of descent": {"ROUNDS": 1},
-    "Spare counts": {"COUNT_MARGIN": 1.0},
     "More draws after a descent": {"CHECK_SAMPLES": 0},
-    "More draws for the last design": {"LAST_SAMPLES": settings.FINE_SAMPLES},
-    "A second valley of angles": {"ANGLE_VALLEYS": 1},
-    "A first look at pooled counts": {"FIRST_LOOK_LAG": np.inf},
     "Dropping faint nodes": {"FAINT_NODE": 0.0},
-    "Keeping a few extra nodes": {"WORTH_THINNING": 1.0},
 }
 RANDOM_PROBLEMS = 12
 

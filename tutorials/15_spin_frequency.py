@@ -51,7 +51,7 @@ adaptive.plot(ax=fixed.plot(label="always wait π"))
 plt.show()
 
 # %% [markdown]
-# In a live run the waits grow as the frequency becomes known, up to about T2.
+# In a live run the waits grow as the frequency becomes known, up to about half of T2.
 
 # %%
 run, rng, waits = experiment.start(), np.random.default_rng(0), []

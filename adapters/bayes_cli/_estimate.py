@@ -29,7 +29,7 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     if options.drop_outliers:
         if 2 * len(outliers) >= len(records.samples):
             raise bp.InputError(
-                "Half of the rows or more are impossible, so they are no glitches. Run without "
+                "Half of the rows or more are impossible, so they are not glitches. Run without "
                 "--drop-outliers to see what to check."
             )
         masked = np.ma.array(records.samples, mask=False)

@@ -94,7 +94,7 @@ class Adaptive:
             for line, entry in enumerate(entries, start=2):
                 if ("ask" in entry) == bool(asked):
                     warn(
-                        f"{path}, line {line}: two handles wrote here at once, so shots may be "
+                        f"{path}, line {line}: two runs wrote here at once, so shots may be "
                         "left out, or be read with the wrong measurement. Check the lines near it."
                     )
                 if "ask" in entry:
@@ -213,6 +213,6 @@ class Adaptive:
                 self._journal.append(entry, alone=True)
         except MovedOnError as error:
             raise InputError(
-                f"{error} Nothing was added. To go on with this handle, save it to another path "
+                f"{error} Nothing was added. To go on with this run, save it to another path "
                 "and repeat the call. To go on with the file, use Adaptive.resume."
             ) from None

@@ -100,7 +100,7 @@ def warn_of_calibration(inference: Inference, reading: Reading) -> None:
     if (shift := math.hypot(*shifts)) > TOLERATED:
         warn(
             f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate "
-            f"by about {shift:.2g} times the standard deviation, which leaves that out. Take "
+            f"by about {shift:.2g} times the standard deviation, which omits that error. Take "
             f"{1.5 * shots * (shift / TOLERATED) ** 2:,.0f} vacuum shots or more."
         )
 

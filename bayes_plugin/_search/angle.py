@@ -40,7 +40,7 @@ def best_angle(
     if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the states have no phase
         return loss(0.0), _designs(np.zeros(1))
     found = []
-    for k in valleys[ranked(losses[valleys])][: settings.ANGLE_VALLEYS]:
+    for k in valleys[ranked(losses[valleys])]:
         if losses[k] > settings.ANGLE_LAG * losses.min():
             continue
         bounds = (

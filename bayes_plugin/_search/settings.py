@@ -20,7 +20,6 @@ EFFORT = {
     "simpler": Effort(5, 3, 1),
     "matrices": Effort(5, 3, 1),  # each design costs a pass through a large number basis
 }
-FULL_EFFORT_NODES = 100  # with each doubling of the nodes beyond this, half the starts are screened
 FEWEST_SCREENED = 4  # as a power of two
 
 # Survey
@@ -33,7 +32,6 @@ MOST_LEVELS = 12  # by then every rule has more than the most nodes
 NODES_PER_STRIDE = 3  # along one parameter, since nodes follow the prior and not the path
 BULK = 0.4999  # either side of the median: the path beyond it holds too little to matter
 FAR_APART = 2e-3  # the weight of nodes that may be more than a stride from their neighbour
-WORTH_THINNING = 1.5  # times the nodes that are wanted; fewer than that are kept as they are
 SURPLUS = 4  # times the nodes that are wanted, from which a rule for many shots is thinned
 BOX_FILLING = 0.7  # the share of a box of several parameters that is not in its empty corners
 FEWEST_ALONG = 4  # nodes along each of several parameters
@@ -50,7 +48,6 @@ STAND_IN_DOUBLINGS = 2  # less screening, since many shots leave few good valley
 # Landscape
 ROUGH_SAMPLES, FINE_SAMPLES, TIDY_SAMPLES = 7, 9, 11  # of dyne outcomes, as powers of two
 CHECK_SAMPLES = 2  # more powers of two, with which the end of a descent is scored
-LAST_SAMPLES = 13  # to score a finished design, so that a lucky sample cannot make it the leader
 FOLDED_COUNTS = 1e-5  # the weight with which high counts may fold back on low ones
 EMPTY_CELL = 1e-12  # a cell less likely than this holds only rounding, and gets no slope
 SPILL = 1e-6  # of the probability, at the edge of a number basis
@@ -62,7 +59,6 @@ EMITTED_PHOTONS = {1: 20_000, 2: 127, 3: 11}
 PHOTONS_BESIDE_DYNE = 16  # there each count is a cell for every sampled outcome
 PHOTONS_TIMES_NODES = 100_000  # keeps one design's table in cache
 FEWEST_PHOTONS = 8
-COUNT_MARGIN = 1.5  # over the counts that a design needs, since descent makes it brighter
 SEARCH_TAIL = 1e-3  # the probability that is pooled while searching
 EMITTED_TAIL = 1e-8  # and in the circuit that is returned
 TRUSTED_TAIL = 1e-2  # with more than this pooled, a rough loss says little about the true one
@@ -72,9 +68,8 @@ SCATTERED, NULLING, UNMOVED = 0.55, 0.85, 0.93  # running shares of the kinds of
 AMPLIFIED = 2.5  # the r of starts that amplify one quadrature, as a lossy detector wants
 # A counter behind a strong squeezer reads |x|, a saddle. Valleys lie a little off it, along x.
 OFF_CENTRE, STRONG = 3.5, 1.0  # that displacement in vacuum sds, for starts whose r is above this
-DISTINCT = 0.45  # starts nearer than this are in one valley
 ANGLES = 16  # scanned for one homodyne detector
-ANGLE_VALLEYS, ANGLE_LAG = 2, 1.1  # valleys that are refined, if within this factor of the best
+ANGLE_LAG = 1.1  # a valley is refined if its loss is within this factor of the best
 ANGLE_TIE = 1e-7  # of the loss: angles that differ by less are equal
 ANGLE_BRACKET, ANGLE_TOLERANCE = 0.03, 2e-5  # the latter changes a loss by about 1e-9
 
@@ -96,7 +91,6 @@ FINE_LAG = 0.01  # rough losses are good to about half of this
 # Choose
 ALLOWANCE = 1e-3  # of the loss, for a simpler circuit
 ALLOWED_GAIN = 0.1  # but not more than this share of a small gain
-FIRST_LOOK_LAG = 2.0  # allowances: the coarsest level is good to well within one
 PRUNING_SHARE = 0.7  # of the allowance, leaving the rest for the landscape's error
 MOST_PRUNED = 14  # components: the trials grow as their square
 ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there

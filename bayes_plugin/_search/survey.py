@@ -113,7 +113,7 @@ def _coarse(model: Model) -> Ensemble:
         is_fine = weights[1:] @ (strides > settings.STRIDE) < settings.FAR_APART
         if listed or is_fine or REFINEMENT * len(kept) > settings.MOST_NODES:
             break
-    if len(weights) > settings.WORTH_THINNING * wanted:
+    if len(weights) > wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
     return model.ensemble_at(points, weights)
 

@@ -23,7 +23,7 @@ _TAIL_BYTES = 4096
 
 
 class MovedOnError(InputError):
-    """The journal is not as this handle left it."""
+    """The journal is not as this run left it."""
 
 
 class Journal:

@@ -55,7 +55,7 @@ def best_input(
         starts = [ket]
     else:
         warn(
-            "The probe was chosen on nodes that do not resolve it, so a better one may be near. "
+            "The search used too few points of the prior, so a better probe may exist. "
             "Narrow the prior."
         )
     largest = ket[np.argmax(np.abs(ket))]
