@@ -14,7 +14,7 @@ from .._problem.model import Model
 from .._warnings import held_warnings
 from . import order_checks
 from .likelihood import Record
-from .posterior import Density
+from .posterior import JointDensity
 from .rounding import bin_widths, unrounding
 
 FALSE_ALARMS = 1e-5  # of each test, on clean data
@@ -45,7 +45,7 @@ class Fit(Protocol):
     @property
     def shots(self) -> int: ...
     @property
-    def density(self) -> Density: ...
+    def density(self) -> JointDensity: ...
     @property
     def best(self) -> Array: ...
     @property

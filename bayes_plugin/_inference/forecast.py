@@ -22,6 +22,7 @@ from .trials import Simulator, Trials
 
 _REPLICATES = 8  # independent sets of quasi-random true values, whose scatter gives the error
 _FIRST_RECORDS, _MOST_RECORDS = 5, 9  # in each, as powers of two
+_NOISY, _MORE_RECORDS = 0.015, 3  # above this standard error, more doublings and work are allowed
 _AIM = 0.006  # the standard error that is enough, as a share of the loss
 _QUIET = 0.05  # and the one that is too large to pass without a warning
 _MOST_WORK = 150_000  # states, or as many times 100 cells: past this the records are not doubled
@@ -144,15 +145,17 @@ def simulate(
         gap = abs(_Run(half, shots, seed, _FIRST_RECORDS).msl - run.msl)
         if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
             break
-    while not rough and run.noise > _AIM * run.msl and run.log2_count < _MOST_RECORDS:
-        doublings = min(math.ceil(math.log2(run.noise / (_AIM * run.msl))), 2)
-        while doublings and run.work << doublings > _MOST_WORK * (
-            4 if run.noise > 0.015 * run.msl else 1
-        ):
+    while not rough and run.noise > _AIM * run.msl:
+        extra = _MORE_RECORDS * (run.noise > _NOISY * run.msl)
+        wanted = math.ceil(math.log2(run.noise / (_AIM * run.msl)))
+        doublings = min(wanted, 2, _MOST_RECORDS + extra - run.log2_count)
+        while doublings > 0 and run.work << doublings > _MOST_WORK * (1 + extra):
             doublings -= 1
-        if not doublings:
+        if doublings <= 0:
             break
-        run = _Run(simulator, shots, seed, min(run.log2_count + doublings, _MOST_RECORDS))
+        run = _Run(simulator, shots, seed, run.log2_count + doublings)
+    if gap > _SAMPLE_GAP * run.msl and run.log2_count > _FIRST_RECORDS:  # it may have been noise
+        gap = abs(_Run(half, shots, seed, run.log2_count).msl - run.msl)
     bias = _SCATTERED_BIAS * run.msl * (simulator.cloud.size > 1 and not simulator.cloud.is_exact)
     forecast = Forecast(shots, run.msl, math.hypot(run.noise, gap, bias) + unseen_loss(model))
     return Simulated(forecast, run.confusion(model.loss.columns[0]), _doubt(model, run, forecast))
@@ -215,6 +218,7 @@ class _Run:
         before = simulator.evaluations
         self.trials: Trials = simulator.run(coordinates, self._truths, shots, rng)
         self.work = (simulator.evaluations - before) * (1 + simulator.records.size // 100)
+        self.work += len(chosen) * len(cloud.points) // 100
         self._parts = self._weights * self.trials.losses
         means = self._parts.reshape(_REPLICATES, -1).sum(axis=1)
         self.msl, self.noise = (

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,13 +19,12 @@ from .._problem.losses.named import NAMED
 from .._problem.marginals import Points
 from .._problem.model import Model
 from .._problem.prior import Prior
-from .._problem.space import Space
 from .._problem.tabulated import Tabulated
 from .._warnings import warn
 from .checks import Verdict, check
 from .folding import folded_around
 from .likelihood import Likelihood, Record
-from .posterior import EarlierShots, PosteriorDensity, effective_values
+from .posterior import EarlierShots, JointDensity, PosteriorDensity, effective_values
 
 _BINNING_SHIFT, _BINNING_LEVELS = 0.01, 6  # in sds: bins are halved until they move the mean less
 _SEAM, _SEAM_WEIGHT = 0.5, 0.005  # this weight, so near each end, moves a mean by 0.03 or more
@@ -34,20 +33,6 @@ _JOINT_POINTS = 1024  # that stand for a joint posterior in calculations on one 
 _MANY_POINTS = 50  # in a listed prior, which then is likely to stand for a continuous one
 _FEWEST_SAMPLES = 10  # scattered points need more than a grid's two values
 _SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
-
-
-class Density(Protocol):
-    """A posterior: its marginals, and weighted points in all the parameters."""
-
-    space: Space
-
-    @property
-    def log_evidence(self) -> float: ...
-
-    @property
-    def nodes(self) -> tuple[Array, Array]: ...
-
-    def marginal(self, column: int) -> Tabulated | Points: ...
 
 
 class _Past(NamedTuple):
@@ -72,7 +57,7 @@ class Inference:
         records: Sequence[Record],
         *,
         earlier: "Inference | None" = None,
-        density: Density | None = None,
+        density: JointDensity | None = None,
     ) -> None:
         """After an `earlier` posterior, its shots are counted and its range of angles is kept."""
         self.model, self.records = model, [record for record in records if record.batch.shots]
@@ -99,14 +84,14 @@ class Inference:
 
     @classmethod
     def of_density(
-        cls, model: Model, density: Density, shots: int, verdict: Verdict
+        cls, model: Model, density: JointDensity, shots: int, verdict: Verdict
     ) -> "Inference":
         """For a posterior that was found and checked in another way, as under drift."""
         made = cls(model, [], density=density)
         made.shots, made.verdict = shots, verdict
         return made
 
-    def _settled(self) -> Density:
+    def _settled(self) -> JointDensity:
         for level in range(1, 1 + _BINNING_LEVELS):
             coarse = self.likelihood
             self.density = PosteriorDensity(self.model.space, coarse, self.model.loss.columns[0])

@@ -1,6 +1,7 @@
 """The one posterior: a prior and a likelihood, with nodes that follow it as it narrows."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -21,6 +22,20 @@ _NEGLIGIBLE = 45.0  # in log mass below the largest slice: such a slice needs no
 _SCOUTS = 4  # points from which the peaks of a slice are sought, as a power of two
 _EFFORT = 1
 _POOR_FIT = 0.05  # the effective share of a slice's nodes, below which it is doubtful
+
+
+class JointDensity(Protocol):
+    """A posterior: its marginals, and weighted points in all the parameters."""
+
+    space: Space
+
+    @property
+    def log_evidence(self) -> float: ...
+
+    @property
+    def nodes(self) -> tuple[Array, Array]: ...
+
+    def marginal(self, column: int) -> Tabulated | Points: ...
 
 
 class PosteriorDensity:

@@ -70,7 +70,7 @@ def resolve(
             raise ConvergenceError("The posterior has too much structure. Narrow the prior.")
         owners, points = owners[parents], panel_rule(low, high, ORDER)[0]
         is_exact, inherited = is_exact[parents], values[parents]
-        values = np.empty(np.shape(points))
+        values = np.empty((len(points), ORDER))
         if is_exact.any():  # where a panel's polynomial was already right, its halves need no calls
             halves = np.vstack(np.hsplit(inherited[: len(low) // 2] @ _to_halves(), 2))
             values[is_exact] = halves[is_exact]

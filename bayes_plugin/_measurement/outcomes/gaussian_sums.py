@@ -150,8 +150,8 @@ def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importan
     work = (spans / np.transpose(spacings)).clip(max=[len(x) for x in axes]).prod(axis=1).sum()
     _limits.require(work / 2, _limits.LIKELIHOODS, "likelihoods", _CURE)
     sums = np.zeros((*map(len, axes), len(weights)))
-    given = parts.means, parts.root, reaches, weights.T
-    add_normal_densities(*(np.array(x, float, order="C") for x in given), *axes, sums)
+    given = [np.array(x, float, order="C") for x in (parts.means, parts.root, reaches, weights.T)]
+    add_normal_densities(*[*given, *axes, sums])
     return np.ascontiguousarray(sums.reshape(-1, len(weights)).T)
 
 
