@@ -1,6 +1,7 @@
 """What each heuristic of the search earns. The baseline is the search without it.
 
 A heuristic stays if some problem loses 0.1% without it, or all together take 10% longer.
+Distinct starts and spare counts stay because tests/test_reproducible.py fails without them.
 """
 
 import time
@@ -21,6 +22,8 @@ from strawberryfields import ops
 SWITCHED_OFF = {
     "Starts that null a state": {"NULLING": settings.SCATTERED},
     "Starts beside a saddle": {"STRONG": np.inf},
+    "Starts in different valleys": {"DISTINCT": 0.0},
+    "Spare counts": {"COUNT_MARGIN": 1.0},
     "Dropping circuits that lag": dict.fromkeys(["SCREEN_LAG", "ROUGH_LAG", "SIMPLER_LAG"], 1e9),
     "More rounds of descent": {"ROUNDS": 1},
     "More draws after a descent": {"CHECK_SAMPLES": 0},

@@ -59,6 +59,7 @@ EMITTED_PHOTONS = {1: 20_000, 2: 127, 3: 11}
 PHOTONS_BESIDE_DYNE = 16  # there each count is a cell for every sampled outcome
 PHOTONS_TIMES_NODES = 100_000  # keeps one design's table in cache
 FEWEST_PHOTONS = 8
+COUNT_MARGIN = 1.5  # spare counts: without them a descent stalls at a place that rounding decides
 SEARCH_TAIL = 1e-3  # the probability that is pooled while searching
 EMITTED_TAIL = 1e-8  # and in the circuit that is returned
 TRUSTED_TAIL = 1e-2  # with more than this pooled, a rough loss says little about the true one
@@ -68,6 +69,7 @@ SCATTERED, NULLING, UNMOVED = 0.55, 0.85, 0.93  # running shares of the kinds of
 AMPLIFIED = 2.5  # the r of starts that amplify one quadrature, as a lossy detector wants
 # A counter behind a strong squeezer reads |x|, a saddle. Valleys lie a little off it, along x.
 OFF_CENTRE, STRONG = 3.5, 1.0  # that displacement in vacuum sds, for starts whose r is above this
+DISTINCT = 0.45  # starts nearer than this are in one valley
 ANGLES = 16  # scanned for one homodyne detector
 ANGLE_LAG = 1.1  # a valley is refined if its loss is within this factor of the best
 ANGLE_TIE = 1e-7  # of the loss: angles that differ by less are equal

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._arrays import Array, apply, transposed
 from .._numerics.rules import sobol
-from .._numerics.ties import canonical_eigh
+from .._numerics.ties import canonical_eigh, ranked
 from .._optics.symplectic import passive, polar, squeezer
 from . import settings
 from .designs import Chart, Designs, Gates, joined
@@ -81,3 +81,18 @@ def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Ar
 def allowed(gates: Gates, designs: Designs) -> Designs:
     chart = Chart(gates, designs)
     return chart.designs(chart.origin)
+
+
+def distinct_best(gates: Gates, designs: Designs, losses: Array, count: int) -> list[int]:
+    """The best designs that are not near a better one."""
+    features = np.hstack([designs.matrices.reshape(len(losses), -1), designs.positions])
+    if len(gates.kinds) == 1 and not len(gates.turns):  # a last phase makes no other design
+        unitaries, z = polar(designs.matrices)
+        centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
+        features = np.column_stack([2 * z[:, 0, 0], centre / 2 * gates.displaces])
+    chosen: list[int] = []
+    left = ranked(losses, settings.EQUAL_LOSS)
+    while len(left) and len(chosen) < count:
+        chosen.append(int(left[0]))
+        left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > settings.DISTINCT]
+    return chosen

@@ -24,7 +24,7 @@ from .designs import Chart, Designs, Gates
 from .gaussian_landscape import most_resolved
 from .hardware import Hardware, detector_on, efficiencies
 from .landscape import Landscape
-from .starts import off_centre, scattered
+from .starts import distinct_best, off_centre, scattered
 
 
 class Found(NamedTuple):
@@ -63,7 +63,7 @@ class Template:
             starts = scattered(landscape, gates, self.anchors, self._effort.screened)
         detectors = self.detectors([self._most(settings.SCREENED_PHOTONS)] * landscape.modes)
         losses = landscape.losses(detectors, starts, settings.ROUGH_SAMPLES)
-        chosen = ranked(losses, settings.EQUAL_LOSS)[: self._effort.followed]
+        chosen = distinct_best(gates, starts, losses, self._effort.followed)
         kept, designs = off_centre(landscape, gates, starts.at(chosen))
         return Found(losses[chosen][kept], designs, detectors)
 
@@ -76,7 +76,7 @@ class Template:
     @cached_property
     def fine(self) -> Found:
         losses, designs, detectors = self.rough
-        leaders = ranked(losses, settings.EQUAL_LOSS)[: self._effort.finished]
+        leaders = distinct_best(self.gates, designs, losses, self._effort.finished)
         best = Found(losses[leaders], designs.at(leaders), detectors)
         is_exact = self.gates.counted.all() or self.landscape.modes == 1
         steps = settings.FINE_STEPS if is_exact else settings.SAMPLED_STEPS
@@ -188,7 +188,9 @@ class Template:
         """Detectors whose counters resolve enough photons for designs near these."""
         if "counting" not in self.gates.kinds:
             return self.detectors([0] * self.landscape.modes)
-        tops = np.array(self.landscape.photons(designs, settings.SEARCH_TAIL))
+        tops = (
+            np.array(self.landscape.photons(designs, settings.SEARCH_TAIL)) * settings.COUNT_MARGIN
+        )
         most = self._most(settings.SEARCHED_PHOTONS)
         return self.detectors(
             np.minimum(tops.clip(min=settings.FEWEST_PHOTONS), most).astype(int).tolist()
