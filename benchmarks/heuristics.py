@@ -2,6 +2,7 @@
 
 A heuristic stays if some problem loses 0.1% without it, or all together take 10% longer.
 Distinct starts and spare counts stay because tests/test_reproducible.py fails without them.
+Fewer starts and the first look save their time on brighter problems than these.
 """
 
 import time
@@ -27,6 +28,8 @@ SWITCHED_OFF = {
     "Dropping circuits that lag": dict.fromkeys(["SCREEN_LAG", "ROUGH_LAG", "SIMPLER_LAG"], 1e9),
     "More rounds of descent": {"ROUNDS": 1},
     "More draws after a descent": {"CHECK_SAMPLES": 0},
+    "Fewer starts on many nodes": {"FULL_EFFORT_NODES": 10**9},
+    "A first look at pooled counts": {"FIRST_LOOK_LAG": np.inf},
     "Dropping faint nodes": {"FAINT_NODE": 0.0},
 }
 RANDOM_PROBLEMS = 12

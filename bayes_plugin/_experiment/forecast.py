@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PILOT_RUNS, _FIRST_RUNS, _MOST_RUNS = 32, 256, 16_384
+_LONG_RUN = 500  # shots: longer runs differ less from each other, so fewer are tried first
 _AIM = 0.02  # the standard error that is enough, as a share of the loss
 _QUIET = 0.2  # and the one that is too large to pass without a warning
 _MOST_WORK = 3e11  # products, which take some 15 s: past this no more runs are added unasked
@@ -273,7 +274,8 @@ class Forecaster:
         return float(self.simulated(runs, None).curves[:, -1].mean())
 
     def forecast(self, runs: int | None, executor: Executor | None) -> RunForecast:
-        done = self.simulated(runs or _FIRST_RUNS, executor)
+        first = _FIRST_RUNS // 2 if self._longest > _LONG_RUN else _FIRST_RUNS
+        done = self.simulated(runs or first, executor)
         while runs is None:
             count, losses = len(done.curves), done.curves[:, -1]
             wanted = 1.1 * (losses.std() / (_AIM * losses.mean() + 1e-300)) ** 2

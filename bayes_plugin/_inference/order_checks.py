@@ -42,7 +42,7 @@ def largest_change(values: Array, inflation: float) -> Change:
     lengths = [count >> k for k in range(1, count.bit_length()) if count >> k >= _SHORTEST_WINDOW]
     found, largest = [], np.abs(values).max() * inflation
     for length in lengths:
-        starts = np.unique(np.append(np.arange(0, count - length, length // 2), count - length))
+        starts = np.append(np.arange(0, count - length, length // 2), count - length)
         totals, rest = sums[starts + length] - sums[starts], 1 - length / count
         # The shots inside the window, and those outside it, may be the more informative ones.
         inside = np.maximum(

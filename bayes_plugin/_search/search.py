@@ -9,11 +9,12 @@ import numpy as np
 from .._captured import Captured, captured
 from .._errors import LimitError
 from .._inference.plan import Plan, assess
-from .._measurement.apparatus import Apparatus
+from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.circuit import Circuit
 from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.ties import ranked
 from .._problem.model import Model
+from .._problem.settle import Attempt
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import Projected
 from .._warnings import warn
@@ -161,7 +162,14 @@ class Search:
         )
         if kept.circuit.detectors == other.circuit.detectors and kept.rough <= matching:
             return is_no_simpler
-        return other.trusted and is_no_simpler and plan.msl <= matching
+        if other.trusted:
+            return is_no_simpler and plan.msl <= matching
+        # The search merged too many high counts, so check the loss once with all counts.
+        first = captured(
+            lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)
+        ).result
+        margin = settings.FIRST_LOOK_LAG * allowance(plan.msl, self.model.prior_msl)
+        return isinstance(first, Attempt) and first.msl - first.error > plan.msl + margin
 
     @cached_property
     def _measured(self) -> list[Apparatus]:

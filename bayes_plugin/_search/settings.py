@@ -20,6 +20,7 @@ EFFORT = {
     "simpler": Effort(5, 3, 1),
     "matrices": Effort(5, 3, 1),  # each design costs a pass through a large number basis
 }
+FULL_EFFORT_NODES = 100  # with each doubling of the nodes beyond this, half the starts are screened
 FEWEST_SCREENED = 4  # as a power of two
 
 # Survey
@@ -93,6 +94,7 @@ FINE_LAG = 0.01  # rough losses are good to about half of this
 # Choose
 ALLOWANCE = 1e-3  # of the loss, for a simpler circuit
 ALLOWED_GAIN = 0.1  # but not more than this share of a small gain
+FIRST_LOOK_LAG = 2.0  # allowances: the coarsest level is good to well within one
 PRUNING_SHARE = 0.7  # of the allowance, leaving the rest for the landscape's error
 MOST_PRUNED = 14  # components: the trials grow as their square
 ROUNDING_REACH = 0.05  # how far a setting may be from a round value and still be tried there
