@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from .. import _limits
 from .._optics.gates import Instruction
@@ -10,6 +10,7 @@ from .._text.axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_PARTS = 300
 _COLUMN, _ROW = 1.35, 0.85  # inches
@@ -52,7 +53,8 @@ def draw_circuit(steps: Sequence[Instruction], inputs: Sequence[int], ax: "Axes 
         _draw_part(ax, step, column, own)
     ax.set(xlim=(-1.15, max(free) - 0.4), ylim=(len(modes) - 0.4, -0.6))
     ax.axis("off")
-    if is_new and (figure := ax.get_figure(root=True)):
+    if is_new:
+        figure = cast("Figure", ax.figure)
         figure.set_size_inches(_COLUMN * (max(free) + 0.8), _ROW * (len(modes) + 0.3))
     return ax
 
