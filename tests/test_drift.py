@@ -128,3 +128,17 @@ def test_a_bounded_parameter_is_reflected_at_its_ends():
     found = bench.track(walk(100)[1], smooth=False)
     assert (found.estimate[-1], found.sd[-1]) == pytest.approx((0.5, 12**-0.5), rel=2e-3)
     assert len(found.plot().lines) == 1
+
+
+def test_each_detector_has_its_own_noise_beside_the_drift():
+    bench = bp.Experiment(
+        bp.GaussianFamily(lambda x, a, b: ([x + a, x + b, 0, 0], np.eye(4))),
+        {"x": stats.norm()},
+        lambda mode: bp.Homodyne(modes=mode),
+        controls={"mode": [0, 1]},
+        noise=dict.fromkeys("ab", stats.norm(0, 2)),
+        drift={"x": 0.3},
+    )
+    readings = sum(walk(8))
+    want = kalman(readings, np.ones((8, 1)), [0.3], 5)
+    agree(bench, readings, want, {"mode": np.resize([0, 1], 8)})

@@ -1,6 +1,6 @@
 """The posterior of a live run on a grid that follows it, from which the next setting is chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -43,7 +43,7 @@ class Belief:
 
     def _place(self, grid: Grid, table: LiveTable) -> None:
         self._grid, self._targets = grid, Targets.of(self._bench.model.loss, grid.points)
-        self._states: dict[tuple[int, int], States] = {}
+        self._states: dict[Hashable, States] = {}
         self._table = table
 
     def _start_on(self, grid: Grid) -> None:
@@ -89,8 +89,7 @@ class Belief:
         else:
             reading = self._bench.reading(setting)
             shot, outcomes = reading.shot, reading.extended(batch.outcomes)
-            key = id(shot.states_at), len(shot.noise[1])
-            if key not in self._states:
+            if (key := shot.states_key) not in self._states:
                 self._states = self._states if len(self._states) < _KEPT_STATES else {}
                 self._states[key] = shot.states(self._grid.points)
             for _, logs in shot.in_parts(self._states[key], outcomes):

@@ -87,7 +87,7 @@ class Outcomes:
         for shot, cells in zip(
             progress(self.shots, "Tabulating the outcomes"), (of or self).cells, strict=True
         ):
-            key = id(shot.states_at), len(shot.noise[1])
+            key = shot.states_key
             if key not in states:  # settings that only change the measurement share their states
                 states = {key: shot.states(points)}
             logs = np.hstack([part for _, part in shot.in_parts(states[key], cells.outcomes)])

@@ -1,7 +1,7 @@
 """Following a drifting parameter: a filter forwards through the shots, and a smoother backwards."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,14 +64,12 @@ class Rows:
                 np.arange(len(batch.outcomes)),
             )
 
-    def log_likelihoods(
-        self, rows: slice, points: Array, states: dict[tuple[int, int], States]
-    ) -> Array:
+    def log_likelihoods(self, rows: slice, points: Array, states: dict[Hashable, States]) -> Array:
         """Of shape (rows, points). `states` remembers those at these points."""
         owners, logs = self._owners[rows], np.zeros((rows.stop - rows.start, len(points)))
         for k in set(owners.tolist()) - {-1}:
             (shot, batch), own = self.records[k], np.flatnonzero(owners == k)
-            if (key := (id(shot.states_at), len(shot.noise[1]))) not in states:
+            if (key := shot.states_key) not in states:
                 states[key] = shot.states(points)
             for part, found in shot.in_parts(states[key], batch.outcomes[self._places[rows][own]]):
                 logs[own[part]] = found.T + batch.log_unit
@@ -86,7 +84,7 @@ class Filter:
         _limits.require(whole.size, _limits.TRACKED_NODES, "nodes to follow the parameters", _CURE)
         self.weights, self.shots = np.exp(whole.log_prior), 0
         self.stretches: list[Stretch] = []
-        self._states: dict[tuple[int, int], States] = {}
+        self._states: dict[Hashable, States] = {}
 
     @classmethod
     def through(cls, bench: Bench, records: Sequence[Record], grid: Grid) -> "Filter":
@@ -161,7 +159,7 @@ class Filter:
         A step has the same chance forwards and backwards, so the smoother is the filter in reverse.
         """
         rows, later, grid = Rows(records), np.ones(self.grid.size), self.grid
-        states: dict[tuple[int, int], States] = {}
+        states: dict[Hashable, States] = {}
         for stretch in progress(self.stretches[::-1], "Tracking"):
             if stretch.grid is not grid:
                 later, grid, states = grid.moved(later, stretch.grid), stretch.grid, {}
@@ -186,9 +184,7 @@ def _has_room(tensor: Array, axis: DriftAxis) -> bool:
     return bool(np.all(is_wall | (np.array([tensor[:reach].sum(), tensor[-reach:].sum()]) < _EDGE)))
 
 
-def _passed(
-    rows: Rows, stretch: Stretch, is_first: bool, states: dict[tuple[int, int], States]
-) -> Passed:
+def _passed(rows: Rows, stretch: Stretch, is_first: bool, states: dict[Hashable, States]) -> Passed:
     """It leaves the weights after the stretch in `stretch.weights`."""
     logs = rows.log_likelihoods(stretch.rows, stretch.grid.points, states)
     tops = logs.max(axis=1)

@@ -1,6 +1,6 @@
 """The one likelihood: the log probability of shots, for an array of parameter values."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -94,6 +94,11 @@ class Shot:
             all_combinations([points, self.noise[0]]) if self.model.noise else points
         )
 
+    @property
+    def states_key(self) -> Hashable:
+        """Equal for shots whose `states` are the same, so that they are computed only once."""
+        return self.states_at, self.noise[0].tobytes()
+
     def mixture(self, points: Array, weights: Array) -> tuple[States, Array]:
         return self.states(points), np.outer(weights, self.noise[1]).ravel()
 
@@ -163,11 +168,9 @@ class Likelihood:
 
     def _terms(self, points: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Settings that differ only in their measurement share their states."""
-        sharing: dict[tuple[int, int], list[tuple[Shot, Array, Array]]] = {}
+        sharing: dict[Hashable, list[tuple[Shot, Array, Array]]] = {}
         for part in self._parts:
-            sharing.setdefault(
-                (id(part[0].states_at), hash(part[0].noise[0].tobytes())), []
-            ).append(part)
+            sharing.setdefault(part[0].states_key, []).append(part)
         for parts in sharing.values():
             for rows in parts[0][0].stretches(len(points)):
                 states = parts[0][0].states(points[rows])
