@@ -1,8 +1,9 @@
 """What the adapters that ship with the core share with it, beyond its public names."""
 
 from . import _limits as limits
-from ._arrays import SINGLE, Array, finite
+from ._arrays import Array, finite
 from ._closed_form.formulas import ClosedForm
+from ._executors import as_executor
 from ._files import PathLike
 from ._inference.plan import demands
 from ._optics.symplectic import nearest_symplectic
@@ -19,7 +20,6 @@ from ._tuning.tune import Objective, Tuned
 from ._warnings import held_warnings, warn
 
 __all__ = [
-    "SINGLE",
     "Array",
     "BasisLike",
     "ClosedForm",
@@ -33,6 +33,7 @@ __all__ = [
     "Seed",
     "Tuned",
     "Values",
+    "as_executor",
     "best_input",
     "demands",
     "finite",

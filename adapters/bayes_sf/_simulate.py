@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Array, model_of, one_thread
+from bayes_plugin._adapters import Array, as_executor, model_of, one_thread
 
 import strawberryfields as sf
 
@@ -95,8 +95,8 @@ def simulate(
     size = max(64, min(_CHUNK, 2**20 // most_lit(steps) ** 2))
     sizes = [min(size, count - start) for start in range(0, count, size)]
     job = partial(_trials, strategy, steps, modes, names, sf.hbar)
-    pool: Any = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
-    parts = (pool.map if pool else map)(job, sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
+    mapped = as_executor(executor).map if executor else map
+    parts = mapped(job, sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
     truths, estimates = map(np.concatenate, zip(*parts, strict=True))
     losses = problem.squared_errors(estimates, truths)
     truths = truths[:, [problem.prior.names.index(name) for name in problem.estimated]]

@@ -128,7 +128,7 @@ class DriftingBelief:
 
     def __init__(self, tables: LiveTables, history: History) -> None:
         self._outcomes, self._bench, self._history = tables.outcomes, tables.outcomes.bench, history
-        self._filter = Filter.through(self._bench, self._bench.records(history()), tables.grid)
+        self._filter = Filter.through(self._bench.records(history()), tables.grid)
         self._table: tuple[Grid, Targets, Array] | None = None
 
     def choose(self, shots: int) -> Setting:
@@ -154,4 +154,4 @@ class DriftingBelief:
                 self._bench.records([(setting, batch._replace(rows=None))]), _WANDERING
             )
         ) is not None:
-            self._filter = Filter.through(self._bench, self._bench.records(self._history()), finer)
+            self._filter = Filter.through(self._bench.records(self._history()), finer)

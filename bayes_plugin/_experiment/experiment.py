@@ -27,7 +27,7 @@ from .._warnings import warn
 from .bench import Bench, Cost, MeasurementLike
 from .controls import Settings, Value
 from .engine import Engine
-from .forecast import Forecaster, Plan, RunForecast, require_same_outcomes
+from .forecast import Forecaster, Plan, RunForecast, require_run_length, require_same_outcomes
 from .run import Run
 from .schedule import best_schedule
 from .tables import Outcomes
@@ -257,12 +257,7 @@ class Experiment:
             return self._engine.outcomes, Plan(total, budget is not None, batch)
         rows = int(total) if budget is None else max(lengths, default=0)
         rows = rows or int(total / bench.cost(bench.controls.one(settings)) * (1 + 1e-12))
-        _limits.require(
-            rows,
-            _limits.RUN_SHOTS,
-            "shots in a run",
-            "Ask for fewer, and scale the loss as 1/shots.",
-        )
+        require_run_length(rows)
         distinct, which = bench.controls.by_row(settings, rows)
         _limits.require(len(distinct), _limits.SETTINGS, "different settings", "Round them.")
         if budget is not None:

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .. import _limits
 from .._arrays import Array
 from .._errors import InputError, LimitError
+from .._executors import as_executor
 from .._numerics.rules import pick, sobol
 from .._plots.experiments import plot_forecast
 from .._text.progress import progress
@@ -103,6 +104,11 @@ class RunForecast:
         return summary(f"Forecast for {length}", rows)
 
 
+def require_run_length(shots: int) -> None:
+    cure = "Ask for fewer, and scale the loss as 1/shots."
+    _limits.require(shots, _limits.RUN_SHOTS, "shots in a run", cure)
+
+
 class Forecaster:
     """`truth` makes the data, which `outcomes` reads. They have the same settings."""
 
@@ -112,12 +118,7 @@ class Forecaster:
         self._prices = np.array([self._bench.cost(setting) for setting in outcomes.settings])
         self._costs = self._prices if plan.has_budget else np.ones(len(self._prices))
         self._longest = int(plan.total / self._costs.min())
-        _limits.require(
-            self._longest,
-            _limits.RUN_SHOTS,
-            "shots in a run",
-            "Ask for fewer, and scale the loss as 1/shots.",
-        )
+        require_run_length(self._longest)
         self._resolve()
 
     def _resolve(self) -> None:
@@ -256,10 +257,10 @@ class Forecaster:
                 )
         return jobs
 
-    def simulated(self, runs: int, executor: Any) -> Finished:
+    def simulated(self, runs: int, executor: Executor | None) -> Finished:
         jobs = self._jobs(runs)
-        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        done = (pool.map if pool else map)(self._simulation, *zip(*jobs, strict=True))
+        mapped = as_executor(executor).map if executor else map
+        done = mapped(self._simulation, *zip(*jobs, strict=True))
         return _joined(list(progress(done, "Simulating runs", len(jobs))))
 
     def tables(self) -> tuple[Array, Array, Targets]:

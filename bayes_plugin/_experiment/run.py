@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from .._arrays import whole
 from .._errors import InputError
 from .._files import PathLike
-from .._inference.likelihood import Record
 from .._measurement.shots import Batch
 from .._results.posterior import Posterior
 from .belief import Belief, DriftingBelief
@@ -51,9 +50,6 @@ class Run:
     def _belief(self) -> Belief | DriftingBelief:
         kind = DriftingBelief if self._bench.steps.any() else Belief
         return kind(self._engine.live_tables, self._batches.copy)
-
-    def _records(self) -> list[Record]:
-        return self._bench.records(self._batches)
 
     def ask(self, shots: int = 1) -> dict[str, Value]:
         """Choose the setting that is expected to lower the error most for its cost.
@@ -125,7 +121,7 @@ class Run:
     def posterior(self) -> Posterior:
         """After all the shots so far, with every check of the data. It takes longer than a step."""
         if self._posterior is None:
-            self._posterior = self._engine.posterior(self._records())
+            self._posterior = self._engine.posterior(self._bench.records(self._batches))
         return self._posterior
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from .._arrays import TINY, Array
 from .._inference.checks import FALSE_ALARMS, Verdict, outlier_note, surprises
 from .._inference.inference import Inference
 from .._inference.likelihood import Record
-from .._inference.order_checks import FEWEST_SHOTS, correlation, largest_change
+from .._inference.order_checks import FEWEST_SHOTS, correlation, largest_change, zero_mean_p_value
 from .._numerics.piecewise import Axis, Piecewise
 from .._plots.experiments import plot_track
 from .._problem.losses.circular import TURN
@@ -74,9 +74,7 @@ class Track:
 
 def followed(bench: Bench, records: Sequence[Record], smooth: bool) -> tuple[Track, Inference]:
     model, size = bench.model, len(bench.steps)
-    done = Filter.through(
-        bench, records, grid_over(model, bench.steps, [_FIRST_NODES[size]] * size)
-    )
+    done = Filter.through(records, grid_over(model, bench.steps, [_FIRST_NODES[size]] * size))
     estimates, sds = np.empty((2, done.shots, len(model.loss.terms)))
     log_chances, pulls = np.empty(done.shots), np.empty((done.shots, len(done.grid.drifting)))
     for stretch, weights, passed in done.passes(records, smooth):
@@ -132,24 +130,24 @@ def _verdict(records: Sequence[Record], log_chances: Array, pulls: Array) -> Ver
     found = [b.places[surprises(b, log_chances[b.places] - b.log_unit) > limit] for _, b in records]
     outliers = np.sort(np.concatenate(found))
     notes = [outlier_note(outliers, "row {}".format, None)] if len(outliers) else []
-    for own in pulls.T if len(pulls) >= FEWEST_SHOTS and not notes else ():
-        lagging = min(largest_change(own - own.mean(), 1).p_value, correlation(own).p_value)
-        lagging = min(
-            lagging,
-            2
-            * math.exp(
-                -(own.sum() ** 2)
-                / (2 * (own @ own + np.abs(own).max() * abs(own.sum()) / 3) + TINY)
-            ),
+    if not notes and _is_lagging(pulls):
+        notes.append(
+            "The estimate keeps being pulled the same way, so the parameter moves faster "
+            "than the drift allows, or neighbouring shots are correlated. The error bars are "
+            "then too small. Try a larger drift, and keep the one with the highest "
+            "log_evidence."
         )
-        if lagging < FALSE_ALARMS / (3 * pulls.shape[1]):
-            notes.append(
-                "The estimate keeps being pulled the same way, so the parameter moves faster "
-                "than the drift allows, or neighbouring shots are correlated. The error bars are "
-                "then too small. Try a larger drift, and keep the one with the highest "
-                "log_evidence."
-            )
-    return Verdict(not notes, outliers, notes[:1])
+    return Verdict(not notes, outliers, notes)
+
+
+def _is_lagging(pulls: Array) -> bool:
+    if len(pulls) < FEWEST_SHOTS:
+        return False
+    p_values = []
+    for own in pulls.T:
+        change = largest_change(own - own.mean(), 1)
+        p_values += [change.p_value, correlation(own).p_value, zero_mean_p_value(own)]
+    return any(p < FALSE_ALARMS / len(p_values) for p in p_values)
 
 
 class _GridDensity:

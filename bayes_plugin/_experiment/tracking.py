@@ -13,7 +13,6 @@ from .._errors import InputError
 from .._inference.likelihood import Record
 from .._states.stack import States
 from .._text.progress import progress
-from .bench import Bench
 from .filter_kernel import filtered
 from .grid import RESOLVED, DriftAxis, Grid
 
@@ -79,19 +78,19 @@ class Rows:
 class Filter:
     """The posterior at the last shot, as weights on a window of a grid."""
 
-    def __init__(self, bench: Bench, whole: Grid) -> None:
-        self._bench, self.whole, self.grid = bench, whole, whole
+    def __init__(self, whole: Grid) -> None:
+        self.whole, self.grid = whole, whole
         _limits.require(whole.size, _limits.TRACKED_NODES, "nodes to follow the parameters", _CURE)
         self.weights, self.shots = np.exp(whole.log_prior), 0
         self.stretches: list[Stretch] = []
         self._states: dict[Hashable, States] = {}
 
     @classmethod
-    def through(cls, bench: Bench, records: Sequence[Record], grid: Grid) -> "Filter":
+    def through(cls, records: Sequence[Record], grid: Grid) -> "Filter":
         """On the first grid, from this one on, that resolves the posterior all the way."""
         finer: Grid | None = grid
         while finer:
-            made = cls(bench, finer)
+            made = cls(finer)
             finer = made.absorb(records, keeps_stretches=True)
         return made
 

@@ -1,6 +1,6 @@
 """Whether the order of a record shows drift, or correlation between neighbouring shots.
 
-Both tests take one number for each shot that has mean zero if the model is right. They use
+The tests take one number for each shot that has mean zero if the model is right. They use
 Bernstein's inequality, which holds whatever its distribution, even for rare clicks.
 """
 
@@ -72,6 +72,10 @@ def correlation(values: Array) -> Correlation:
     last = np.flatnonzero(np.abs(shares) > 5 / len(near) ** 0.5).max(initial=0)
     inflation = max(1 + 2 * shares[: last + 1].sum(), 1 / len(values))
     return Correlation(2 * len(_LAGS) * math.exp(-max(exponents)), shares[0], inflation)
+
+
+def zero_mean_p_value(values: Array) -> float:
+    return 2 * math.exp(-_exponent(values.sum(), values @ values, np.abs(values).max()))
 
 
 def _exponent(total: Array, variance: Array | float, largest: float) -> Array:

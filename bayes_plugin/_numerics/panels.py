@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import ConvergenceError
 from .piecewise import ORDER, Axis, roughness
-from .rules import halved, panel_rule
+from .rules import halved, log_sums, panel_rule
 
 _IMPOSSIBLE = -1e30
 _DEPTH = 38  # in log mass: a panel this far below the total is left alone
@@ -30,9 +30,7 @@ class Panels(NamedTuple):
         return np.asarray(top + np.log((widths * np.exp(self.logs - top[:, None])).sum(axis=1)))
 
     def log_totals(self, count: int) -> Array:
-        totals = np.full(count, -np.inf)
-        np.logaddexp.at(totals, self.owners, self.log_masses())
-        return totals
+        return log_sums(self.log_masses(), self.owners, count)
 
 
 def indivisible(low: Array, high: Array, edges: Array) -> Array:
@@ -83,18 +81,20 @@ def resolve(
         top = logs.max(axis=1)
         logs = np.where(logs > _IMPOSSIBLE, logs, top[:, None] - 100)
         panels = Panels(low, high, owners, logs)
-        total = np.logaddexp(totals, panels.log_totals(count))[owners]
+        masses = panels.log_masses()
+        with_these = np.logaddexp(totals, log_sums(masses, owners, count))
+        total = with_these[owners]
         spread, rough = np.ptp(logs, axis=1), roughness(logs - top[:, None])
-        share = np.exp(panels.log_masses() - total)
+        share = np.exp(masses - total)
         ceiling = top + 0.05 * spread + np.log(high - low)
         smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
         noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
         done = (ceiling < total - _DEPTH) | smooth | noisy | (top == _IMPOSSIBLE)
         done |= indivisible(low, high, edges)
         if floors is not None:
-            done |= ceiling < floors(np.logaddexp(totals, panels.log_totals(count)))[owners]
+            done |= ceiling < floors(with_these)[owners]
         finished.append(Panels(*(part[done] for part in panels)))
-        totals = np.logaddexp(totals, finished[-1].log_totals(count))
+        totals = np.logaddexp(totals, log_sums(masses[done], owners[done], count))
         return np.asarray(~done)
 
     halved(np.tile(edges[:-1], count), np.tile(edges[1:], count), is_rough)

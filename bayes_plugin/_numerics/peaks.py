@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from .._arrays import TINY, Array, apply, transposed
-from .rules import sobol
+from .._arrays import Array, apply, transposed
+from .rules import log_sums, sobol
 
 _CLIMBS, _BACKTRACKS = 30, 6
 _LONGEST_STEP = 1.5  # in the coordinates, where the prior's sd is 1
@@ -65,15 +65,6 @@ class Peaks(NamedTuple):
 
 
 LogDensity: TypeAlias = Callable[[Array, Array], Array]
-
-
-def log_sums(logs: Array, owners: Array, count: int) -> Array:
-    tops = np.full(count, -np.inf)
-    np.maximum.at(tops, owners, logs)
-    shifts = np.where(np.isfinite(tops), tops, 0)
-    return np.asarray(
-        tops + np.log(np.bincount(owners, np.exp(logs - shifts[owners]), count) + TINY)
-    )
 
 
 def joined(parts: list[Nodes]) -> Nodes:

@@ -8,7 +8,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from .. import _limits
-from .._arrays import Array
+from .._arrays import TINY, Array
 
 _MOST_KEPT = 2**15  # numbers; for sets this small, scrambling is the whole cost
 
@@ -109,3 +109,13 @@ def pick(weights: Array, uniforms: Array) -> Array:
     """Indices drawn with the given weights, by inverting their running sum."""
     running = np.cumsum(weights)
     return np.asarray(np.searchsorted(running, uniforms * running[-1]).clip(max=len(weights) - 1))
+
+
+def log_sums(logs: Array, owners: Array, count: int) -> Array:
+    """For each of `count` owners, the log of the sum of its weights."""
+    tops = np.full(count, -np.inf)
+    np.maximum.at(tops, owners, logs)
+    shifts = np.where(np.isfinite(tops), tops, 0)
+    return np.asarray(
+        tops + np.log(np.bincount(owners, np.exp(logs - shifts[owners]), count) + TINY)
+    )

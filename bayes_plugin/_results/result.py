@@ -32,6 +32,12 @@ class Result:
             return 0.0
         return self.excess / (self.msl - self.excess) if self.excess < self.msl else float("inf")
 
+    def _require_above_bound(self, msl: float, error: float, shots: int) -> None:
+        """Only bounds that are already known count: none is computed for this."""
+        bound = tightest_known(self.problem, shots, measurable=self._is_measurable)
+        if bound and bound.msl:
+            excess_over(bound, msl, error, "The loss")
+
     def _loss_rows(self) -> list[tuple[str, str]]:
         rows = loss_rows(self.msl, self.error, self.problem.prior_msl)
         return rows + self._bound_rows(self.msl, self.error, 1)

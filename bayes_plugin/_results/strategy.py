@@ -64,9 +64,9 @@ class Strategy(Result):
         self._model, self._plan, self._apparatus = model_of(problem), plan, plan.apparatus
         self.measurement, self.estimator = face_of(plan.apparatus, self._model), plan.estimator
         self._is_measurable = plan.apparatus.has_outcomes
-        self._loss_rows()  # raises if the loss is below a bound that is already known
+        self._require_above_bound(self.msl, self.error, 1)
         if plan.forecast:
-            self._bound_rows(
+            self._require_above_bound(
                 plan.forecast.msl,
                 FORECAST_ERRORS * plan.forecast.standard_error,
                 plan.forecast.shots,
@@ -182,9 +182,7 @@ class Strategy(Result):
             LimitError: If the problem is too large.
         """
         found = forecast.expected_loss(self._model, self._apparatus, shots, seed)
-        self._bound_rows(
-            found.msl, FORECAST_ERRORS * found.standard_error, shots
-        )  # raises if it is below
+        self._require_above_bound(found.msl, FORECAST_ERRORS * found.standard_error, shots)
         return found
 
     def shots_needed(self, msl: float, *, seed: int = 0) -> int:

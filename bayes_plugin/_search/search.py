@@ -128,7 +128,8 @@ class Search:
             + [plans[c].msl * (1 + 1e-7) + plans[c].error for c in projected if c in plans]
         )
         good = [circuit for circuit, plan in plans.items() if plan.msl <= ceiling]
-        simplest = [c for c in good if complexity(c) == min(map(complexity, good))]
+        lowest = min(map(complexity, good))
+        simplest = [c for c in good if complexity(c) == lowest]
         tied = min(plans[c].msl * (1 + settings.EQUAL_PLANS) + plans[c].error for c in simplest)
         winner = min((c for c in simplest if plans[c].msl <= tied), key=odd_settings)
         return self.plan(winner)

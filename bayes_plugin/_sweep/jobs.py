@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
+from .._executors import as_executor
 from .._problem.problem import Problem
 from .._text.table import Table
 from .._threads import one_thread
@@ -63,8 +64,7 @@ def results(job: Job, points: Mapping[int, Row], executor: Any) -> Iterator[tupl
     if executor is None:
         yield from ((number, job(point)) for number, point in points.items())
         return
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
+    executor = as_executor(executor)
     # `as_completed` would wait for ever for a future that a shutdown has cancelled.
     finished: queue.SimpleQueue[Future[list[Row]]] = queue.SimpleQueue()
     futures: dict[Future[list[Row]], int] = {}
