@@ -11,8 +11,6 @@ from .._arrays import EPSILON, TINY, Array
 from .._errors import LimitError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.outcomes.gaussian_likelihood import split
-from .._states.gaussian import GaussianStates
 from .._states.information import EMPTY, derivatives, of_chances
 from .._states.stack import States
 from .._warnings import warn
@@ -93,13 +91,11 @@ def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: 
 def _classical(found: Differences, apparatus: Apparatus) -> float:
     states, weights = found.states, found.weights
     apparatus = apparatus.placed(states.modes)
-    if isinstance(apparatus, Circuit) and isinstance(states, GaussianStates):
-        parts = split(apparatus.gaussian_arriving(states), apparatus.detectors)
-        if not parts.counters:
-            shift = derivatives(weights, parts.means)[1]
-            (cov, change, _) = derivatives(weights, parts.cov)
-            relative = np.linalg.solve(cov, change)
-            return float(shift @ np.linalg.solve(cov, shift) + (relative * relative.T).sum() / 2)
+    if isinstance(apparatus, Circuit) and (normal := apparatus.detected(states).normal_outcomes()):
+        shift = derivatives(weights, normal.means)[1]
+        cov, change, _ = derivatives(weights, normal.cov)
+        relative = np.linalg.solve(cov, change)
+        return float(shift @ np.linalg.solve(cov, shift) + (relative * relative.T).sum() / 2)
     count, values = len(states), [math.nan]
     for level in range(_LEVELS):
         try:

@@ -23,7 +23,7 @@ from .._measurement.swept import Swept
 from .._numerics.rules import sobol
 from .._problem.family import Family
 from .._problem.problem import Problem, model_of
-from .._problem.state_table import quick_states
+from .._problem.state_table import is_worth_a_table, quick_states
 from .._states.stack import States
 from .._text.progress import progress
 from .._warnings import held_warnings, warn
@@ -250,9 +250,7 @@ class _Source:
     def __call__(self, points: Array) -> States:
         model, self._asked = self._bench.model, self._asked + len(points)
         # A drifting parameter can leave the range of a table.
-        may_tabulate = (
-            len(model.names) > 1 and not model.is_gaussian and not self._bench.steps.any()
-        )
+        may_tabulate = is_worth_a_table(model) and not self._bench.steps.any()
         if self._table is None and may_tabulate and self._asked > _WORTH_A_TABLE:
             with held_warnings():
                 self._table = quick_states(model_of(self._bench.problem(self._setting)))
@@ -263,7 +261,7 @@ class _Source:
     def check(self, apparatus: Apparatus) -> None:
         """What a `Problem` and `evaluate` would warn of."""
         model, points = self._bench.model, self._bench.typical_points
-        if model.is_gaussian and apparatus.is_optical:
+        if apparatus.is_optical and not model.state_kind.has_cutoff:
             return
         with held_warnings() as notes:
             states = self._family._checked_states(dict(zip(model.names, points.T, strict=True)))[0]

@@ -10,7 +10,7 @@ from .._arrays import Array, apply, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.outcomes.gaussian_likelihood import Split, split
 from .._measurement.outcomes.gaussian_sums import combined, informative_readings
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import gaussian
 from .cells import Cells
 from .likelihood import Shot, scatter
 
@@ -62,8 +62,8 @@ class NormalMoments(SimulatedRecords):
 
     def _whole(self, points: Array) -> Split:
         circuit, states = self._shot.apparatus, self._shot.states(points)
-        assert isinstance(circuit, Circuit) and isinstance(states, GaussianStates)
-        return split(circuit.gaussian_arriving(states), circuit.detectors)
+        assert isinstance(circuit, Circuit)
+        return split(circuit.gaussian_arriving(gaussian(states)), circuit.detectors)
 
     def _moments(self, points: Array) -> tuple[Array, Array]:
         parts = [

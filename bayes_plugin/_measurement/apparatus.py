@@ -1,7 +1,7 @@
 """What the algorithms need of a measurement, and the loss that follows from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -74,6 +74,11 @@ class Apparatus(ABC):
             f"No circuit makes this measurement: {self.why_not_runnable} {_CURE}"
         )
 
+    def optical_modes(self) -> Iterator[int]:
+        """The modes that its gates and detectors act on. They are found only if they are needed."""
+        for step in self.instructions() if self.is_optical else ():
+            yield from step.modes
+
     def placed(self, modes: int) -> "Apparatus":
         """This apparatus, checked against a family of so many modes."""
         return self
@@ -127,15 +132,15 @@ def warn_of_mismatch(
     weights = np.full(len(states), 1 / len(states)) if weights is None else weights
     if doubt := apparatus.doubt(states, weights):
         warn(doubt)
-    if apparatus.is_optical and states.dims:
-        modes = {mode for step in apparatus.instructions() for mode in step.modes}
-        family._warn_of_optics(modes, unasked=False)
+    family._warn_of_optics(apparatus.optical_modes(), unasked=False)
 
 
 def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) -> Attempt:
     """The loss of a measurement with its best estimator: Eq. (41) of Gandar and Rubio."""
     accuracy = QUADRATURE if ensemble.loss.is_square else KINKED
-    is_cheap = apparatus.is_a_grid and not ensemble.states.dims and ensemble.points.shape[1] == 1
+    is_cheap = (
+        apparatus.is_a_grid and not ensemble.states.has_cutoff and ensemble.points.shape[1] == 1
+    )
     if accuracy is KINKED and is_cheap:
         level *= _KINK_STRIDE
     found = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)

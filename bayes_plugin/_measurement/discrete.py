@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import TINY, Array, blocks
+from .._arrays import TINY, Array
 from .._errors import InputError
 from .._optics.symbols import written
-from .._states.density import DensityStates
 from .._states.finite import FiniteStates
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
@@ -65,34 +64,14 @@ class Discrete(Apparatus):
         return table.real
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        if isinstance(states, FiniteStates):
-            if states.size != math.prod(self.dims):
-                raise InputError(
-                    f"The measurement's matrices have size {math.prod(self.dims)}, and the states "
-                    f"{states.size}."
-                )
-            few, mixing = states.mixed(weights)
-            inside = mixing @ self._born(few)
-        elif len(self.dims) != states.modes:
-            raise InputError(
-                f"Matrices on dims {self.dims} do not fit the family's {states.modes} mode(s)."
-            )
-        else:
-            inside = self._born(
-                DensityStates(states.summed_matrices(weights, self.dims), self.dims)
-            )
+        inside = states.summed_chances(self._born, self.dims, weights)
         sums = np.column_stack([inside, weights.sum(axis=1) - inside.sum(axis=1)])
         return OutcomeSums(sums, outcomes=lambda: np.arange(self.count + 1.0)[:, None])
 
     def table(self, states: States) -> Array:
         """Every state's chance of every outcome."""
-        if isinstance(states, FiniteStates):
-            inside = self._born(states)
-            return np.column_stack([inside, 1 - inside.sum(axis=1)])
-        parts = [
-            states[rows] for rows in blocks(len(states), max(2**14, math.prod(self.dims) ** 2))
-        ]
-        return np.vstack([self.sums(s, np.eye(len(s)), np.ones(len(s)), 0).sums for s in parts])
+        inside = states.summed_chances(self._born, self.dims, None)
+        return np.column_stack([inside, 1 - inside.sum(axis=1)])
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return np.asarray(np.log(self.table(states)[:, outcomes[:, 0].astype(int)].clip(min=TINY)))

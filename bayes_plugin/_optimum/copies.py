@@ -19,7 +19,7 @@ from .._problem.model import Model
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import Projected
 from .._states.checks import Values
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import gaussian
 from .._warnings import held_warnings
 from .exact import is_linear_gaussian
 from .methods import find_minimum, out_of_reach, purified_bound, route_for, settled_minimum
@@ -76,8 +76,7 @@ class _Gathered(GaussianFamily):
         # The copies' noises are independent, so they do not add up as the signal does.
         middle = self._model.middle[:, first:]
         points[:, first:] = middle + (points[:, first:] - middle) / math.sqrt(self._shots)
-        states = self._model.states(points)
-        assert isinstance(states, GaussianStates)
+        states = gaussian(self._model.states(points))
         return states.means * math.sqrt(self._shots), states.cov
 
 

@@ -6,7 +6,6 @@ from .._arrays import Array
 from .._problem.losses.square import elementwise
 from .._problem.marginals import Continuous
 from .._problem.model import Model
-from .._states.gaussian import GaussianStates
 
 _SCORES = np.linspace(-8, 8, 23)
 
@@ -14,11 +13,8 @@ _SCORES = np.linspace(-8, 8, 23)
 def is_linear_gaussian(model: Model) -> bool:
     """Whether each f(theta) is normal, the means are linear in them, and the covariance fixed."""
     ensemble = model.ensemble(0)
-    states, normals = ensemble.states, []
-    if not (isinstance(states, GaussianStates) and model.loss.is_square):
-        return False
-    cov = states.cov[:1] if states.cov.strides[0] == 0 else states.cov
-    if np.abs(cov - cov[0]).max() > 1e-13 * np.abs(cov[0]).max():
+    means, normals = ensemble.states.displacements(), []
+    if means is None or not model.loss.is_square:
         return False
     functions = {term.column: term.loss.f for term in model.loss.terms}
     for k, (marginal, column) in enumerate(zip(model.marginals, ensemble.points.T, strict=True)):
@@ -28,7 +24,7 @@ def is_linear_gaussian(model: Model) -> bool:
         if not _affine(_SCORES[:, None], elementwise(f, marginal.at_scores(_SCORES))[:, None]):
             return False
         normals.append(elementwise(f, column))
-    return _affine(np.column_stack(normals), states.means)
+    return _affine(np.column_stack(normals), means)
 
 
 def _affine(inputs: Array, outputs: Array) -> bool:

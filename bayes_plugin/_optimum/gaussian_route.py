@@ -14,7 +14,7 @@ from .._measurement.detectors.counter import Counter
 from .._optics.symplectic import passive
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import GaussianStates, gaussian
 from .._states.informative import adapted_frame, informative_rows
 from . import mixed
 from .minimum import Method, Minimum
@@ -60,8 +60,7 @@ class GaussianRoute(Route):
 
 
 def _states(ensemble: Ensemble) -> GaussianStates:
-    assert isinstance(ensemble.states, GaussianStates)
-    return ensemble.states
+    return gaussian(ensemble.states)
 
 
 def informative_part(ensemble: Ensemble) -> GaussianStates:

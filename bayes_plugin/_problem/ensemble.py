@@ -1,12 +1,15 @@
 """The ensemble: weighted states with target values. Every algorithm starts from one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
+from .._optics.symbols import Monomial
+from .._optics.symplectic import Frame
+from .._states.products import GramSystem
 from .._states.stack import States
 from .losses.joint import JointLoss
 
@@ -56,6 +59,10 @@ class Ensemble:
     def importance(self) -> Array:
         """How much each node can matter to a loss, as a share of the prior's."""
         return np.asarray((self.weights + self.moment_weights[-1] / self.variance) / 2)
+
+    def gram_system(self, frame: Frame, monomials: Sequence[Monomial]) -> GramSystem:
+        """G and b in Eq. (23) of Gandar and Rubio."""
+        return self.states.gram_system(frame, monomials, self.moment_weights[:-1])
 
     def with_states(self, states: States) -> "Ensemble":
         """The same nodes, with their states in another form."""

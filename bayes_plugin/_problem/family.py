@@ -341,7 +341,9 @@ class DensityFamily(Family):
         if self.bosonic:
             return
         sizes, few = self.dims or (), range(3, _FEWEST_LEVELS) if unasked else range(3)
-        doubtful = [m for m in modes if sizes[m] in few or (self.bosonic is False and not unasked)]
+        doubtful = [
+            m for m in sorted(modes) if sizes[m] in few or (self.bosonic is False and not unasked)
+        ]
         if doubtful:
             warn(
                 f"This strategy puts optics on subsystem {doubtful[0]}, which has "

@@ -67,6 +67,7 @@ class Model:
         self._check_targets(first)
         self.modes, self.bosonic = first.states.modes, family._bosonic
         self.dims, self.footprint = first.states.dims, first.states.footprint
+        self.state_kind = type(first.states)
         self.is_gaussian = not self.dims
         self.lost = self.lost_at(first.points, first.weights, first.states)
         self._rounding, self.state_error = 0.0, 0.0
@@ -299,7 +300,7 @@ class Model:
             def entries(values: Array, column: int = column) -> Array:
                 return self.states(self.along(column, values)).entries()
 
-            if isinstance(marginal, Density) and not self.is_gaussian:
+            if isinstance(marginal, Density) and ensemble.states.may_be_noisy:
                 found.append(solver_noise(entries, marginal))
         return max(found)
 

@@ -106,16 +106,21 @@ def _axis(
     if isinstance(marginal, Density) and np.ptp(edges) > 30 * np.ptp(checks[:, column]):
         # Between heavy tails, a single panel's points would all miss the prior's bulk.
         edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
-    if not model.is_gaussian:
+    if model.state_kind.may_be_noisy:
         return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * model.state_error))
     return fit_axis(along, edges, 1e-12 if len(span) < 3 else 1e-8)
 
 
+def is_worth_a_table(model: Model) -> bool:
+    """Whether the states are small matrices, of which several parameters need very many."""
+    is_small = 1 < math.prod(model.dims) <= _QUICK_SIZE
+    return len(model.names) > 1 and is_small and not model.space.listed
+
+
 @lru_cache(maxsize=4)
 def quick_states(model: Model) -> Callable[[Array], States]:
-    """States from a table, if several parameters need so many of them that this is faster."""
-    size = math.prod(model.dims)
-    if len(model.names) == 1 or not 1 < size <= _QUICK_SIZE or model.space.listed:
+    """States from a table, if that is faster than computing each of them."""
+    if not is_worth_a_table(model):
         return model.states
     count = len(model.steady.names)
     box = Space(
@@ -129,6 +134,6 @@ def quick_states(model: Model) -> Callable[[Array], States]:
 
     def states(points: Array) -> States:
         real, imaginary = np.split(table(points.clip(*box.span.T)), 2, axis=1)
-        return DensityStates(hermitian(real + 1j * imaginary, size), model.dims)
+        return DensityStates(hermitian(real + 1j * imaginary, math.prod(model.dims)), model.dims)
 
     return states

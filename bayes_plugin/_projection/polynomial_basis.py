@@ -19,7 +19,6 @@ from .._problem.ensemble import Ensemble
 from .._problem.model import Growth, Model
 from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
-from .gram import assemble
 from .polynomial_solution import Centred, PolynomialSolution
 from .subspace import Basis, fit
 
@@ -48,7 +47,7 @@ class PolynomialBasis(Basis):
         with np.errstate(over="ignore", invalid="ignore"):
             mean, cov = ensemble.states.average(ensemble.weights)
         span = self._span(elements, mean, cov)
-        system = assemble(ensemble, span.frame, span.monomials)
+        system = ensemble.gram_system(span.frame, span.monomials)
         if not np.isfinite(system.products).all():
             return Attempt(np.inf)
         mixed = system if span.mixing is None else system.mixed(span.mixing)
@@ -64,10 +63,11 @@ class PolynomialBasis(Basis):
     def solve(self, model: Model) -> PolynomialSolution:
         elements = self.elements(model.modes, model.family.hbar)
         axes = self.axes(model.modes)
+        is_bounded = model.state_kind.has_cutoff or not degree_of(elements)
         settled = model.settle(
             lambda ensemble, _: self._attempt(elements, ensemble),
             "The projection",
-            growth=_growth(axes, elements) if model.is_gaussian and degree_of(elements) else None,
+            growth=None if is_bounded else _growth(axes, elements),
             exact=True,
             cure="Lower the degree, or use a prior with lighter tails.",
         )

@@ -14,7 +14,6 @@ from .._optics.symbols import Monomial, Symbol, degree_of, substituted
 from .._optics.symplectic import Frame, inverse
 from .._problem.model import Model
 from .._problem.settle import Settled
-from .gram import assemble
 from .normal_form import commuting_forms, hyperbolic_frame
 from .subspace import Realisation, Solution
 
@@ -96,7 +95,7 @@ class PolynomialSolution(Solution):
     def gram(self) -> Array:
         monomials, matrix = self._expansion
         origin = Frame(self._axes, np.zeros(len(self._axes)))
-        system = assemble(self._ensemble, origin, monomials[1:])
+        system = self._ensemble.gram_system(origin, monomials[1:])
         column = system.means[:, None]
         full = np.block([[np.ones((1, 1)), column.T], [column, system.products]])
         return np.asarray(matrix.T @ full @ matrix)
@@ -116,7 +115,7 @@ class PolynomialSolution(Solution):
 
     def _loss_of(self, frame: Frame, symbols: list[Symbol]) -> float:
         monomials = sorted(set().union(*symbols) - {()})
-        system = assemble(self._ensemble, frame, monomials)
+        system = self._ensemble.gram_system(frame, monomials)
         loss = self._ensemble.variance
         for symbol, pulls in zip(symbols, system.pulls.T, strict=True):
             c, constant = np.array([symbol.get(m, 0.0) for m in monomials]), symbol.get((), 0.0)

@@ -71,10 +71,8 @@ class Strategy(Result):
                 FORECAST_ERRORS * plan.forecast.standard_error,
                 plan.forecast.shots,
             )
-        if self._apparatus.is_optical and not self._model.is_gaussian:
-            modes = {mode for step in self._apparatus.instructions() for mode in step.modes}
-            for doubt in {False, unasked}:
-                self._model.warn_of_optics(modes, unasked=doubt)
+        for doubt in {False, unasked}:
+            self._model.warn_of_optics(self._apparatus.optical_modes(), unasked=doubt)
 
     @property
     def runnable(self) -> bool:

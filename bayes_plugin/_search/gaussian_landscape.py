@@ -12,7 +12,7 @@ from .._measurement.detectors.detector import Detector
 from .._numerics.rules import pick
 from .._optics.symplectic import Frame, quadratures
 from .._optics.unitary import compose
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import GaussianStates, gaussian
 from .._states.one_mode_counts import count_table, mixture_count_bound
 from . import settings
 from .designs import Designs, joined
@@ -25,8 +25,8 @@ class GaussianLandscape(Landscape):
     def __init__(self, goal: Goal, frame: Frame, cov: Array) -> None:
         super().__init__(goal, frame, cov)
         ensemble = goal.ensemble
-        assert isinstance(ensemble.states, GaussianStates)
-        self._whole, self._states = ensemble.states, ensemble.states.in_frame(frame)
+        self._whole = gaussian(ensemble.states)
+        self._states = self._whole.in_frame(frame)
         self.local = self._states
         self.typical_cov = self._states.cov[pick(ensemble.weights, np.array(0.5 + 1e-6))]
 

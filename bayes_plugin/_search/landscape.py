@@ -27,6 +27,7 @@ class Landscape(ABC):
     """`frame` picks out the searched modes, and `local` holds the states on those alone."""
 
     may_squeeze = True
+    is_slow_with_heterodyne = False
     spare_squeezing = settings.SPARE_SQUEEZING
     is_partial = False  # whether some informative modes are left out
     least_resolved_loss = 0.0  # losses below this are artefacts of too few nodes

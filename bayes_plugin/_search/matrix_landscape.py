@@ -35,6 +35,7 @@ from .landscape import Landscape, counted_rows
 class MatrixLandscape(Landscape):
     """Several modes get only interferometers: their enlarged space would be too big."""
 
+    is_slow_with_heterodyne = True
     spare_squeezing = settings.SPARE_SQUEEZING_ON_MATRICES
 
     def __init__(self, goal: Goal) -> None:

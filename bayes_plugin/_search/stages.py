@@ -14,7 +14,7 @@ from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.thinning import thinned
 from .._numerics.ties import ranked
 from .._problem.ensemble import Ensemble
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import gaussian
 from . import settings
 from .goals import Goal
 from .landscape import Landscape
@@ -129,12 +129,11 @@ def _staged_homodyne(tuning: Tuning, nodes: Ensemble) -> StagedHomodyne:
             values = values - nodes.weights @ values
             values /= np.sqrt(nodes.weights @ values**2) + TINY
         own[:, : term.scoring.width] = values
-    assert isinstance(nodes.states, GaussianStates)
     policy = Policy(
         shares,
         np.resize(tuning.serves, stages),
         first,
-        packed(tuning.base.gaussian_arriving(nodes.states)),
+        packed(tuning.base.gaussian_arriving(gaussian(nodes.states))),
         nodes.weights,
         targets,
         np.array([term.scoring.period is not None for term in terms]),

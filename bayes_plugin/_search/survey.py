@@ -11,7 +11,7 @@ from .._optics.symplectic import Frame, passive
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
 from .._problem.prior import REFINEMENT, is_discrete
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import GaussianStates, gaussian
 from .._states.informative import (
     adapted_frame,
     informative_rows,
@@ -33,10 +33,9 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
                 f"The search on density matrices takes {settings.MOST_MODES} modes at most."
             )
         return MatrixLandscape(goal_for(model, shots))
-    goal = goal_for(model, shots)
+    goal = goal_for(model, shots, _coarse(model))
     ensemble = goal.ensemble
-    states = ensemble.states
-    assert isinstance(states, GaussianStates)
+    states = gaussian(ensemble.states)
     weights = typical_weights(states, ensemble.weights)
     mean, cov = states.average(weights)
     rows = _informative_rows(states, weights, hardware)
@@ -50,9 +49,8 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     return landscape
 
 
-def goal_for(model: Model, shots: int) -> Goal:
+def goal_for(model: Model, shots: int, coarse: Ensemble | None = None) -> Goal:
     """What to minimise. Shots are capped at what the nodes resolve: more only scale all losses."""
-    coarse = _coarse(model) if model.is_gaussian else None
     if shots == 1:
         return OneShot(coarse or model.ensemble(2))
     axes = len(model.steady.names)

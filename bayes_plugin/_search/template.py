@@ -258,7 +258,7 @@ def templates(
         needless |= (
             choice == ("heterodyne",)
             and "homodyne" in kinds
-            and bool(landscape.ensemble.states.dims)
+            and landscape.is_slow_with_heterodyne
             and landscape.ensemble.values.shape[1] == 1
         )
         displaces = landscape.may_squeeze and any(map(counts_photons, choice))

@@ -65,6 +65,11 @@ class DiagonalStates(FiniteStates):
     def expectations(self, operators: Array) -> Array:
         return np.asarray(self.chances @ np.einsum("kii->ik", operators).real)
 
+    def fidelities(self, others: FiniteStates) -> Array:
+        if not isinstance(others, DiagonalStates):
+            return super().fidelities(others)
+        return np.asarray(np.sqrt(self.chances * others.chances).sum(axis=1) ** 2)
+
     def information(self, weights: Array, roughness: float) -> float:
         return of_chances(self.chances, weights, roughness)
 

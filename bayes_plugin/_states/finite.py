@@ -10,11 +10,12 @@ from scipy import sparse
 
 from .. import _limits
 from .._arrays import Array, transposed
+from .._errors import InputError
 from .._optics.gates import Instruction
 from .._optics.ladders import quadrature_matrices
 from .._optics.symplectic import Frame
 from .information import of_matrices
-from .stack import States
+from .stack import Born, States
 
 SMALL = 64  # dimensions up to which a matrix costs no more than a ket
 _ROUNDING = 1e-14
@@ -35,6 +36,7 @@ class FiniteStates(States):
 
     noise: Array | float  # how far each, as it was given, was from being a state
     kind: ClassVar[str]
+    has_cutoff = may_be_noisy = True
 
     @property
     @abstractmethod
@@ -68,6 +70,21 @@ class FiniteStates(States):
         """States and weights with the same weighted sums, in the form that is quickest to use."""
         return self, weights
 
+    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+        if self.size != math.prod(dims):
+            raise InputError(
+                f"The measurement's matrices have size {math.prod(dims)}, and the states "
+                f"{self.size}."
+            )
+        if weights is None:
+            return born(self)
+        few, mixing = self.mixed(weights)
+        return np.asarray(mixing @ born(few))
+
+    def description(self, bosonic: bool) -> dict[str, Any]:
+        kind = self.kind if self.size > SMALL else "density"  # as in `entries`
+        return {"kind": kind, "dims": list(self.dims), "bosonic": bosonic}
+
     def entries(self) -> Array:
         """Those of the density matrix while it is small, so that the kind does not matter."""
         if self.size > SMALL:
@@ -80,11 +97,7 @@ class FiniteStates(States):
         kept = (levels > _ROUNDING).any(axis=0)
         return np.asarray((vectors * np.sqrt(levels * (levels > _ROUNDING))[:, None])[..., kept])
 
-    def fidelities(self, others: "States") -> Array:
-        assert isinstance(others, FiniteStates)
-        if self.kind == others.kind == "diagonal":
-            products = (self.populations * others.populations).reshape(len(others), -1)
-            return np.asarray(np.sqrt(products).sum(axis=1) ** 2)
+    def fidelities(self, others: "FiniteStates") -> Array:
         overlaps = transposed(self.factors()).conj() @ others.factors()
         return np.asarray(np.linalg.svd(overlaps, compute_uv=False).sum(axis=1) ** 2)
 

@@ -1,17 +1,24 @@
 """Stacks of Gaussian states."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, apply, blocks, transposed
+from .._errors import InputError
 from .._optics.fock_states import fock_mixtures
 from .._optics.moments import gaussian_moments
+from .._optics.symbols import Monomial
 from .._optics.symplectic import Frame, omega, quadratures
+from .density import DensityStates
 from .information import derivatives, of_moments
-from .stack import States
+from .products import GramSystem, by_wick
+from .stack import Born, States
+
+_MOST_WICK_VARIABLES = 84  # Wick's table of fourth moments needs 100 MB at this size
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,7 @@ class GaussianStates(States):
     means: Array
     cov: Array
     dims = ()
+    has_cutoff = may_be_noisy = False
 
     def __len__(self) -> int:
         return len(self.means)
@@ -45,6 +53,23 @@ class GaussianStates(States):
 
     def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
         return fock_mixtures(self.means, self.cov, weights, dims)
+
+    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+        if len(dims) != self.modes:
+            raise InputError(
+                f"Matrices on dims {dims} do not fit the family's {self.modes} mode(s)."
+            )
+        if weights is not None:
+            return born(DensityStates(self.summed_matrices(weights, dims), dims))
+        parts = [self[rows] for rows in blocks(len(self), max(2**14, math.prod(dims) ** 2))]
+        return np.vstack([part.summed_chances(born, dims, np.eye(len(part))) for part in parts])
+
+    def description(self, bosonic: bool) -> dict[str, Any]:
+        return {"kind": "gaussian", "modes": self.modes}
+
+    def displacements(self) -> Array | None:
+        cov = self.cov[:1] if self.cov.strides[0] == 0 else self.cov
+        return self.means if np.abs(cov - cov[0]).max() <= 1e-13 * np.abs(cov[0]).max() else None
 
     def flat(self) -> "GaussianStates":
         size = self.means.shape[-1]
@@ -84,6 +109,29 @@ class GaussianStates(States):
         local = self.in_frame(Frame(frame.matrix[used], frame.centre))
         return gaussian_moments(local.means, local.cov, exponents[:, used], weights)
 
+    def _gram_system(
+        self, frame: Frame, monomials: Sequence[Monomial], weights: Array
+    ) -> GramSystem:
+        """Up to degree two there are closed forms, which are much faster."""
+        degree, used = max(map(len, monomials)), sorted(set().union(*monomials))
+        if degree == 1:
+            rows = frame.matrix[[variable for (variable,) in monomials]]
+            mean, cov = self.average(weights[0])
+            offset = rows @ (mean - frame.centre)
+            pulls = rows @ (weights[1:] @ (self.means - mean)).T
+            return GramSystem(rows @ cov @ rows.T + np.outer(offset, offset), offset, pulls)
+        if degree > 2 or len(used) > _MOST_WICK_VARIABLES:
+            return super()._gram_system(frame, monomials, weights)
+
+        def stretches() -> Iterator[tuple[Array, Array, Array]]:
+            for rows in blocks(len(self), math.comb(len(used) + 2, 2) // 4):
+                local = self[rows].in_frame(Frame(frame.matrix[used], frame.centre))
+                yield local.means, local.cov, weights[:, rows]
+
+        place = {variable: k for k, variable in enumerate(used)}
+        factors = [[*(place[v] for v in monomial), len(used)][:2] for monomial in monomials]
+        return by_wick(stretches(), np.array(factors).T, omega(self.modes)[used][:, used])
+
     def strides(self) -> Array:
         """The Fisher distance between each state's Wigner function and the next."""
         middle = (self.cov[1:] + self.cov[:-1]) / 2
@@ -98,9 +146,8 @@ class GaussianStates(States):
     def information(self, weights: Array, roughness: float) -> float:
         return of_moments(*derivatives(weights, self.means), *derivatives(weights, self.cov))
 
-    def fidelities(self, others: States) -> Array:
+    def fidelities(self, others: "GaussianStates") -> Array:
         """The formula of Banchi, Braunstein and Pirandola."""
-        assert isinstance(others, GaussianStates)
         total, form = self.cov + others.cov, omega(self.modes)
         shifts, inverse = self.means - others.means, np.linalg.inv(total)
         logs = (
@@ -123,3 +170,9 @@ class GaussianStates(States):
             if np.any(defect > 1e-11 + rounding):
                 return False
         return True
+
+
+def gaussian(states: States) -> GaussianStates:
+    """The same states, for code that is only reached with a Gaussian family."""
+    assert isinstance(states, GaussianStates)
+    return states

@@ -1,18 +1,30 @@
-"""What a stack of states provides, whatever its kind."""
+"""What a stack of states provides, whatever its kind.
+
+The rest of the core calls these methods, and does not need to know the kind.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array
+from .._optics.symbols import Monomial
 from .._optics.symplectic import Frame
+from .products import GramSystem, by_moyal
+
+# Born's rule for one measurement. It takes `FiniteStates`, and gives (states, outcomes).
+Born: TypeAlias = Callable[[Any], Array]
 
 
 class States(ABC):
     """One state for each node. Weighted sums over them take a row of `weights` for each sum."""
 
     dims: tuple[int, ...]  # the sizes of the subsystems, or none for modes with no cutoff
+    has_cutoff: ClassVar[bool]  # if so, every operator is bounded
+    may_be_noisy: ClassVar[bool]  # whether they often come from a solver with a finite tolerance
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -46,12 +58,42 @@ class States(ABC):
         """Weighted sums of the density matrices on the number states `dims`, as in Eq. (13)."""
 
     @abstractmethod
-    def fidelities(self, others: "States") -> Array:
+    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+        """Weighted sums of the outcomes' probabilities, for a measurement on the levels `dims`.
+
+        With no weights there is a row for each state.
+        """
+
+    @abstractmethod
+    def fidelities(self, others: Self) -> Array:
         """Uhlmann's, squared, of each state with its counterpart. Rounding only lowers it."""
 
     @abstractmethod
     def information(self, weights: Array, roughness: float) -> float:
         """The quantum Fisher information, for states along a line. See `information.py`."""
+
+    @abstractmethod
+    def description(self, bosonic: bool) -> dict[str, Any]:
+        """What a saved file needs, beside `entries`, to make these states again."""
+
+    def gram_system(
+        self, frame: Frame, monomials: Sequence[Monomial], weights: Array
+    ) -> GramSystem:
+        """The averages of monomials and of their products. See `products.py` for `weights`."""
+        if not monomials:
+            return GramSystem(np.zeros((0, 0)), np.zeros(0), np.zeros((0, len(weights) - 1)))
+        with np.errstate(over="ignore", invalid="ignore"):  # callers check for an overflow
+            return self._gram_system(frame, monomials, weights)
+
+    def _gram_system(
+        self, frame: Frame, monomials: Sequence[Monomial], weights: Array
+    ) -> GramSystem:
+        moments_of = partial(self.weyl_moments, frame, weights=weights)
+        return by_moyal(moments_of, monomials, len(frame.matrix))
+
+    def displacements(self) -> Array | None:
+        """The means, if the states are known to be displaced copies of one Gaussian state."""
+        return None
 
     def strides(self) -> Array:
         """About how many standard deviations of one shot lie between each state and the next."""

@@ -13,7 +13,7 @@ from .._problem.family import DensityFamily, Family, GaussianFamily
 from .._problem.model import Model
 from .._problem.state_table import StateTable, tabulated
 from .._states.checks import Values
-from .._states.finite import SMALL, FiniteStates, hermitian
+from .._states.finite import hermitian
 from .document import Document
 
 
@@ -70,13 +70,7 @@ def _points(names: Sequence[str] | None, values: Values) -> Array:
 def family_document(model: Model) -> Document:
     family = model.family
     table = tabulated(model)
-    kind: Document = {"kind": "gaussian", "modes": model.modes}
-    if not model.is_gaussian:
-        states = model.ensemble(0).states
-        assert isinstance(states, FiniteStates)
-        held_as = states.kind if states.size > SMALL else "density"
-        kind = {"kind": held_as, "dims": list(model.dims), "bosonic": model.bosonic}
-    return kind | {
+    return model.ensemble(0).states.description(model.bosonic) | {
         "hbar": family.hbar,
         "wires": family.wires and list(family.wires),
         "fixed": dict(family.fixed),

@@ -11,6 +11,7 @@ from ..apparatus import OutcomeSums
 from ..detectors.counter import Counter
 from ..detectors.detector import Detector, Dyne
 from ..misfit import Shots, moment_misfit, tally_misfit
+from .gaussian_likelihood import Split
 
 
 class Detected(ABC):
@@ -34,6 +35,10 @@ class Detected(ABC):
     @abstractmethod
     def count_table(self) -> Array:
         """Every state's chances of all outcomes, if every detector is a counter that pools."""
+
+    def normal_outcomes(self) -> Split | None:
+        """The distribution of the outcomes, if it is normal."""
+        return None
 
     def dyne_misfit(
         self, k: int, row: Array, weights: Array, ends: Array, repeats: Array | None, turns: Array

@@ -16,7 +16,7 @@ from ..detectors.detector import Detector, Dyne
 from ..misfit import normal_misfit
 from . import gaussian_likelihood
 from .detected import Detected, quadrature
-from .gaussian_likelihood import counts_table, paired_log_likelihood
+from .gaussian_likelihood import Split, counts_table, paired_log_likelihood, split
 from .gaussian_sums import outcome_sums
 
 _MOST_TERMS = 2_000_000  # states times shots in a test of fit, beyond which it takes a sample
@@ -48,6 +48,10 @@ class DetectedGaussian(Detected):
                 states[:, None].transformed(rotations), self.detectors, outcomes[rows]
             )
         return logs
+
+    def normal_outcomes(self) -> Split | None:
+        parts = split(self.states, self.detectors)
+        return None if parts.counters else parts
 
     def moments(self, k: int, weights: Array) -> tuple[Array, Array]:
         return self.states.reduced([k]).average(weights)
