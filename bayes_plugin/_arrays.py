@@ -18,7 +18,7 @@ _BLOCK_ENTRIES = 2**20
 
 
 def unmasked(value: Any, name: str) -> Any:
-    """Refuse a masked array, whose mask NumPy would silently drop. Unwrap a tensor."""
+    """Unwrap a tensor. Refuse a masked array, because NumPy would silently drop its mask."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} must have no masked entries. Remove them, or fill them in.")
     return value.detach().cpu() if hasattr(value, "detach") else value
@@ -56,7 +56,7 @@ def whole(value: Any, name: str, least: int = 0) -> int:
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` items, few enough at a time that `width` numbers each fit in cache."""
+    """Slices that cover `count` items of `width` numbers each. Each slice fits in the cache."""
     size = max(1, _BLOCK_ENTRIES // max(1, width))
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))

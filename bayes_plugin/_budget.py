@@ -1,4 +1,4 @@
-"""A limit on work, for a row of a table that is not worth a long wait.
+"""A limit on the work for one row of a table, so that one slow row does not hold up the rest.
 
 It counts operations and not seconds, so that every machine gives the same table.
 """
@@ -13,7 +13,7 @@ from ._errors import LimitError
 
 @dataclass
 class Budget:
-    operations: float  # that are left; each takes about a nanosecond
+    operations: float  # the operations that are left; each takes about a nanosecond
     has_run_out: bool = False
 
 

@@ -1,4 +1,4 @@
-"""Results that may yet be discarded, with their errors and warnings held back."""
+"""Run a calculation, and hold back its error and warnings until its result is used."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar

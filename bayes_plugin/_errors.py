@@ -10,7 +10,7 @@ class InputError(BayesError, ValueError):
 
 
 class ConvergenceError(BayesError):
-    """An integral diverges, or a result did not settle."""
+    """An integral diverges, or a result did not converge."""
 
 
 class LimitError(BayesError):
@@ -27,4 +27,4 @@ class NotRunnableError(BayesError):
 
 
 class BayesWarning(UserWarning):
-    """A result stands, but is less accurate or less meaningful than it looks."""
+    """There is a result, but it may be less accurate or less meaningful than it looks."""

@@ -4,5 +4,5 @@ from concurrent.futures import Executor
 
 
 def as_executor(given: Executor) -> Executor:
-    """A Dask client has one inside. `pure=False` keeps it from merging jobs that look alike."""
+    """Get the executor of a Dask client. `pure=False` stops Dask from merging similar jobs."""
     return given.get_executor(pure=False) if hasattr(given, "get_executor") else given

@@ -1,4 +1,4 @@
-"""Load thewalrus first, and explain the one way in which a correct install can fail."""
+"""Import thewalrus first, and explain the one known way in which that fails after an install."""
 
 try:
     import thewalrus  # noqa: F401

@@ -1,4 +1,4 @@
-"""The stated limits. Each is checked before the memory that it guards is taken."""
+"""The stated limits. Each is checked before the memory is allocated."""
 
 from ._errors import LimitError
 
@@ -6,8 +6,9 @@ MODES = 256
 DEGREE = 24
 BASIS_SIZE = 3500
 PARAMETERS = 8
-STAGES = 100  # each takes a mode, for each of up to two beams
-COPIES = 10**9  # in an optimum or a bound: past this, rounding shows in a fidelity's power
+STAGES = 100  # each stage needs one mode for each beam, and there are up to two beams
+# Copies in an optimum or a bound: a higher power of a fidelity would show its rounding error.
+COPIES = 10**9
 PLANNED_SHOTS = 10**6  # for which a measurement is chosen
 NODES = 2**17
 NOISE_NODES = 50_000  # over which one shot's likelihood is averaged
@@ -24,7 +25,8 @@ JOINT_TERMS = 100_000_000  # in the probabilities of sampled counts on correlate
 TABLE_ENTRIES = 4_000_000  # numbers in a saved strategy
 STRATEGY_BYTES = 200_000_000
 RECORD_ROWS = 20_000_000
-REPEATED_SHOTS = 10**11  # in a histogram: past this, rounding shows in the log likelihood
+# Shots in a histogram: with more, rounding error would show in the log likelihood.
+REPEATED_SHOTS = 10**11
 RECORD_BYTES = 2_000_000_000
 RUN_SHOTS = 10**7
 SETTINGS = 20_000  # combinations of an experiment's controls

@@ -14,7 +14,7 @@ _LIMITING = threading.Lock()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is the whole process's, and only the thread that set it can be sure to undo it."""
+    """The limit applies to the whole process, and must be undone by the thread that set it."""
     if not _LIMITING.acquire(blocking=False):
         yield
         return

@@ -1,7 +1,7 @@
-"""Warnings that can be held back, one thread at a time.
+"""Warnings that can be held back, separately in each thread.
 
 `warnings.catch_warnings` swaps the filters of the whole process, so two threads that use it can
-leave each other's behind. Here one filter applies only in the threads that are listening.
+restore the wrong ones. Here there is one filter, which acts only in threads that are listening.
 """
 
 import sys
@@ -63,7 +63,7 @@ class _InListeningThreads(type):
 
 
 class _HeardWarning(Warning, metaclass=_InListeningThreads):
-    """To a filter, the base of every category while this thread listens, and otherwise of none."""
+    """A filter on this class matches all warnings while this thread listens, and otherwise none."""
 
 
 _FILTER = ("always", None, _HeardWarning, None, 0)

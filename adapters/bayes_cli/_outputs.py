@@ -1,4 +1,4 @@
-"""Output files never replace earlier ones unasked."""
+"""An output file replaces an existing one only if the user asks for that."""
 
 from pathlib import Path
 

@@ -106,7 +106,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def attached(arguments: Sequence[str]) -> list[str]:
-    """Join a negative value, such as -pi/4, to its option: argparse would take it for another."""
+    """Join a negative value, such as -pi/4, to its option. Otherwise argparse rejects it."""
     joined: list[str] = []
     for argument in arguments:
         follows_option = joined and re.fullmatch(r"--[a-z-]+", joined[-1])

@@ -72,7 +72,7 @@ def _write(strategy: bp.Strategy, probe: Any, saved: Path, alone: Path, whole: P
             bayes_sf.save(bayes_sf.to_program(strategy, start), file)
             written.append(str(file))
         except (bp.InputError, bp.NotRunnableError) as error:
-            file.unlink(missing_ok=True)  # an earlier one would belong to another strategy
+            file.unlink(missing_ok=True)  # an old file would describe another strategy
             warn(f"{file} was not written. {error}")
     return written
 

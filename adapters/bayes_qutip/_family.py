@@ -112,7 +112,7 @@ class _AsMoments:
             self.__wrapped__ = states
 
     def __call__(self, *theta: float, **named: float) -> tuple[Any, Any]:
-        with held_warnings():  # the test below is the stricter one
+        with held_warnings():  # the test below is stricter, and warns by itself
             state, dims = self._family(*theta, **named), self._family.dims or ()
         if self._family.bosonic is False:
             raise bp.InputError("States in a restricted (ENR) space need bayes_qutip.family.")

@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 from scipy import linalg
 
-_COLDEST = 36.0  # an inverse temperature that is as good as a pure state
+_COLDEST = 36.0  # at this inverse temperature a thermal state is pure, up to rounding
 
 
 @lru_cache(maxsize=8)

@@ -16,9 +16,10 @@ from bayes_plugin._adapters import Array, LossLike, PriorLike, best_input, limit
 
 Channel: TypeAlias = Callable[[float], qutip.Qobj | Sequence[qutip.Qobj]]
 
-_MOST_LEVELS, _MOST_NOISY_LEVELS = 300, 24  # a superoperator has the fourth power as its entries
+# A superoperator has levels^4 entries, so noisy channels get fewer levels.
+_MOST_LEVELS, _MOST_NOISY_LEVELS = 300, 24
 _EMPTY = 1e-14  # an eigenvalue of the Choi matrix below this is rounding
-_NOISE = 1e-3  # as for states from a solver
+_NOISE = 1e-3  # the error that is accepted in a channel from a numerical solver
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +89,7 @@ def best_probe(channel: Channel, prior: PriorLike, *, loss: LossLike = "location
     strategy = bp.optimum(problem).strategy()
     if math.prod(inputs) == len(ket):
         state = qutip.Qobj(ket, dims=[inputs, [1] * len(inputs)])
-    else:  # only QuTiP's own description of a restricted space will fit the user's operators
+    else:  # the user's operators fit only QuTiP's own description of a restricted space
         space = example._dims.from_.oper.from_ if example.issuper else example._dims.from_
         state = qutip.Qobj(ket, dims=[space, [1]])
     return BestInput(state, strategy.msl, strategy)

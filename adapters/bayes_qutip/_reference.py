@@ -138,7 +138,7 @@ def _state(problem: bp.Problem, point: Any, dims: tuple[int, ...]) -> Any:
     family: Any = problem.family
     named = dict(zip(_drawn(problem).names, point.tolist(), strict=True))
     if isinstance(family, bp.DensityFamily):
-        with held_warnings():  # the problem has warned of its cutoff, over the whole prior
+        with held_warnings():  # the problem has already checked its cutoff over the whole prior
             return family(**named)
     means, cov = family(**named)
     larger = tuple(size + (size // 2 + 10 if len(dims) == 1 else 6 - len(dims)) for size in dims)

@@ -1,4 +1,4 @@
-"""Closed forms for a program, from the same table of channels as the numbers."""
+"""Closed forms for a program. They use the same table of channels as the numerical code."""
 
 from __future__ import annotations
 

@@ -144,7 +144,7 @@ def _checked(strategy: Any) -> bp.Strategy:
 
 
 def _measuring(strategy: bp.Strategy, wires: Sequence[int], spare: int) -> list[Step]:
-    """Stages take new modes, from `spare` on."""
+    """The steps of the measurement. Stages use new modes, numbered from `spare`."""
     instructions = strategy.measurement.instructions()
     steps = from_instructions(instructions, [*wires, *range(spare, spare + len(instructions))])
     require_modes(register_size(steps, 0))
@@ -167,7 +167,7 @@ def _measuring(strategy: bp.Strategy, wires: Sequence[int], spare: int) -> list[
 
 
 def _steered(strategy: bp.Strategy, steps: list[Step]) -> list[Step]:
-    """Give each homodyne detector that has no angle the one that earlier stages ask for."""
+    """Give each later stage's homodyne detector its angle, as a function of earlier outcomes."""
     measurement: Any = strategy.measurement
     controller, steered = Controller(measurement, strategy.problem.family.hbar), []
     outcomes: list[Any] = []

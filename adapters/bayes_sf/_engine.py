@@ -88,7 +88,7 @@ class Engine(sf.Engine):  # type: ignore[misc]
         elif size > run.register.modes and programs[0].can_follow(self.run_progs[-1]):
             run.register.modes = size
         elif size != run.register.modes and not (lit or run.non_gaussian):
-            self.backend.begin_circuit(size)  # nothing is left that the program could start from
+            self.backend.begin_circuit(size)  # the next program starts from the vacuum
         elif size != run.register.modes:
             raise bp.InputError("This program has other modes than the last. Call engine.reset().")
         elif self.samples_dict and lit and any(programs[0] is old for old in self.run_progs):

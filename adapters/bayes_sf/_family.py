@@ -209,7 +209,7 @@ def chosen_modes(program: Any, modes: Any, *, from_last: bool = False) -> list[i
 def names_for(
     program: sf.Program, prior: PriorLike, noise: Noise, fixed: Collection[str]
 ) -> list[str] | None:
-    """The parameters that a prior and some noise are for. None leaves it to `family` to find."""
+    """The names that the prior and the noise give. With None, `family` finds them itself."""
     own = list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ()))
     if noise and not own:
         known = {*noise, *fixed, *defaults_of(program)}

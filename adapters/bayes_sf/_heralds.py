@@ -1,7 +1,7 @@
-"""Heralded probes: a measurement with `select=`, made before the unknown acts.
+"""Heralded probes, which have a measurement with `select=` before the unknown parameter acts.
 
-All that leads up to the heralds is replaced by the state that it leaves. The probe is then an
-ordinary program, and an emitted circuit's samples hold the strategy's outcomes alone.
+The heralds, and the steps before them, are replaced by the state that they prepare. The probe is
+then an ordinary program, and the samples of its circuit hold only the strategy's outcomes.
 """
 
 import math
@@ -22,14 +22,19 @@ from ._program.steps import MEASUREMENTS, Step, register_size
 from ._simulator.run import Run
 
 _SPARE_LEVELS = 12  # a herald can pick out the brightest part of a state, so go above the cutoff
-_QUIET, _MOST_LOST = 1e-6, 1e-3  # of the heralded state: what passes silently, and at all
-_NEVER = 1e-24  # a herald less likely than this is rounding
+# The shares of the heralded state that the cutoff may lose: with no warning, and at most.
+_QUIET, _MOST_LOST = 1e-6, 1e-3
+_NEVER = 1e-24  # a probability below this is only rounding error
 
 
 def heralded(
     steps: Sequence[Step], fixed: Mapping[str, float] | None, cutoff: int | None, hbar: float
 ) -> list[Step]:
-    """`fixed` has the known parameters, or is None if the caller can take no heralds."""
+    """Replace heralds by the state that they prepare.
+
+    `fixed` holds the values of the known parameters. It is None if the caller does not allow
+    heralds.
+    """
     causes, rest = _split(steps)
     if not causes:
         return rest
@@ -52,7 +57,7 @@ def heralded(
 
 
 def _split(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
-    """The heralds with the steps that can reach them, and the other steps."""
+    """Two lists: the heralds with the steps that affect them, and all the other steps."""
     causes: list[Step] = []
     rest: list[Step] = []
     reached: set[int] = set()
@@ -75,7 +80,7 @@ def _gaussian(steps: list[Step], size: int, fixed: Mapping[str, float], hbar: fl
                 "A herald that counts photons leaves a state that is not Gaussian. Work in the "
                 "number basis: bayes_sf.family(program, cutoff=10), or --cutoff 10."
             )
-        else:  # no photons is the coherent state at zero
+        else:  # detecting no photons projects on the coherent state with alpha = 0
             dynes += [Step("MeasureHeterodyne", (), (m,), {"select": 0j}) for m in step.modes]
     run.execute(dynes, fixed, 1, hbar)
     means, cov = run.register.last_shot(list(range(size)))

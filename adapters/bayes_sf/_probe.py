@@ -178,7 +178,7 @@ def best_probe(
 
 @dataclass(frozen=True)
 class _Shape:
-    """A direction among squeezings and displacements, scaled to use a share of the budget."""
+    """A mix of squeezings and displacements, scaled to use a given share of the photon budget."""
 
     signal: int
     modes: int
@@ -186,7 +186,7 @@ class _Shape:
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
-        """Squeezing or displacing the idler alone could as well be part of the measurement."""
+        """The pairs of modes to squeeze. Acting on the idler alone is left to the measurement."""
         pairs = itertools.combinations_with_replacement(range(self.modes), 2)
         return [(i, j) for i, j in pairs if i < self.signal]
 

@@ -1,6 +1,6 @@
-"""Import Strawberry Fields 0.23, which wants `scipy.integrate.simps` and `pkg_resources`.
+"""Import Strawberry Fields 0.23, which needs `scipy.integrate.simps` and `pkg_resources`.
 
-Both stand-ins exist only during the import.
+Newer environments lack both, so replacements exist while the import runs.
 """
 
 import importlib

@@ -151,7 +151,7 @@ class Adaptive:
         earlier, model = self._inference, model_of(self._current)
         self._batches.append(batch)
         self._asked, self._inference, self._stale = None, None, True
-        # With one parameter the last posterior is a table, so a step needs only its own shots.
+        # With one parameter the last posterior is a table, so only the new shots are needed.
         if earlier and earlier.records and len(self._first.prior.names) == 1:
             rows = np.arange(len(batch.outcomes)) + sum(b.shots for b in self._batches[:-1])
             record = Record(Shot(model, apparatus), batch._replace(rows=rows))
@@ -167,7 +167,7 @@ class Adaptive:
                 warning.
         """
         bench = asdict(self.hardware)
-        if self.hardware.stages == 1:  # so that version 1 can hold it
+        if self.hardware.stages == 1:  # format version 1 has no field for the stages
             del bench["stages"]
         start = {"hardware": bench, "problem": problem_document(self._model)}
         entries = [header(_KIND, version_needed(start)) | start]

@@ -22,12 +22,13 @@ TITLES = {
 }
 
 
-FORECAST_ERRORS = 2  # standard errors that count as a forecast's `error`
-_MARGIN, _ROUNDING = 3, 1e-7  # an error is only an estimate, so allow a few times as much
+FORECAST_ERRORS = 2  # a forecast's `error` is this many standard errors
+# An error is only an estimate, so a loss may be below a bound by a few times as much.
+_MARGIN, _ROUNDING = 3, 1e-7
 
 
 class Bound(NamedTuple):
-    """Where it does not apply, `msl` is None and `note` says why."""
+    """A lower bound on the loss. If it does not apply, `msl` is None and `note` says why."""
 
     title: str
     msl: float | None
@@ -47,13 +48,16 @@ class InapplicableError(BayesError):
 
 
 def highest(bounds: Iterable[Bound]) -> Bound | None:
-    """The highest bound. One that can be attained wins, even if rounding puts another above it."""
+    """The highest bound. If several are equal up to rounding, one that can be attained wins."""
     known = [bound for bound in bounds if bound.msl is not None]
     return max(known, key=lambda bound: (bound.is_attained, bound.msl), default=None)
 
 
 def excess_over(bound: Bound, msl: float, error: float, what: str) -> float:
-    """How far a loss is above a lower bound. It may be below only by their errors."""
+    """How far a loss is above a lower bound.
+
+    It raises if the loss is below, beyond their errors.
+    """
     assert bound.msl is not None
     if msl < bound.msl * (1 - _ROUNDING) - _MARGIN * (error + bound.error):
         raise ConvergenceError(
@@ -76,7 +80,7 @@ def density_of(model: Model, term: Term) -> Density:
 
 
 def slopes(marginal: Density, term: Term | None, theta: Array) -> Array:
-    """The rate of f(theta). A nuisance parameter has no term, and keeps its own scale."""
+    """The derivative of f(theta). It is 1 for a nuisance parameter, which has no `term`."""
     if term is None:
         return np.ones_like(theta)
     (low, high), bulk = marginal.support, np.ptp(marginal.at_scores(np.array([-1.0, 1.0])))
@@ -84,7 +88,7 @@ def slopes(marginal: Density, term: Term | None, theta: Array) -> Array:
 
 
 def few_nodes(model: Model, level: int) -> Ensemble:
-    """Nodes for averages that cost many states each, without those that weigh nothing."""
+    """A few nodes, for averages that need many states at each. Negligible ones are left out."""
     if len(model.names) > 1:
         full = model.ensemble(1)
         listed = any(not isinstance(marginal, Density) for marginal in model.marginals)

@@ -1,4 +1,4 @@
-"""Each bound by its name, with a reason in place of any that cannot be had."""
+"""Compute each bound by its name. If one does not apply, give the reason."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +13,7 @@ from .nagaoka_hayashi import nagaoka_hayashi
 from .van_trees import van_trees
 from .ziv_zakai import ziv_zakai
 
-_USELESS = 0.05  # an error this large a share could make a bound seem to be beaten
+_USELESS = 0.05  # a bound with a larger relative error than this could seem to be beaten
 
 
 def find_bound(name: str, model: Model, shots: int, minimum: Callable[[], Minimum]) -> Bound:

@@ -1,7 +1,7 @@
-"""The first two derivatives of a family along a line, with a step that the states themselves set.
+"""The first two derivatives of a family of states along a line.
 
-A polynomial through Chebyshev points shows in its last coefficients whether the step was short
-enough, so nothing depends on the parameter's units.
+The states are fitted by a polynomial through Chebyshev points. Its last coefficients show whether
+the step was short enough. So the result does not depend on the parameter's units.
 """
 
 import math
@@ -19,9 +19,11 @@ from .._states.stack import States
 
 _DEGREE = 10
 _DISTANCE = 0.2  # the step, in standard deviations of one shot
-_SMOOTH = 1e-10  # of the entries' change: last coefficients this small end the search
-_ROUGH = 1e-4  # and ones this large give no derivative
-_SHRINKINGS, _SHRINKING = 22, 4.0  # enough to pass a square root that is 1e-13 of a step away
+# The step is short enough if the last coefficients are this share of the entries' change.
+_SMOOTH = 1e-10
+_ROUGH = 1e-4  # if they stay above this share, the family has no derivative
+# Enough to handle a square root whose branch point is 1e-13 of a step away.
+_SHRINKINGS, _SHRINKING = 22, 4.0
 _FIRST_STEP, _LONGEST_STEP = 1e-100, 1e100
 _SIDES = ((-1.0, 1.0), (0.0, 1.0), (-1.0, 0.0))  # one-sided at the edge of the family's range
 _OUTSIDE = (BayesError, ValueError, ArithmeticError)
@@ -39,7 +41,7 @@ class Differences(NamedTuple):
 
 
 def natural_step(along: Along, size: float) -> float:
-    """A step, with its sign, over which the states change noticeably. `size` is that of theta."""
+    """A signed step over which the states change noticeably. `size` is the size of theta."""
     step, reached = max(1e-13 * size, _FIRST_STEP), None
     while abs(step) < _LONGEST_STEP:
         sides = {sign * abs(step): _distance(along, sign * abs(step)) for sign in (1, -1)}
@@ -52,7 +54,7 @@ def natural_step(along: Along, size: float) -> float:
         reached, distance = max(known.items(), key=lambda item: item[1])
         if distance > _DISTANCE / 3:
             return reached * min(1, _DISTANCE / distance)
-        # The distance may grow as the square of the step, so go only that far.
+        # The distance may grow as the square of the step, so scale the step by its square root.
         step = abs(step) * min(math.sqrt(_DISTANCE / max(distance, EPSILON)), 1e7)
     if reached is None:
         along(np.array([0, step]))  # raises the family's own error
@@ -87,7 +89,7 @@ def differences_at(along: Along, step: float) -> Differences:
                 best = found
             if best and (best.roughness < _SMOOTH or is_lost):
                 return _checked(best)
-        # Past the best step, a solver's noise only grows against the change.
+        # A step that is shorter still would only amplify a numerical solver's noise.
         if best and best.roughness < _ROUGH and length < best.step / _SHRINKING:
             break
     return _checked(best)
@@ -104,7 +106,7 @@ def _checked(best: Differences | None) -> Differences:
 
 @cache
 def _rule(side: tuple[float, float]) -> tuple[Array, Array, Array]:
-    """Offsets, the weights of the value and derivatives at zero, and those of the last terms."""
+    """Offsets; weights for the value and derivatives at zero; weights for the last coefficients."""
     low, high = side
     x = np.sin(np.pi * np.arange(-_DEGREE // 2, _DEGREE // 2 + 1) / _DEGREE)
     to_series = np.linalg.inv(chebyshev.chebvander(x, _DEGREE))

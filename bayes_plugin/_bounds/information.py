@@ -16,11 +16,14 @@ from .._states.stack import States
 from .._warnings import warn
 from .derivatives import Along, Differences, differences_at, natural_step
 
-_NOTHING = 1e-20  # over one step: rounding gives this much
-_FAINT, _WEAK = 1e-5, 4e-3  # over one step, where a family that changes steadily has about 0.04
-_NOISE_GAIN = 1e4  # from a polynomial's last coefficients to its second derivative at an end
+_NOTHING = 1e-20  # information over one step that is only rounding error
+# Small information over one step; a family that changes steadily has about 0.04.
+_FAINT, _WEAK = 1e-5, 4e-3
+# How much larger the second derivative's error can be than a fit's last coefficients.
+_NOISE_GAIN = 1e4
 _SHORTER_STEPS = 6
-_AIM, _QUIET, _LEVELS = 1e-8, 1e-4, 7  # of a sum over outcomes
+# For a sum over outcomes: the error to aim for, the error that warns, and the most levels.
+_AIM, _QUIET, _LEVELS = 1e-8, 1e-4, 7
 
 
 def information(
@@ -31,7 +34,7 @@ def information(
     *,
     warns: bool = False,
 ) -> tuple[Array, Array]:
-    """The matrix at a point, and a step for each parameter, which a nearby point can start from."""
+    """The Fisher matrix at a point, and a step for each parameter to reuse at nearby points."""
     unit = np.eye(len(point))
 
     def along(direction: Array) -> Along:
@@ -72,10 +75,13 @@ def from_directions(towards: Callable[[Array], float], steps: Array) -> Array:
 
 
 def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: bool) -> float:
-    """The states barely change, as in a cold thermometer. Shorten the step until two agree."""
+    """The information of states that barely change, as in a cold thermometer.
+
+    The step is shortened until two results agree.
+    """
     raw, steps, _ = np.array([over(step / 4**k) for k in range(_SHORTER_STEPS)]).T
     values = raw / steps**2
-    # A step so short that nothing changes agrees with the next one, but is no evidence.
+    # Two steps that are too short to change anything also agree, so they do not count.
     spreads = np.abs(np.diff(values)) / (np.abs(values[1:]) + TINY) + 2 * (values[1:] <= 0)
     spreads[np.diff(steps) >= 0] = 2
     best = int(spreads.argmin())

@@ -1,8 +1,9 @@
 """The Nagaoka-Hayashi bound for several parameters, as a semidefinite program.
 
-Its dual minimises the gain Tr C^dagger (1 + A)^-1 C, over A with anti-Hermitian blocks and none on
-the diagonal, and over C_i with sqrt(rho0) C_i + C_i^dagger sqrt(rho0) = 2 rho_bar_i. Any such A and
-C give a true bound, so the solver's answer is put back in that formula, and is never trusted.
+The dual program minimises the gain Tr C^dagger (1 + A)^-1 C. The blocks of A are anti-Hermitian,
+and zero on the diagonal. The C_i obey sqrt(rho0) C_i + C_i^dagger sqrt(rho0) = 2 rho_bar_i. Any
+such A and C give a true bound. So the solver's A and C are put back into the formula, and the bound
+holds even if the solver is inaccurate.
 """
 
 import math
@@ -21,8 +22,10 @@ from .._warnings import all_warnings
 from .bound import InapplicableError, Value
 
 _MOST_ROWS = 72  # (parameters + 1) times the dimension: the solver then takes a few seconds
-_DROPPED, _MOST_DROPPED = 1e-7, 1e-3  # of the loss: the gain in the levels that are left out
-_CHEAP_ROWS, _CHEAP_DROPPED = 24, 1e-4  # beyond these rows, this much may be dropped to save time
+# The gain in the levels that are left out, as a share of the loss: the aim, and the most.
+_DROPPED, _MOST_DROPPED = 1e-7, 1e-3
+# Above this many rows, this larger share may be left out to save time.
+_CHEAP_ROWS, _CHEAP_DROPPED = 24, 1e-4
 _TOLERANCE, _MOST_STEPS = 1e-7, 5000
 
 

@@ -1,7 +1,7 @@
 """The Fisher information of states that noise has mixed.
 
-Take a prior on just the two points theta +- d. A measurement lowers its loss by the share
-d^2 F + O(d^4), so the one-shot solvers give F, with their own average over the noise.
+Take a prior on just the two points theta +- d. A measurement lowers the loss of that prior by the
+share d^2 F + O(d^4). So F follows from the one-shot solvers, which already average over the noise.
 """
 
 import math
@@ -22,10 +22,10 @@ from .._warnings import held_warnings, warn
 from .derivatives import natural_step
 from .information import from_directions
 
-_SHARE = 0.04  # of the loss, that the longest step should gain
+_SHARE = 0.04  # the longest step should lower the loss by this share
 _LONGEST = 4**5  # times the step without noise
 _HALVINGS = 7
-_AIM, _QUIET = 1e-5, 1e-3  # relative errors: enough; too much to pass silently
+_AIM, _QUIET = 1e-5, 1e-3  # relative errors: the one to aim for, and the one that gives a warning
 _NOTHING = 1e-13  # a smaller share is rounding
 
 Gain = Callable[[float], tuple[float, float]]  # from a step to the share, and its error
@@ -74,7 +74,7 @@ def _limit(gain: Gain) -> tuple[float, float]:
     """The limit of share / step^2 and its error, by Richardson's extrapolation."""
     step, here = 1.0, gain(1.0)
     while here[0] < _SHARE / 16 and step < _LONGEST:
-        # Noise can hide a step that one clean shot would see.
+        # With noise, the step may have to be longer before it changes the outcomes.
         longer = gain(4 * step)
         if here[0] > _NOTHING and not 12 < longer[0] / here[0] < 20:
             break

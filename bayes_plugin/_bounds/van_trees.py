@@ -15,12 +15,14 @@ from .._states.stack import States
 from .bound import InapplicableError, Value, density_of, few_nodes, slopes
 from .information import information
 
-_CELLS = 128  # between neighbouring landmarks of a density, on the coarsest grid
-_SETTLED = 2e-3  # of the prior's information; at a jump it doubles with each finer grid
+_CELLS = 128  # cells between two neighbouring breakpoints of a density, on the coarsest grid
+# The relative change at which the prior's information has converged; at a jump it never does.
+_SETTLED = 2e-3
 _AIM, _LEVELS = 1e-7, 5
 _JUMP_CELLS, _JUMP_SUSPECTS, _ZOOMS = 96, 3, 6  # each zoom shortens a cell eightfold
 _SMALLEST_JUMP = 1e-5  # in sds of one shot: even 10^9 shots cannot see a smaller one
-_SLOW_AIM = 1e-3  # for several parameters, where each level doubles the nodes
+# The relative error to aim for with several parameters, where each level doubles the nodes.
+_SLOW_AIM = 1e-3
 
 
 def van_trees(model: Model, shots: int) -> Value:
@@ -77,7 +79,7 @@ def _require_no_jump(model: Model, column: int) -> None:
 
 
 def _mean_information(model: Model, nodes: Ensemble, columns: list[int]) -> tuple[Array, float]:
-    """The average of F, and the share of it that the lightest nodes hold."""
+    """The average Fisher information, and the share of it that comes from the lightest nodes."""
     terms, parts, steps = {term.column: term for term in model.loss.terms}, [], None
     rates = np.column_stack(
         [
@@ -105,7 +107,7 @@ def _mean_information(model: Model, nodes: Ensemble, columns: list[int]) -> tupl
 
 
 def _prior_information(marginal: Density, term: Term | None) -> tuple[float, float]:
-    """4 times the integral of the squared slope of the density's root, and its error."""
+    """The prior's Fisher information, 4 times the integral of (d sqrt(p) / df)^2, and its error."""
     marks = np.append(marginal.landmarks(), marginal.at_scores(np.array([-8.0, 8.0])))
     low, high = marginal.support
     marks = np.unique(marks[(marks > low) & (marks < high)])
@@ -123,7 +125,7 @@ def _prior_information(marginal: Density, term: Term | None) -> tuple[float, flo
 def _root_slopes(
     marginal: Density, term: Term | None, marks: Array, cells: int
 ) -> tuple[float, float]:
-    """The sum over a grid, and what the last fall to zero adds at both ends."""
+    """The integral as a sum over a grid, and the part that the drop to zero at each end adds."""
     theta = np.unique(np.linspace(marks[:-1], marks[1:], cells + 1))
     rates = np.abs(slopes(marginal, term, theta))
     roots = np.exp(marginal.log_density(theta) / 2) / np.sqrt(rates)

@@ -19,10 +19,11 @@ from .bound import InapplicableError, Value, density_of, few_nodes, slopes
 
 _AIM, _LEVELS = 1e-7, 3
 _FINEST = 1 / 8  # the first panel, in widths of the posterior
-_EVEN_PANELS = 8  # at least, across the whole reach, since a fidelity can revive
+# The fewest panels across the whole range, since a fidelity can rise again far away.
+_EVEN_PANELS = 8
 _MOST_EVEN_PANELS = 48
 _ORDER = 5
-_FAINT = 1e-10  # of the squared width: a pair that cannot add this much is passed over
+_FAINT = 1e-10  # skip a pair of values that cannot add this share of the squared width
 
 
 def ziv_zakai(model: Model, shots: int) -> Value:
@@ -37,7 +38,7 @@ def ziv_zakai(model: Model, shots: int) -> Value:
         if math.isclose(*values[-2:], rel_tol=_AIM):
             break
     note = "each with the other parameters known" * (len(model.names) > 1)
-    # Where the lower density changes sides there is a kink, and two levels can agree by luck.
+    # The integrand has a kink where the two densities cross, so two levels can agree by luck.
     changes = np.abs(np.diff(values[1:]))
     return Value(values[-1], max(changes[-1], changes[0] / 2), note)
 

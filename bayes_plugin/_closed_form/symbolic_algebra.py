@@ -17,15 +17,15 @@ from .. import _limits
 from .._arrays import Array
 
 _MOST_COUPLED = 6
-# What is still worth cancelling.
+# A larger expression is not simplified, since that could take very long.
 _MOST_OPERATIONS = 300
 _MOST_TERMS = 250
-_MOST_MONOMIALS = 5000  # that the degrees allow
+_MOST_MONOMIALS = 5000  # the most that an expanded polynomial of these degrees could have
 _HIGHEST_POWER = 16
 
 
 def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
-    """The solution and the gain. Numbers show first which unknowns are needed at all."""
+    """The solution and the gain. A numerical solution first shows which unknowns are zero."""
     coefficients, gain = [sympy.S.Zero] * len(pulls), sympy.S.Zero
     if not pulls:
         return [], gain
@@ -43,9 +43,10 @@ def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
 
 
 def _blocks(gram: Array, pulls: Array) -> Iterator[Array]:
-    """For each block of G that b reaches, independent sums of operators that span the solution.
+    """Split G into independent blocks, and keep those where b is not zero.
 
-    Operators whose coefficients are equal by symmetry, as in q^2 + p^2, share one sum.
+    Each block is a list of sums of operators. Operators whose coefficients are equal by symmetry,
+    as in q^2 + p^2, share one sum.
     """
     scale = 1 / np.sqrt(np.diag(gram) + 1e-150)
     scaled = np.linalg.lstsq(gram * np.outer(scale, scale), pulls * scale, rcond=1e-13)[0]
@@ -163,7 +164,7 @@ def replacer(rule: Mapping[Any, Any]) -> Callable[[Any], Any]:
 
 
 def generic(expressions: Any) -> Any:
-    """Values at arbitrary settings of the symbols, which show what vanishes identically."""
+    """Evaluate at arbitrary values of the symbols, to see which expressions are always zero."""
     rng = np.random.default_rng(0)
 
     @cache

@@ -19,7 +19,7 @@ _MOST_TERMS = 4000
 
 
 def exact(value: Any) -> Any:
-    """Floats as the fractions, or fractions of pi, that they were typed as."""
+    """Turn a float into the fraction, or fraction of pi, that the user probably typed."""
 
     def fraction(number: float) -> Any:
         for unit, scale, most in ((1, 1.0, 10_000), (sympy.pi, math.pi, 64)):
@@ -69,7 +69,7 @@ class SymbolicPrior:
         self.use_roots(False)
 
     def use_roots(self, roots: bool) -> None:
-        """Work in two stand-in symbols that keep the averages simple; `actual` undoes them."""
+        """Change to two temporary symbols that keep the averages simple. `actual` changes back."""
         (low, high), (a, b) = self._arguments, sympy.symbols("a b", cls=sympy.Dummy, positive=True)
         if self.kind == "Normal":
             self.arguments, self.actual = (a, b), {a: low, b: high}

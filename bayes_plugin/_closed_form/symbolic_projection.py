@@ -40,7 +40,7 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
     if not exceeds(loss, 40):
         loss = min(loss, tidy(loss), key=sympy.count_ops)
 
-    # The coefficients can be large expressions, so symbols stand in for them until the end.
+    # The coefficients can be large expressions, so symbols replace them until the end.
     variables = sympy.symbols([f"{kind}{mode}" for kind in "qp" for mode in range(modes)])
     operator, standing = moments.prior_mean, {}
     for value, element, average in zip(coefficients, elements, averages, strict=True):
@@ -63,7 +63,7 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
 
 
 def _axes(basis: PolynomialBasis, mean: Any, cov: Any, prior: SymbolicPrior) -> Any:
-    """The basis's own axes or, for one mode, ones turned with the state, which decouples G."""
+    """The basis's own axes. For one mode they turn with the state, which simplifies G."""
     size = len(mean)
 
     def turned(angle: Any, mode: int = 0) -> Any:
@@ -104,7 +104,7 @@ def _matrices(means: Any, cov: Any, name: str) -> tuple[Any, Any]:
 def _read_off(
     operator: Any, variables: list[Any], standing: dict[Any, Any], hbar: Any, axes: Any
 ) -> tuple[tuple[str, dict[str, Any]], Any]:
-    """A template for the measurement's description with its fields, and the estimator."""
+    """The measurement's description, as a format string and its fields, and the estimator."""
     present, modes = [v for v in variables if operator.has(v)], len(variables) // 2
     x, n = sympy.symbols("x n")
     if not present:

@@ -1,4 +1,4 @@
-"""The posterior of a live run on a grid that follows it, from which the next setting is chosen."""
+"""The posterior of a live run, as weights on a grid. The next setting is chosen from it."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -20,14 +20,16 @@ from .tracking import Filter
 
 History: TypeAlias = Callable[[], list[tuple[Setting, Batch]]]
 
-_DEPTHS = {1: 32.0, 2: 22.0, 3: 16.0}  # of the log weights that are kept, by number of parameters
-_SPARE = {1: 3, 2: 1, 3: 1}  # how much finer than needed a new grid is, since tabulating is slow
+# Keep nodes whose log weight is within this of the largest, by number of parameters.
+_DEPTHS = {1: 32.0, 2: 22.0, 3: 16.0}
+# A new grid is this much finer than needed, because making its table is slow.
+_SPARE = {1: 3, 2: 1, 3: 1}
 _MOST_NODES, _MOST_NUMBERS = 40_000, 20_000_000  # past these a grid is not refined
-_PRUNING = 1.3  # the growth in the shots after which the grid is pruned again
-_CHECKING = 1.03  # and after which its resolution is checked again
-_FEW_SHOTS = 16  # that are added one by one, and not summarised first
-_KEPT_STATES = 64  # settings of the family
-_WANDERING = 64  # shots for which the grid of a drifting parameter has room
+_PRUNING = 1.3  # prune the grid again when the number of shots has grown by this factor
+_CHECKING = 1.03  # check its resolution again when the number has grown by this factor
+_FEW_SHOTS = 16  # up to this many shots are added one by one, without summarising them first
+_KEPT_STATES = 64  # the states of this many settings are cached
+_WANDERING = 64  # the grid of a drifting parameter has room for the drift of this many shots
 
 
 class Belief:

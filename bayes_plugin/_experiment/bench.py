@@ -1,4 +1,4 @@
-"""An experiment as the algorithms see it: for each setting, one shot's likelihood and its cost."""
+"""An experiment in the form that the algorithms use: a likelihood and a cost for each setting."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -32,12 +32,13 @@ from .controls import Controls, Setting, Settings, Value, taken_by
 MeasurementLike: TypeAlias = Measurement | Callable[..., Measurement]
 Cost: TypeAlias = float | Callable[..., float]
 
-_MOST_KEPT = 30_000  # settings whose workings are remembered
-_WORTH_A_TABLE = 2000  # states asked of one setting, after which a table of them is quicker
+_MOST_KEPT = 30_000  # settings whose states and measurement are cached
+# After this many states at one setting, it is quicker to interpolate in a table.
+_WORTH_A_TABLE = 2000
 
 
 class Reading(NamedTuple):
-    """How to read shots at one setting. Homodyne angles are `turns` of one shared `shot`."""
+    """How to read shots at one setting. Settings that differ by homodyne `turns` share a `shot`."""
 
     apparatus: Apparatus
     shot: Shot
@@ -73,7 +74,7 @@ class Bench:
             raise InputError(
                 f"Nothing takes the control {name!r}. Give the family an argument of that name."
             )
-        self.has_warned = False  # one warning stands for all the settings
+        self.has_warned = False  # one warning is enough for all the settings
         self._costs: dict[Setting, float] = {}
         self._readings: dict[Setting, Reading] = {}
         self._shots: dict[Hashable, Shot] = {}
@@ -143,7 +144,7 @@ class Bench:
         return self._readings[setting]
 
     def fixed_shot(self, setting: Setting) -> Shot:
-        """With the setting's own apparatus, whose outcomes can be listed."""
+        """The shot with the setting's angles built in, so that its outcomes can be listed."""
         apparatus, shared, turns = self.reading(setting)
         if not len(turns):
             return shared
@@ -259,7 +260,7 @@ class _Source:
         return self._family._states(dict(zip(model.names, points.T, strict=True)))
 
     def check(self, apparatus: Apparatus) -> None:
-        """What a `Problem` and `evaluate` would warn of."""
+        """Give the warnings that `Problem` and `evaluate` would give at this setting."""
         model, points = self._bench.model, self._bench.typical_points
         if apparatus.is_optical and not model.state_kind.has_cutoff:
             return

@@ -1,7 +1,7 @@
-"""Choosing the next setting: the largest expected fall in the root of the loss, for its cost.
+"""Choose the next setting: the largest expected fall in the root of the loss, for its cost.
 
-The loss itself is ruled by the worst outcome, so a rule that lowers it one shot at a time is too
-timid. Its root also values the good outcomes, on which later shots build.
+The expected loss is dominated by the worst outcome. A rule that minimises it, one shot at a time,
+therefore takes too few risks. The root also rewards good outcomes, which help later shots.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,17 @@ import numpy as np
 from .._arrays import TINY, Array, transposed
 from .._problem.losses.joint import JointLoss
 
-_TIED = 1e-7  # of the best gain: then the earlier setting wins, whatever the rounding
+_TIED = 1e-7  # gains that differ by less than this share are equal, and the earlier setting wins
 _MOST_PRODUCTS = 600_000  # nodes times cells for one run, beyond which nodes are sampled
 _FEWEST_SAMPLED = 256
 _EMPTY = 1e-12
 
 
 class Targets(NamedTuple):
-    """A loss as plain arrays: `values` (nodes, targets), and the radius of each on a circle.
+    """A loss as plain arrays: `values` (nodes, targets), and a radius for each target.
 
-    A circular parameter has two targets. Its first has the radius, and its second -1.
+    A circular parameter has two targets, its cosine and sine. The first one holds the circle's
+    radius, and the second holds -1.
     """
 
     values: Array
@@ -46,7 +47,7 @@ class Targets(NamedTuple):
         return np.asarray(means)
 
     def distances(self, estimates: Array) -> Array:
-        """Squared, of shape (runs, nodes)."""
+        """Squared distances from the estimates to the nodes, of shape (runs, nodes)."""
         return np.asarray(
             sum(
                 (own - best[:, None]) ** 2
@@ -90,9 +91,10 @@ def _gains(weights: Array, targets: Targets, chances: Array) -> Array:
 
 
 def _batch_gains(weights: Array, targets: Targets, chances: Array, shots: int) -> Array:
-    """The gain of the best estimate that is linear in the batch's frequencies: G alpha = b.
+    """The gain of the best estimate that is linear in a batch's frequencies, from G alpha = b.
 
-    Unlike one shot's gain, it stops growing with the shots where a setting confuses two values.
+    If a setting confuses two values, this gain stops growing with the shots, as it should. One
+    shot's gain times the number of shots would not.
     """
     gains, unit = np.empty((len(weights), chances.shape[1])), np.eye(chances.shape[2])
     for run, own in enumerate(weights):
@@ -111,7 +113,7 @@ def _batch_gains(weights: Array, targets: Targets, chances: Array, shots: int) -
 
 
 def _fewer_nodes(weights: Array, targets: Targets, chances: Array) -> tuple[Array, Targets, Array]:
-    """Those that matter to some run, by weight times squared distance, so faint far peaks stay."""
+    """Keep the nodes with a large weight times squared distance, so that faint far peaks stay."""
     squares = targets.distances(weights @ targets.values)
     sizes = weights * (1 + squares / ((weights * squares).sum(axis=1, keepdims=True) + TINY))
     wanted = max(_MOST_PRODUCTS // chances[0].size, _FEWEST_SAMPLED)

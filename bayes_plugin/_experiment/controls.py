@@ -1,4 +1,4 @@
-"""The knobs of an experiment, and the settings that users give for them."""
+"""The controls of an experiment, and the settings that users give for them."""
 
 import inspect
 import itertools
@@ -40,7 +40,7 @@ class Controls:
         return setting
 
     def lengths(self, given: Settings | None) -> list[int]:
-        """Of the settings that have a value for each row."""
+        """The lengths of those settings that have one value for each row."""
         pairs = [] if given is None else self._complete(given)
         return [np.size(values) for _, values in pairs if np.ndim(values)]
 
@@ -110,7 +110,7 @@ def _allowed(name: str, values: Iterable[Value]) -> list[Value]:
 
 
 def taken_by(function: Callable[..., Any], names: Collection[str], what: str) -> list[str]:
-    """The controls that a function takes. It may need no other argument."""
+    """The controls that a function takes. It must not need any other argument."""
     arguments = inspect.signature(function).parameters.values()
     plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     if needed := [a.name for a in plain if a.default is a.empty and a.name not in names]:

@@ -16,9 +16,10 @@ from .live_tables import LiveTables
 from .tables import Outcomes
 from .track import followed
 
-_LIVE_NODES = 256  # with which a run on one parameter starts, so that it seldom needs more
-_LIVE_NUMBERS = 5_000_000  # in that first table, past which it has fewer
-_FLOOR_POINTS = 5  # at which the optimum is drawn
+_LIVE_NODES = 256  # a run on one parameter starts with this many, so that it seldom needs more
+# It starts with fewer nodes if its first table would have more numbers than this.
+_LIVE_NUMBERS = 5_000_000
+_FLOOR_POINTS = 5  # the lower bound in a forecast's plot is computed at this many points
 
 
 class Engine:

@@ -1,4 +1,4 @@
-"""A bench that is built, with knobs."""
+"""An experiment of many shots, with a fixed measurement and some controls."""
 
 from __future__ import annotations
 

@@ -14,11 +14,12 @@ def filtered(
     predicted: Array,
     totals: Array,
 ) -> None:
-    """For each row of `likelihoods`: take a step, keep that in `predicted`, and weigh by the row.
+    """For each row of `likelihoods`: apply one step of drift, then multiply by the row.
 
-    `weights` is updated in place, and `totals` gets each row's predictive probability. A row of
-    `layouts` has an axis's length, its stride, its kernel's reach, and 1 if it wraps. The first
-    shot of a record takes no step.
+    `weights` is updated in place. `predicted` receives the weights after each step of drift, and
+    `totals` the probability of each row given the earlier ones. Each row of `layouts` describes an
+    axis: its length, its stride, its kernel's half width, and 1 if it is circular. There is no
+    drift before the first shot of a record.
     """
     size = len(weights)
     for shot in range(len(likelihoods)):
@@ -52,7 +53,8 @@ def filtered(
         total = 0.0
         for i in range(size):
             out[i] = weights[i]
-            # Without the floor, a glitch could leave nothing, and tiny numbers would be slow.
+            # Without the floor, one outlier could make every weight zero. Subnormal numbers are
+            # also slow.
             weights[i] = max(weights[i] * likelihoods[shot, i], 1e-200)
             total += weights[i]
         for i in range(size):

@@ -29,12 +29,14 @@ if TYPE_CHECKING:
 _PILOT_RUNS, _FIRST_RUNS, _MOST_RUNS = 32, 256, 16_384
 _LONG_RUN = 500  # shots: longer runs differ less from each other, so fewer are tried first
 _AIM = 0.02  # the standard error that is enough, as a share of the loss
-_QUIET = 0.2  # and the one that is too large to pass without a warning
-_MOST_WORK = 3e11  # products, which take some 15 s: past this no more runs are added unasked
-_RUNS_TOGETHER = 128  # that share their nodes, and are one job for an executor
-_MARKS = 25  # points of the curve
-_GRID_ERROR = 0.003  # of the loss, from the grid and from the cells that stand for the outcomes
-_FINER = 0.95  # the overlap that a drifting axis needs, since its true value is rounded to a node
+_QUIET = 0.2  # a larger relative standard error gives a warning
+# multiplications, about 15 s: more runs are added past this only if the user asks.
+_MOST_WORK = 3e11
+_RUNS_TOGETHER = 128  # these runs share their nodes, and are one job for an executor
+_MARKS = 25  # points on the curve of the loss against the shots
+_GRID_ERROR = 0.003  # the relative error that the grid of parameters and the cells of outcomes add
+# The overlap (see `Grid.overlaps`) on a drifting axis, whose true value is rounded to a node.
+_FINER = 0.95
 
 
 class Plan(NamedTuple):
@@ -110,7 +112,7 @@ def require_run_length(shots: int) -> None:
 
 
 class Forecaster:
-    """`truth` makes the data, which `outcomes` reads. They have the same settings."""
+    """Simulates runs. `truth` makes the data and `outcomes` analyses them, at the same settings."""
 
     def __init__(self, outcomes: Outcomes, truth: Outcomes, plan: Plan, seed: int) -> None:
         self._outcomes, self._truth, self._plan = outcomes, truth, plan
@@ -267,7 +269,7 @@ class Forecaster:
         return self._simulation.log_prior, self._simulation.logs, self._simulation.targets
 
     def mean_loss(self, schedule: Array, runs: int) -> float:
-        """Of another schedule, on the same random numbers each time."""
+        """The mean loss of another schedule. Every call uses the same random numbers."""
         self._simulation, self._seeds = (
             replace(self._simulation, schedule=schedule),
             np.random.SeedSequence(0),
@@ -316,7 +318,7 @@ def _joined(parts: Sequence[Finished]) -> Finished:
 
 
 def _true_columns(own: Bench, truth: Bench) -> list[int]:
-    """Where the true experiment has each estimated parameter. A single one needs no name."""
+    """The index of each estimated parameter in the true experiment. Several are matched by name."""
     names = truth.model.steady.names
     if len(names) == len(own.model.steady.names) == 1:
         return [0]
@@ -326,7 +328,7 @@ def _true_columns(own: Bench, truth: Bench) -> list[int]:
 
 
 def require_same_outcomes(own: Outcomes, truth: Outcomes) -> None:
-    """A true experiment must make what the assumed one can read."""
+    """Check that the true experiment gives outcomes that the assumed one can read."""
     _true_columns(own.bench, truth.bench)
     for first, second in zip(own.shots, truth.shots, strict=True):
         one, other = first.apparatus, second.apparatus

@@ -15,13 +15,13 @@ from .._problem.model import Model
 from .._problem.space import Space
 
 RESOLVED = 0.83  # the overlap of neighbouring nodes' weights when they are 1.2 sds apart
-_TAIL_REACH = 2.0  # a prior with tails is spanned as if it were so many times wider
-_BULK = 6.0  # normal scores
+_TAIL_REACH = 2.0  # the grid covers a prior with tails as if the prior were this many times wider
+_BULK = 6.0  # in standard deviations of a normal prior with the same quantiles
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The cells `indices`, out of `count` that each hold a similar share of the prior."""
+    """One axis, cut into `count` cells of similar prior weight. Only `indices` are in use."""
 
     space: Space  # of this parameter alone
     count: int
@@ -76,10 +76,10 @@ class ListedAxis(Axis):
 
 @dataclass(frozen=True, eq=False)
 class DriftAxis(Axis):
-    """Cells of equal width, `count` of which reach from `start` to `end`. Others lie beyond.
+    """One axis of equal cells. `count` of them span `start` to `end`, and more may lie outside.
 
-    The parameter takes a normal `step` between shots. It is reflected at the ends of a bounded
-    prior, or goes round if it `is_circular`.
+    Between shots the parameter takes a normal step with sd `step`. It is reflected at the ends of a
+    bounded prior, or goes round if it `is_circular`.
     """
 
     start: float
@@ -116,7 +116,10 @@ class DriftAxis(Axis):
 
     @cached_property
     def kernel(self) -> Array:
-        """The chances of a step by each number of cells. Their variance is exact at any width."""
+        """The probability of a step of each number of cells.
+
+        The variance is exact for any cell size.
+        """
         size = self.step / self.width
         cells = np.arange(-(reach := math.ceil(6 * size) + 2), reach + 1)
         chances = np.exp(-((cells / size) ** 2) / 2) if size > 1 else special.ive(cells, size**2)
@@ -171,9 +174,10 @@ class Grid:
         return {k: axis for k, axis in enumerate(self.axes) if isinstance(axis, DriftAxis)}
 
     def overlaps(self, weights: Array) -> Array:
-        """For each axis, the mean overlap of weights (..., nodes) with the same moved by one node.
+        """How well each axis resolves the weights (..., nodes): 1 is very fine, and 0 too coarse.
 
-        For a normal peak it is exp(-(spacing / sd)^2 / 8), however many other peaks there are.
+        It is the mean overlap of the weights with a copy that is moved by one node. For a normal
+        peak that is exp(-(spacing / sd)^2 / 8), however many other peaks there are.
         """
         roots, found = np.sqrt(weights).reshape(-1, *self.shape), np.ones(len(self.axes))
         for k, axis in enumerate(self.axes):
@@ -188,7 +192,7 @@ class Grid:
         return found
 
     def refined(self, overlaps: Array, spare: int = 1) -> "Grid":
-        """Finer along each axis whose overlap is too low, by `spare` times more than it needs."""
+        """Refine each axis whose overlap is too low, and then `spare` times more."""
         needs = np.sqrt(np.log(overlaps.clip(0.1, 1)) / math.log(RESOLVED))
         factors = [math.ceil(need) * spare if need > 1 else 1 for need in needs]
         return replace(
@@ -219,7 +223,7 @@ class Grid:
         ]
 
     def moved(self, weights: Array, other: "Grid") -> Array:
-        """The weights on another choice of the same cells, with 0 on those that are new."""
+        """Copy the weights to another selection of the same cells. New cells get 0."""
         tensor = weights.reshape(self.shape)
         for k, (old, new) in enumerate(zip(self.axes, other.axes, strict=True)):
             own, wanted = (

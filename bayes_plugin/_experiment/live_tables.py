@@ -13,12 +13,13 @@ from .tables import Outcomes
 
 _DEGREE = 5
 _TESTED_SETTINGS, _TESTED_NODES = 6, 3
-# As shares of an outcome's largest chance. The table only steers: no posterior is made from it.
+# Allowed errors of the interpolation, as shares of an outcome's largest probability. They can be
+# large, since the table only chooses settings. No reported posterior is made from it.
 _CLOSE, _FLOOR = 3e-3, 1e-6
 
 
 class LiveTable(NamedTuple):
-    """`chances` (nodes, settings, cells), which `are_outcomes` if no cells were merged."""
+    """`chances` has the shape (nodes, settings, cells). `are_outcomes` if no cells were merged."""
 
     chances: Array
     are_outcomes: bool
@@ -42,7 +43,7 @@ class LiveTables:
         return np.asarray(self.first.chances.max(axis=0))
 
     def on(self, grid: Grid) -> LiveTable:
-        """For a refinement of the first grid."""
+        """The table on a finer version of the first grid."""
         if grid is self.grid:
             return self.first
         if self.first.are_outcomes:

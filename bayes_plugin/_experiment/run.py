@@ -99,14 +99,15 @@ class Run:
             self._journal.add_tell(batches)
         self._asked, self._posterior = None, None
         self._keep(batches)
-        belief = vars(self).pop("_belief", None)  # it is made afresh unless it is put back
+        # If this call fails, the belief is rebuilt from the records.
+        belief = vars(self).pop("_belief", None)
         if belief and (len(batches) == 1 or not self._bench.steps.any()):
             for setting, batch in batches:
                 belief.add(setting, batch)
             self._belief = belief
 
     def _keep(self, batches: list[tuple[Setting, Batch]]) -> None:
-        """Rows are numbered on from the earlier ones, in the order in which they were told."""
+        """Store the batches. Their rows are numbered in the order in which they were told."""
         rows = [np.arange(len(batches[0][1].outcomes))]
         if len(batches) > 1:
             places = np.sort(np.concatenate([batch.places for _, batch in batches]))

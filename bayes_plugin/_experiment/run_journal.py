@@ -1,4 +1,4 @@
-"""The journal of a live run. It holds no code, so it checks that the experiment is the same."""
+"""The journal of a live run. It cannot store code, so it stores numbers that identify the model."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,9 +17,9 @@ from .bench import Bench
 from .controls import Setting
 
 _KIND = "experiment run"
-_QUANTILES = np.array([0.02, 0.23, 0.5, 0.81, 0.97])  # that stand for a prior
-_CHECKED_ROWS = 4  # of each batch, whose likelihoods are kept
-_SAME = 1e-6  # in those, unless noise or a solver makes them less exact
+_QUANTILES = np.array([0.02, 0.23, 0.5, 0.81, 0.97])  # a prior is identified by these quantiles
+_CHECKED_ROWS = 4  # the likelihoods of this many rows of each batch are stored
+_SAME = 1e-6  # the allowed change in them, unless noise or a numerical solver makes them less exact
 _IMPOSSIBLE = -25.0  # a log probability below this may be rounding
 
 
@@ -55,7 +55,7 @@ class RunJournal:
             raise InputError(f"{error} Nothing was added. Go on with experiment.resume.") from None
 
     def read(self) -> tuple[list[list[tuple[Setting, Batch]]], tuple[Setting, int] | None]:
-        """The batches of each `tell`, and the setting that was last asked for if none followed."""
+        """The batches of each `tell`, and the last setting from `ask` if no `tell` followed it."""
         first, *entries = self._journal.read()
         for name, now in self._description().items():
             if not _agree(first.get(name), now):

@@ -10,11 +10,12 @@ from .choice import Targets
 from .forecast import Forecaster, Plan
 from .tables import Outcomes
 
-_BLOCKS = 40  # of shots, which are given out one at a time
+_BLOCKS = 40  # the shots are split into this many blocks, and each block gets one setting
 _TRUE_VALUES = 40
 _MOST_NUMBERS = 3_000_000  # settings times true values times nodes
 _FEWEST_CANDIDATES = 16  # settings
-# Typical data tell values apart at four times the rate at which rare mistakes between them fall.
+# Factors on the Bhattacharyya distance. Typical data separate two values at 4 times that rate, and
+# rare mistakes between them fall at 1 times it. Each factor gives a candidate.
 _RATES = (1.0, 2.0, 4.0)
 _RUNS = 512
 
@@ -40,7 +41,10 @@ def interleaved(counts: Array) -> Array:
 
 
 def _designed(forecaster: Forecaster, shots: int) -> list[Array]:
-    """Counts that make noiseless data most telling, by Bhattacharyya's distance between nodes."""
+    """The shots for each setting that give the lowest approximate loss.
+
+    The approximation uses the Bhattacharyya distance between nodes in place of simulated data.
+    """
     log_prior, logs, targets = forecaster.tables()
     truths = pick(
         np.exp(log_prior),
@@ -61,7 +65,7 @@ def _designed(forecaster: Forecaster, shots: int) -> list[Array]:
         )
         for block in [
             *range(len(sizes))
-        ] * 2:  # the second round puts each block where it is best now
+        ] * 2:  # in the second round each block moves to the setting that is now best for it
             weight = np.float32(rate * sizes[block])
             if chosen[block] >= 0:
                 total += weight * distances[chosen[block]]
@@ -74,7 +78,7 @@ def _designed(forecaster: Forecaster, shots: int) -> list[Array]:
 
 
 def _mean_losses(logs: Array, targets: Targets) -> Array:
-    """For log weights (settings, true values, nodes)."""
+    """The mean posterior loss at each setting, from log weights (settings, true values, nodes)."""
     weights = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -60)).astype(float)
     values = targets.values - targets.values.mean(axis=0)
     sums = weights @ np.column_stack([np.ones(len(values)), values, (values**2).sum(axis=1)])

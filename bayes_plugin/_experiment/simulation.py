@@ -1,4 +1,4 @@
-"""Simulated runs of an experiment, many in step. Everything here is plain arrays, which pickle."""
+"""Simulate many runs of an experiment at once. Only plain arrays are used, so jobs can pickle."""
 
 import math
 from dataclasses import dataclass
@@ -11,9 +11,10 @@ from .._arrays import TINY, Array
 from .._threads import one_thread
 from .choice import Targets, best_settings
 
-_HELD_SHARE = 0.01  # of the shots so far: a setting is kept for so long, which changes little
-_DEPTH = 32.0  # of the log weights that are followed
-_WORTH_PRUNING = 0.6  # the share of the nodes that is left
+# Keep a setting for this share of the shots so far, which saves time and changes little.
+_HELD_SHARE = 0.01
+_DEPTH = 32.0  # keep nodes whose log weight is within this of the largest
+_WORTH_PRUNING = 0.6  # prune only if at most this share of the nodes would be left
 _TAIL = 0.025  # on each side of an interval
 
 
@@ -26,9 +27,9 @@ class Walk(NamedTuple):
 
 
 class Truths(NamedTuple):
-    """The chances (settings, cells, values) at some true values, their targets, and the parameter.
+    """The true values of the runs: their chances (settings, cells, values), targets and parameter.
 
-    If they drift, the values are a grid of this `shape`, and `steps` are in its cells.
+    If they drift, the values are a grid of this `shape`, and `steps` are measured in its cells.
     """
 
     chances: Array
@@ -40,7 +41,7 @@ class Truths(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """For each run: its loss at each mark, whether its interval covers the truth, and more."""
+    """For each run: its loss at each mark, and whether its interval covers the true value."""
 
     curves: Array
     covered: Array
@@ -50,10 +51,10 @@ class Finished(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A run ends when its cost reaches the last of the `marks`, at which its loss is noted.
+    """Runs that end when their cost reaches the last of the `marks`. Each mark records the loss.
 
-    With a `schedule` of settings, one for each shot, nothing is chosen. `scores_errors` takes the
-    squared error in place of the posterior's own loss, which is right only if the model is.
+    A `schedule` fixes the setting of each shot. The recorded loss is the posterior's own, which is
+    right only if the model is. With `scores_errors` it is the squared error instead.
     """
 
     log_prior: Array
@@ -64,8 +65,8 @@ class Simulation:
     targets: Targets
     values: Array  # of the first estimated parameter at the nodes
     widths: Array  # of their cells
-    prices: Array  # by which settings are chosen
-    costs: Array  # by which a run ends
+    prices: Array  # the cost of each setting, as used to choose one
+    costs: Array  # the cost of each setting, as counted towards the end of a run
     marks: Array
     batch: int
     schedule: Array | None
@@ -236,7 +237,7 @@ class _Runs:
     def _covered(self) -> Array:
         values, widths = self._plan.values[self._nodes], self._plan.widths[self._nodes]
         truths = self._truths.values[self._true_nodes(), None]
-        if self._targets.radii[0] > 0:  # on the turn around the estimate
+        if self._targets.radii[0] > 0:  # measure angles within half a turn of the estimate
             x, y = self._targets.estimates(self._weights)[:, :2].T
             start = np.arctan2(y, x)[:, None] - math.pi
             values, truths = ((z - start) % (2 * math.pi) for z in (values, truths))

@@ -19,9 +19,10 @@ from .grid import Grid, grid_over
 _FEWEST_NODES = {1: 61, 2: 19, 3: 11}  # along each axis, by the number of parameters
 _TEST_POINTS, _TEST_STEP = 4, 1e-5  # as a power of two, and as a share of an axis
 _MOST_TESTED = 64  # settings
-_LARGEST_STRIDE = 0.6  # between neighbouring nodes, in sds of one shot at the sharpest setting
-_PARTS = 12  # into which one analog reading is cut for choosing a setting
-_FEW_CELLS = 24  # which are not worth merging
+# The largest distance between neighbouring nodes, in sds of one shot at the best setting.
+_LARGEST_STRIDE = 0.6
+_PARTS = 12  # for choosing a setting, one analog reading is cut into this many cells
+_FEW_CELLS = 24  # this many cells or fewer are not worth merging
 _NUMBERS = "numbers in the table of outcomes"
 CURE = "Allow fewer settings, narrow the prior, or fix a parameter."
 
@@ -41,7 +42,7 @@ class Table(NamedTuple):
 
 
 class Outcomes:
-    """The cells of some settings, which cover the outcomes at `points`, or all over the prior."""
+    """The cells of outcomes at some settings. They cover the states at `points`, or the prior."""
 
     def __init__(
         self, bench: Bench, settings: Sequence[Setting], points: Array | None = None
@@ -76,7 +77,7 @@ class Outcomes:
         return len(self.cells) * max(len(cells.outcomes) for cells in self.cells)
 
     def table(self, points: Array, of: "Outcomes | None" = None) -> Table:
-        """The chances of the cells or, given another experiment's, the likelihood of those."""
+        """The cells' chances. With `of`, the likelihoods of another experiment's cells."""
         _limits.require(
             len(points) * (of or self).size,
             _limits.STATE_ENTRIES,
@@ -146,11 +147,12 @@ def _stacked(parts: Sequence[Array], filling: float) -> Array:
 
 
 def _merged(chances: Array, readings: int) -> Array:
-    """Cells (cells, nodes) that are not all but empty, with analog neighbours taken together."""
+    """Drop cells (cells, nodes) that are nearly empty, and merge neighbouring analog ones."""
     chances = chances[chances.max(axis=1) > 1e-9]
     if not readings or len(chances) <= _FEW_CELLS:
         return np.asarray(chances)
-    roots = np.sqrt(chances)  # so that the tails, which tell of a variance, keep cells of their own
+    # The tails carry information about a variance, and roots give them more cells.
+    roots = np.sqrt(chances)
     sizes = (roots / roots.sum(axis=0)).max(axis=1)
     groups = np.floor((np.cumsum(sizes) - sizes / 2) * _PARTS ** min(readings, 1.8))
     return np.asarray(np.add.reduceat(chances, np.flatnonzero(np.diff(groups, prepend=-1))))

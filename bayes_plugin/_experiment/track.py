@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _FIRST_NODES = {1: 32, 2: 20, 3: 12}  # along each axis, by the number of parameters
 _ORDER = 4  # of the polynomial in each cell of a marginal
-_DEPTH = 45.0  # below its top, a log marginal is taken as flat
+_DEPTH = 45.0  # a log marginal is taken as constant where it is this far below its maximum
 
 
 class Track:
@@ -106,7 +106,7 @@ def _summarised(model: Model, grid: Grid, weights: Array) -> tuple[Array, Array]
 
 
 def _pulls(grid: Grid, passed: Passed) -> Array:
-    """How far each shot moves the mean, over the variance before it. Their own mean should be 0."""
+    """How far each shot moves the posterior mean, over the variance. They should average to 0."""
     pulls = np.empty((len(passed.totals), len(grid.drifting)))
     change = passed.predicted * (passed.likelihoods / passed.totals[:, None] - 1)
     for j, (k, axis) in enumerate(grid.drifting.items()):
@@ -151,7 +151,7 @@ def _is_lagging(pulls: Array) -> bool:
 
 
 class _GridDensity:
-    """Weights on a grid, as a posterior's summary needs them."""
+    """Weights on a grid, with the methods that a posterior's summary calls."""
 
     def __init__(self, grid: Grid, weights: Array, log_evidence: float) -> None:
         self._grid, self.space, self.log_evidence = grid, grid.space, log_evidence

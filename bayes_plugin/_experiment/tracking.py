@@ -17,12 +17,13 @@ from .filter_kernel import filtered
 from .grid import RESOLVED, DriftAxis, Grid
 
 _LONGEST_STRETCH = 256  # shots that share one window of the grid
-_STRETCH_NUMBERS = 2**21  # shots times nodes in one
-_DEPTH = 30.0  # of the log weights that a window keeps
-# The overlap that a drifting axis needs. The smoother is narrower than the filter, and steps of
-# less than a cell look normal only on a finer grid still.
+_STRETCH_NUMBERS = 2**21  # the most shots times nodes in one stretch
+_DEPTH = 30.0  # a window keeps nodes whose log weight is within this of the largest
+# The overlap (see `Grid.overlaps`) that a drifting axis needs. The first is above the usual value
+# because the smoothed posterior is narrower than the filtered one. The second is for steps of less
+# than a cell, which add up to a normal spread only on a very fine grid.
 _FINER, _FINEST = 0.92, 0.985
-_EDGE = 1e-9  # the weight at the edge of a window, from which it is moved
+_EDGE = 1e-9  # the window is moved when this much weight reaches its edge
 _CURE = "Narrow the prior, or fix a parameter."
 
 
@@ -44,7 +45,7 @@ class Passed(NamedTuple):
 
 
 class Rows:
-    """Records as one sequence in time. A row that was masked is a shot that tells nothing."""
+    """Records as one sequence in time. A masked row is a shot with no information."""
 
     def __init__(self, records: Sequence[Record]) -> None:
         if any(batch.repeats is not None for _, batch in records):
@@ -64,7 +65,7 @@ class Rows:
             )
 
     def log_likelihoods(self, rows: slice, points: Array, states: dict[Hashable, States]) -> Array:
-        """Of shape (rows, points). `states` remembers those at these points."""
+        """Log likelihoods, of shape (rows, points). `states` caches the states at these points."""
         owners, logs = self._owners[rows], np.zeros((rows.stop - rows.start, len(points)))
         for k in set(owners.tolist()) - {-1}:
             (shot, batch), own = self.records[k], np.flatnonzero(owners == k)
@@ -87,7 +88,7 @@ class Filter:
 
     @classmethod
     def through(cls, records: Sequence[Record], grid: Grid) -> "Filter":
-        """On the first grid, from this one on, that resolves the posterior all the way."""
+        """Filter the records. Refine the grid and start again until it resolves every posterior."""
         finer: Grid | None = grid
         while finer:
             made = cls(finer)
@@ -124,7 +125,8 @@ class Filter:
     def make_room(self, shots: int, *, only_if_needed: bool = False) -> None:
         """Move the window so that it holds the posterior for so many more shots."""
         grid, tensor = self.grid, self.weights.reshape(self.grid.shape)
-        may_shrink = self.shots.bit_count() <= 1  # which is checked at each power of two
+        # Check only when the number of shots is a power of two.
+        may_shrink = self.shots.bit_count() <= 1
         rooms = (
             a.wraps or _has_room(np.moveaxis(tensor, k, 0), a) for k, a in grid.drifting.items()
         )
@@ -176,7 +178,7 @@ class Filter:
 
 
 def _has_room(tensor: Array, axis: DriftAxis) -> bool:
-    """Whether one more step stays within the window, or meets only the prior's own end."""
+    """Whether one more step of drift stays in the window. Reaching the prior's own end is fine."""
     reach, (low, high) = len(axis.kernel) // 2, axis.space.marginals[0].support
     ends = axis.values[[0, -1], 0] + [-axis.width, axis.width]
     is_wall = np.array([ends[0] < low, ends[1] > high]) & (not axis.is_circular)
@@ -184,7 +186,7 @@ def _has_room(tensor: Array, axis: DriftAxis) -> bool:
 
 
 def _passed(rows: Rows, stretch: Stretch, is_first: bool, states: dict[Hashable, States]) -> Passed:
-    """It leaves the weights after the stretch in `stretch.weights`."""
+    """Filter one stretch. The weights after it are left in `stretch.weights`."""
     logs = rows.log_likelihoods(stretch.rows, stretch.grid.points, states)
     tops = logs.max(axis=1)
     likelihoods = np.exp((logs - tops[:, None]).clip(min=-200))

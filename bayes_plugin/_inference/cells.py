@@ -1,4 +1,4 @@
-"""A finite list of outcomes that stands for all that a measurement can give."""
+"""A finite list of outcomes, used in place of all those that a measurement can give."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from .._measurement.discrete import Discrete
 from .._numerics.thinning import thinned
 from .likelihood import Shot
 
-_TYPICAL_POINTS = 128  # whose states set the grid of outcomes
-_MOST_STATES = 4000  # of those, with the nodes of the noise
-_FEW_OUTCOMES = 64  # which are all listed, however rare
+_TYPICAL_POINTS = 128  # the states at this many points set the grid of outcomes
+_MOST_STATES = 4000  # the most such states, counting the nodes of the noise
+_FEW_OUTCOMES = 64  # up to this many outcomes are all listed, however rare they are
 _RARE = 1e-13  # an outcome less likely than this is left out
 _FEWEST_READINGS, _READINGS_GROWTH = 24, 1.4  # on an even grid of one analog outcome
 _COMPLETE = 1e-4  # how far the chances on that grid may be from adding up to 1
@@ -20,7 +20,7 @@ _SAMPLED_LEVEL = -1  # 2,048 outcomes in all, for stages
 
 
 class Cells(NamedTuple):
-    """Each outcome stands for a volume around it. `sampled` outcomes are independent draws."""
+    """Outcomes, each with the volume of its cell. If `sampled`, they are independent draws."""
 
     outcomes: Array
     log_volumes: Array

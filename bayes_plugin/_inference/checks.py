@@ -1,4 +1,4 @@
-"""Whether the data are as the model says: possible, steady, independent and rightly spread."""
+"""Test whether the data fit the model: outliers, drift, correlation and a wrong spread."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,15 +17,18 @@ from .likelihood import Record
 from .posterior import JointDensity
 from .rounding import bin_widths, unrounding
 
-FALSE_ALARMS = 1e-5  # of each test, on clean data
-TOLERATED = 0.4  # of a posterior's sd: an independent error of this size widens it by 8%
-_TOLERATED_INFLATION = 1.2  # of the variance, which changes an error bar by a tenth
-_GLITCH_SHARE = 0.1  # of the rows; more impossible ones than this show a wrong model
+FALSE_ALARMS = 1e-5  # the probability that one test warns on clean data
+# An error of this many posterior sds is accepted: it widens the error bar by only 8%.
+TOLERATED = 0.4
+# Correlation may raise the variance by this factor, which widens an error bar by a tenth.
+_TOLERATED_INFLATION = 1.2
+# If more than this share of the rows is impossible, the model is wrong, not the rows.
+_GLITCH_SHARE = 0.1
 _REFITS = 4
 _SLOPE_STEP = 0.02  # in posterior sds
-_BINS = 4000  # at whose means the shots of one analog detector are scored, in a long record
+_BINS = 4000  # in a long record, the shots of one analog detector are grouped into this many bins
 _MOST_NAMED = 8  # rows in a message
-_MOST_SETTINGS = 200  # whose outcomes are tested for their shape
+_MOST_SETTINGS = 200  # the distribution of the outcomes is tested for at most this many settings
 _TRACKING = "Steady the bench, analyse shorter stretches, or follow it with bp.Experiment(drift=)."
 
 
@@ -95,10 +98,10 @@ def outlier_note(rows: Array, row_names: Callable[[int], str], moved: float | No
 
 
 def surprises(batch: Batch, logs: Array) -> Array:
-    """Each shot has a chance of at most exp(-result) of being so unlikely, if the model is right.
+    """A score s for each shot. If the model is right, one as high has probability below exp(-s).
 
-    This is Markov's inequality for the ratio of any other distribution, here a very wide one, to
-    the model's.
+    The score is the log ratio of a very wide distribution to the model's. Markov's inequality gives
+    the bound.
     """
     columns = batch.outcomes[:, : max(len(batch.apparatus.vacuum_spreads), 1)]
     scales = 1 + np.median(np.abs(columns[:: 1 + len(columns) // 1000]), axis=0)
@@ -125,7 +128,7 @@ def _each_shot(record: Record, points: Array) -> Array:
 
 
 def _without_outliers(inference: Fit) -> tuple[Fit, Array]:
-    """A glitch pulls the estimate, and so makes good shots look impossible. The worst go first."""
+    """Remove outliers, the worst first. One can move the estimate so that good shots look bad."""
     records, fit = inference.records, inference
     places = np.concatenate([batch.places for _, batch in records])
     limit = math.log(inference.shots / FALSE_ALARMS)
@@ -202,7 +205,7 @@ def _order_notes(inference: Fit, row_names: Callable[[int], str]) -> list[str]:
 
 
 def _has_no_order(batch: Batch) -> bool:
-    """A histogram, or a record that was sorted."""
+    """Whether the rows have lost their order in time, as in a histogram or a sorted record."""
     if batch.repeats is not None:
         return True
     steps = np.diff(batch.outcomes[:, 0])
@@ -215,7 +218,11 @@ def _has_no_order(batch: Batch) -> bool:
 def order_notes(
     series: dict[str, Array], row_names: Callable[[int], str], spreads: dict[str, float]
 ) -> list[str]:
-    """`series` has each shot's score for each parameter, and perhaps other numbers with no name."""
+    """Warnings about drift and correlation.
+
+    `series` holds each shot's score for each parameter. It may also hold other numbers, which have
+    no name.
+    """
     notes: dict[str, str] = {}
     threshold = FALSE_ALARMS / max(len(series), 1)
     for name, given in series.items():
@@ -261,7 +268,7 @@ def order_notes(
 
 
 def _model_notes(inference: Fit) -> list[str]:
-    """The data may point to values where the model is worse than on average over the prior."""
+    """Check the model near the estimate, where its cutoff may be worse than over the prior."""
     model, (shot, batch) = inference.model, inference.records[0]
     notes = []
     if (moved := model.state_error * inference.shots**0.5) > TOLERATED / 4:

@@ -18,9 +18,9 @@ _OUTSIDE = -1e6  # the log density beyond a prior's range, where it must still b
 
 
 class Cloud:
-    """Fixed points that cover the prior, in coordinates in which it is nearly standard normal.
+    """Fixed points that cover the prior, in coordinates where it is nearly standard normal.
 
-    A prior that is a list of points is its own cloud, and `is_exact`.
+    If the prior is a list of points, the cloud is that list, and `is_exact` is true.
     """
 
     def __init__(self, model: Model, thinning: int) -> None:
@@ -77,7 +77,7 @@ class Cloud:
         return self.coordinates[chosen], weights
 
     def picked(self, uniforms: Array) -> tuple[Array, Array]:
-        """The same as places in a list of points."""
+        """The same as `draws`, but as indices into the list of points."""
         order = np.argsort(self.points[:, 0], kind="stable")
         flatter = self.weights + self.weights**0.3 / (self.weights**0.3).sum() / 3
         chosen = order[pick(flatter[order], uniforms[:, 0])]
@@ -86,7 +86,7 @@ class Cloud:
 
     @cached_property
     def neighbours(self) -> Array:
-        """Of shape (points, a few)."""
+        """The indices of each point's nearest points, with one row for each point."""
         count = min(2 if self.size == 1 else 5 * self.size, len(self.points) - 1)
         tree = spatial.KDTree(self.coordinates)
         return np.asarray(tree.query(self.coordinates, range(2, 2 + count))[1])
@@ -98,5 +98,5 @@ class Cloud:
 
 @lru_cache(maxsize=4)
 def cloud_of(model: Model, thinning: int = 1) -> Cloud:
-    """With `thinning`, about so many times fewer points."""
+    """The cloud for a model. `thinning` divides the number of points."""
     return Cloud(model, thinning)

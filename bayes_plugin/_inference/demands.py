@@ -1,4 +1,4 @@
-"""What a measurement asks of a bench."""
+"""The squeezing and the photon-number resolution that a measurement needs."""
 
 import bisect
 import math
@@ -15,7 +15,7 @@ _DECIBELS = 20 / math.log(10)  # for each unit of r
 
 
 def squeezing_db(apparatus: Apparatus) -> float | None:
-    """That of the strongest squeezer, or None if the measurement is no circuit."""
+    """The strongest squeezer in dB, or None if the measurement is not a circuit."""
     if not apparatus.is_optical:
         return None
     steps = apparatus.instructions()

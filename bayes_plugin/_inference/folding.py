@@ -8,8 +8,9 @@ from .._problem.losses.circular import TURN
 from .._problem.marginals import Points
 from .._problem.tabulated import Tabulated
 
-_NOTHING = 200.0  # in log density below the peak, for the part of a turn that the prior leaves out
-_NARROWEST = 1e-12  # of the angles: the points of a narrower panel could round across its edge
+_NOTHING = 200.0  # where the prior is zero, the log density is set this far below its peak
+# The narrowest panel, relative to the angles: rounding could move points out of a narrower one.
+_NARROWEST = 1e-12
 _MOST_TURNS = 2000
 
 

@@ -21,17 +21,24 @@ from .simulated_records import NormalMoments, Tallies
 from .trials import Simulator, Trials
 
 _REPLICATES = 8  # independent sets of quasi-random true values, whose scatter gives the error
-_FIRST_RECORDS, _MOST_RECORDS = 5, 9  # in each, as powers of two
-_NOISY, _MORE_RECORDS = 0.015, 3  # above this standard error, more doublings and work are allowed
+_FIRST_RECORDS, _MOST_RECORDS = 5, 9  # records in each replicate, as powers of two
+# Above this relative standard error, the records may be doubled this many more times.
+_NOISY, _MORE_RECORDS = 0.015, 3
 _AIM = 0.006  # the standard error that is enough, as a share of the loss
-_QUIET = 0.05  # and the one that is too large to pass without a warning
-_MOST_WORK = 150_000  # states, or as many times 100 cells: past this the records are not doubled
-_CLOUD_WORK = 20_000  # cells times nodes of the noise, beyond which the cloud is thinned
-_SCATTERED_BIAS = 0.005  # of the loss, from integrating several parameters on few points
-_SAMPLE_GAP = 0.02  # of the loss, between half of the sampled outcomes and all: more needs more
-_DOUBLINGS = (0, 2)  # of the sampled outcomes, tried in turn
-_UNSEEN = 1e-5  # of the loss between two neighbouring values: about what the records can show
-_CONFUSED, _ROUGH = 0.25, 0.02  # shares of the loss, from which separate peaks or poor frames warn
+_QUIET = 0.05  # a larger relative standard error gives a warning
+# The records are not doubled past this much work, where a state or 100 cells count as 1.
+_MOST_WORK = 150_000
+# Use fewer points for the prior if cells times nodes of the noise is above this.
+_CLOUD_WORK = 20_000
+# The relative error from integrating over several parameters with few points.
+_SCATTERED_BIAS = 0.005
+# Sample more outcomes if half of them give a loss that differs by more than this share.
+_SAMPLE_GAP = 0.02
+_DOUBLINGS = (0, 2)  # how often the number of sampled outcomes is doubled: each is tried in turn
+# Mistakes between two listed values that add less than this share are too rare to simulate.
+_UNSEEN = 1e-5
+# Warn if this share of the loss comes from separate peaks, or from poorly integrated ones.
+_CONFUSED, _ROUGH = 0.25, 0.02
 _MOST_SHOTS = 10**9
 _CURE = "Narrow the prior, or forecast fewer shots."
 
@@ -51,14 +58,14 @@ class Forecast(NamedTuple):
 
 
 class Confusion(NamedTuple):
-    """The share of the loss that comes from mistaking one value for another, and such a pair."""
+    """The share of the loss that comes from confusing two values, and an example of two such."""
 
     share: float
     values: tuple[float, float]
 
 
 class Simulated(NamedTuple):
-    """A forecast, with warnings for whoever reports it."""
+    """A forecast, with the warnings to give if it is reported."""
 
     forecast: Forecast
     confusion: Confusion | None = None
@@ -75,7 +82,7 @@ def expected_loss(model: Model, measurement: Apparatus, shots: int, seed: int) -
 
 
 def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) -> int:
-    """Secant steps on 1/loss, which is nearly linear in the shots. The first steps are rough."""
+    """Use the secant method on 1/loss, which is nearly linear in the shots."""
     goal = 1 / number(msl, "The loss", low=TINY)
     few, enough, shots = (0, 1 / model.prior_msl), None, 1
     for _ in progress(range(100), "Finding the number of shots"):
@@ -89,7 +96,7 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
             enough = shots, precision
         else:
             few = shots, precision
-        # Closer than a tenth of its own error, a forecast is as good as exact.
+        # Stop when the distance to the goal is under a tenth of the forecast's own error.
         if (
             shots > 1000
             and abs(precision / goal - 1) < 1e-4 + 0.3 * forecast.standard_error * precision
@@ -120,14 +127,17 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
 
 
 def _has_floor(model: Model, measurement: Apparatus, seed: int, goal: float) -> bool:
-    """Whether the loss never reaches the goal. A measurement that is only weak does reach it."""
+    """Whether the loss stays above the goal for any number of shots."""
     return simulate(model, measurement, _MOST_SHOTS, seed=seed, rough=True).forecast.msl > 1 / goal
 
 
 def simulate(
     model: Model, apparatus: Apparatus, shots: int, *, seed: int, rough: bool = False
 ) -> Simulated:
-    """Average the posterior's loss over simulated records. A `rough` forecast takes only a few."""
+    """Average the posterior's loss over simulated records.
+
+    A `rough` forecast uses fewer records.
+    """
     if not apparatus.has_outcomes:
         raise apparatus.no_outcomes()
     _limits.require(shots, _MOST_SHOTS, "shots", _CURE)
@@ -140,7 +150,8 @@ def simulate(
         records = simulator.records
         if rough or not (isinstance(records, Tallies) and records.cells.sampled):
             break
-        # A small sample of outcomes biases every record alike, which their scatter cannot show.
+        # Too few sampled outcomes bias all records in the same way, so their scatter cannot show
+        # it. Compare with half of the outcomes instead.
         half = Simulator(model, Tallies(records.shot, records.cells.half()), simulator.cloud)
         gap = abs(_Run(half, shots, seed, _FIRST_RECORDS).msl - run.msl)
         if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
@@ -154,7 +165,8 @@ def simulate(
         if doublings <= 0:
             break
         run = _Run(simulator, shots, seed, run.log2_count + doublings)
-    if gap > _SAMPLE_GAP * run.msl and run.log2_count > _FIRST_RECORDS:  # it may have been noise
+    # The gap may be chance, so check it with more records.
+    if gap > _SAMPLE_GAP * run.msl and run.log2_count > _FIRST_RECORDS:
         gap = abs(_Run(half, shots, seed, run.log2_count).msl - run.msl)
     bias = _SCATTERED_BIAS * run.msl * (simulator.cloud.size > 1 and not simulator.cloud.is_exact)
     forecast = Forecast(shots, run.msl, math.hypot(run.noise, gap, bias) + unseen_loss(model))
@@ -180,7 +192,10 @@ def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
 
 
 def unseen_loss(model: Model) -> float:
-    """Between listed values the loss falls exponentially, into mistakes too rare to simulate."""
+    """The smallest loss that simulation can resolve, if the prior is a list of values.
+
+    There the loss falls exponentially with the shots, and soon comes from very rare mistakes.
+    """
     if not (listed := model.space.listed):
         return 0.0
     return _UNSEEN * model.prior_msl * (2 / len(listed[1])) ** 2
@@ -193,7 +208,7 @@ def _simulator(model: Model, apparatus: Apparatus, doublings: int) -> Simulator:
         typical = slice(None, None, 1 + len(cloud.points) // 200)
         weights = cloud.weights[typical] / cloud.weights[typical].sum()
         return Simulator(model, NormalMoments(shot, cloud.points[typical], weights), cloud)
-    flatter = cloud.weights**0.25  # the outcomes must reach past those of every true value
+    flatter = cloud.weights**0.25  # the cells must cover the outcomes of rare true values too
     cells = cells_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
     cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise[1]) // _CLOUD_WORK)
     _limits.require(

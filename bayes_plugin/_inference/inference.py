@@ -26,12 +26,15 @@ from .folding import folded_around
 from .likelihood import Likelihood, Record
 from .posterior import EarlierShots, JointDensity, PosteriorDensity, effective_values
 
-_BINNING_SHIFT, _BINNING_LEVELS = 0.01, 6  # in sds: bins are halved until they move the mean less
-_SEAM, _SEAM_WEIGHT = 0.5, 0.005  # this weight, so near each end, moves a mean by 0.03 or more
-_SLIT = 0.02  # a prior that misses a full turn by less, as from -3.14 to 3.14, splits no peak
-_JOINT_POINTS = 1024  # that stand for a joint posterior in calculations on one shot
-_MANY_POINTS = 50  # in a listed prior, which then is likely to stand for a continuous one
-_FEWEST_SAMPLES = 10  # scattered points need more than a grid's two values
+# Bins of outcomes are halved until the mean moves by under this many sds, or this often.
+_BINNING_SHIFT, _BINNING_LEVELS = 0.01, 6
+# This much weight, this near both ends of a full turn, moves a mean by 0.03 or more.
+_SEAM, _SEAM_WEIGHT = 0.5, 0.005
+_SLIT = 0.02  # a prior this close to a full turn, such as -3.14 to 3.14, counts as a full turn
+_JOINT_POINTS = 1024  # points that represent a joint posterior in calculations on one shot
+_MANY_POINTS = 50  # a prior that lists this many points probably approximates a continuous one
+# The fewest effective points that resolve a posterior; on a grid two are enough.
+_FEWEST_SAMPLES = 10
 _SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
 
 
@@ -59,7 +62,7 @@ class Inference:
         earlier: "Inference | None" = None,
         density: JointDensity | None = None,
     ) -> None:
-        """After an `earlier` posterior, its shots are counted and its range of angles is kept."""
+        """With an `earlier` posterior, count its shots too, and keep its range of angles."""
         self.model, self.records = model, [record for record in records if record.batch.shots]
         self.likelihood = Likelihood(records)
         self.density = density or self._settled()
@@ -118,7 +121,7 @@ class Inference:
 
     @cached_property
     def best(self) -> Array:
-        """A likely point that fits the data as well as any."""
+        """A likely parameter value that fits the data well."""
         points, weights = self.density.nodes
         near = points[pick(weights, (np.arange(_SHIFT_POINTS) + 0.5) / _SHIFT_POINTS)]
         return np.asarray(near[np.argmax(self.likelihood(near))])
@@ -192,7 +195,7 @@ class Inference:
         return replace(listed, _source=source, _is_posterior=True)
 
     def shift(self, gain: Callable[[Array], Array]) -> float:
-        """How far the mean moves, in standard deviations, if the log likelihood gains a little."""
+        """How far the mean moves, in sds, if the small `gain` is added to the log likelihood."""
         points, weights = thinned(*self.density.nodes, _SHIFT_POINTS, snap=True)
         offsets, gained = (points - weights @ points)[:, self.model.loss.columns], gain(points)
         pulls = (weights * (gained - weights @ gained)) @ offsets
@@ -226,7 +229,7 @@ class Inference:
         return notes
 
     def _is_narrower_than_its_points(self) -> bool:
-        """Along each parameter on its own, since one can be resolved while another is not."""
+        """Test each parameter separately, since one can be resolved while another is not."""
         if not (listed := self.density.space.listed) or len(listed[1]) <= _MANY_POINTS:
             return False
         before, after = effective_values(*listed), effective_values(*self.density.nodes)
@@ -239,7 +242,8 @@ class Inference:
             return False
         values, weights = _nodes(self.marginals[term.name])
         ends = weights @ np.column_stack([values < low + _SEAM, values > high - _SEAM])
-        # A saved family cannot be tested 2 pi away, but a prior that is 2 pi wide suggests a phase.
+        # A saved family cannot be evaluated 2 pi away. But a prior that is 2 pi wide suggests a
+        # phase.
         return (
             ends.min() > _SEAM_WEIGHT and self.model.repeats_after_a_turn(term.column) is not False
         )

@@ -1,4 +1,4 @@
-"""Samples as a laboratory keeps them: with angles, as histograms, or as raw signals."""
+"""Read samples as a laboratory stores them: with angles, as histograms, or as raw signals."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from .checks import TOLERATED
 from .inference import Inference
 from .likelihood import Likelihood, Record
 
-_STEP = 0.01  # the most that outcomes are changed by, so that the response is linear
+_STEP = 0.01  # outcomes are changed by at most this, so that the estimate responds linearly
 
 
 class Reading(NamedTuple):
@@ -84,7 +84,7 @@ def _unmasked_outcomes(
 
 
 def warn_of_calibration(inference: Inference, reading: Reading) -> None:
-    """Whether the noise of the vacuum record moves the estimate noticeably."""
+    """Warn if the statistical error of the vacuum calibration moves the estimate noticeably."""
     batch, shots = reading
     if not (shots and inference.records):
         return
@@ -93,7 +93,7 @@ def warn_of_calibration(inference: Inference, reading: Reading) -> None:
         for values in (
             spread,
             batch.outcomes[:, column] / math.sqrt(2),
-        ):  # its offset, and its gain
+        ):  # the errors of the offset and of the gain
             change = np.zeros_like(batch.outcomes)
             change[:, column] = values / math.sqrt(shots)
             shifts.append(_response(inference, change))
@@ -122,7 +122,7 @@ def _analog(measurement: Apparatus) -> Iterator[tuple[int, float]]:
 def _calibrate(
     measurement: Apparatus, outcomes: Array, vacuum: ArrayLike, hbar: float
 ) -> tuple[int, float]:
-    """Shift and scale the outcomes in place. It returns the vacuum's shots, and the log gain."""
+    """Shift and scale the outcomes in place. Return the number of vacuum shots and the log gain."""
     columns = [column for column, _ in _analog(measurement)]
     if not columns:
         raise InputError("A vacuum record calibrates homodyne and heterodyne detectors only.")

@@ -1,4 +1,4 @@
-"""The one likelihood: the log probability of shots, for an array of parameter values."""
+"""The log probability of shots, for an array of parameter values. All analyses use it."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -16,10 +16,13 @@ from .._problem.prior import REFINEMENT, marginals_of
 from .._problem.state_table import quick_states
 from .._states.stack import States
 
-_FIRST_STEP, _REACH = 0.9, (-6.0, 6.0)  # of the nodes of each noise, in its normal scores
-_AVERAGED = 1e-5  # the probability that may move to other outcomes when those nodes are refined
+# The first spacing and the range of each noise's nodes, in sds of a normal distribution.
+_FIRST_STEP, _REACH = 0.9, (-6.0, 6.0)
+# The nodes are fine enough if refining them changes the outcomes' chances by less than this.
+_AVERAGED = 1e-5
 _TEST_POINTS = 2  # parameter values at which that is tested, as a power of two
-_BINS, _NOISY_BINS = 2000, 48  # for an analog outcome that is not normal; with noise they cost more
+# Bins for an analog outcome that is not normal; fewer with noise, where each costs more.
+_BINS, _NOISY_BINS = 2000, 48
 _DIFFERENCE = 1e-5  # in prior sds: the step for a slope
 _CURE = "Narrow the noise, or use fewer noises."
 
@@ -40,7 +43,7 @@ class Shot:
 
     @cached_property
     def noise(self) -> tuple[Array, Array]:
-        """Nodes and weights, refined along each noise until the outcomes' distribution settles."""
+        """Nodes and weights for the noise, refined until the outcomes' distribution converges."""
         if not self.model.noise:
             return np.zeros((1, 0)), np.ones(1)
         steps = np.full(len(self.model.noise.names), _FIRST_STEP)
@@ -63,7 +66,7 @@ class Shot:
         ].sum()
 
     def _settled_steps(self, apparatus: Apparatus, point: Array, steps: Array) -> Array:
-        """The noise that matters most goes first, since it smooths the outcomes for the others."""
+        """Refine the most important noise first, since it smooths the outcomes for the others."""
         while True:
             finer = steps / REFINEMENT ** np.eye(len(steps))
             rules = [self._rule(one) for one in (steps, *finer)]
@@ -75,7 +78,8 @@ class Shot:
             changes = np.abs(sums[1:] - sums[0]).sum(axis=1)
             if changes.max() < max(_AVERAGED, 10 * self.model.state_error):
                 return steps
-            # While the outcomes form separate spikes, any refinement changes them wholly.
+            # While the outcomes form separate spikes, every refinement changes them completely.
+            # Then the distance between neighbouring states decides.
             steps = finer[
                 np.argmax(changes * self._strides(point, steps) if changes.min() > 0.1 else changes)
             ]
@@ -103,7 +107,7 @@ class Shot:
         return self.states(points), np.outer(weights, self.noise[1]).ravel()
 
     def stretches(self, count: int) -> Iterator[slice]:
-        """Points whose states fit in memory together."""
+        """Slices of the points, each small enough for its states to fit in memory."""
         return blocks(count, len(self.noise[1]) * self.model.footprint)
 
     def log_chances(self, points: Array, outcomes: Array) -> Array:
@@ -127,19 +131,19 @@ class Shot:
 
 @lru_cache(maxsize=16)
 def shot_of(model: Model, apparatus: Apparatus) -> Shot:
-    """The same object each time, so that its average over the noise is settled only once."""
+    """A cached `Shot`, so that the nodes of the noise are found only once."""
     return Shot(model, apparatus)
 
 
 class Record(NamedTuple):
-    """Shots, and how they came about."""
+    """A batch of outcomes, and the `Shot` that gives their likelihood."""
 
     shot: Shot
     batch: Batch
 
 
 class Likelihood:
-    """Of all the records together. Each `level` has twice the bins for analog outcomes."""
+    """The likelihood of several records. Each `level` doubles the bins for analog outcomes."""
 
     def __init__(self, records: Sequence[Record], level: int = 0) -> None:
         self.records, self.level = [record for record in records if record.batch.shots], level
@@ -179,7 +183,7 @@ class Likelihood:
                         yield rows, counts[shots], logs
 
     def information(self, at: Callable[[Array], Array], scores: Array) -> Array:
-        """Fisher's, as the scatter of the shots' slopes, in the coordinates that `at` takes."""
+        """The Fisher matrix, from the scatter of the shots' slopes, in the coordinates of `at`."""
         count, size = scores.shape
         points = at((scores[:, None] + _DIFFERENCE * np.eye(size + 1, size)).reshape(-1, size))
         total = np.zeros((count, size, size))

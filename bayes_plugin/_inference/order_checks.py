@@ -1,7 +1,7 @@
-"""Whether the order of a record shows drift, or correlation between neighbouring shots.
+"""Test whether the order of a record shows drift, or correlation between neighbouring shots.
 
-The tests take one number for each shot that has mean zero if the model is right. They use
-Bernstein's inequality, which holds whatever its distribution, even for rare clicks.
+The tests take one number for each shot, whose mean is zero if the model is right. They use
+Bernstein's inequality, which holds for any distribution, even that of rare clicks.
 """
 
 import math
@@ -14,7 +14,7 @@ from .._arrays import TINY, Array
 FEWEST_SHOTS = 32
 _SHORTEST_WINDOW = 8
 _LAGS = (1, 2, 3)
-_FAR_LAG = 200  # shots: what two shots this far apart still share is drift
+_FAR_LAG = 200  # a correlation between shots this far apart counts as drift
 _LONGEST_MEMORY = 50  # lags that count towards the correlation time
 
 
@@ -36,7 +36,10 @@ class Correlation(NamedTuple):
 
 
 def largest_change(values: Array, inflation: float) -> Change:
-    """Windows of every length, halving from half of the record, overlap by half."""
+    """Compare windows with the rest: first half of the record, then a quarter, and so on.
+
+    Neighbouring windows of one length overlap by half.
+    """
     count = len(values)
     sums, squares = (np.append(0, np.cumsum(x)) for x in (values, values**2))
     lengths = [count >> k for k in range(1, count.bit_length()) if count >> k >= _SHORTEST_WINDOW]
@@ -79,5 +82,8 @@ def zero_mean_p_value(values: Array) -> float:
 
 
 def _exponent(total: Array, variance: Array | float, largest: float) -> Array:
-    """A sum of independent terms, none beyond `largest`, gets this far with chance exp(-result)."""
+    """Bernstein's exponent: a sum of independent terms reaches `total` with chance exp(-result).
+
+    No term may be larger than `largest`.
+    """
     return np.asarray(total**2 / (2 * (variance + largest * np.abs(total) / 3) + TINY))

@@ -18,7 +18,10 @@ EstimatorName: TypeAlias = Literal["posterior_mean", "projected"]
 
 
 class Plan(NamedTuple):
-    """`rule` gives estimates of the targets less `centre`, and is None if nothing can be read."""
+    """A strategy.
+
+    `rule` estimates the targets minus `centre`, or is None if there are no outcomes.
+    """
 
     apparatus: Apparatus
     rule: Estimator | None
@@ -26,7 +29,7 @@ class Plan(NamedTuple):
     msl: float
     error: float
     estimator: EstimatorName = "projected"
-    photons: int | None = None  # that a counter must resolve
+    photons: int | None = None  # the photon number that a counter must resolve
     forecast: Forecast | None = None  # for the number of shots that it was chosen for
     caveat: str = ""
 

@@ -1,4 +1,4 @@
-"""The one posterior: a prior and a likelihood, with nodes that follow it as it narrows."""
+"""A posterior: a prior times a likelihood, on nodes that follow it as it narrows."""
 
 from functools import cached_property
 from typing import Protocol
@@ -17,8 +17,9 @@ from .._problem.tabulated import Tabulated
 from .._warnings import warn
 from .likelihood import Likelihood
 
-_TOLERANCES = 1e-9, 1e-7, 1e-2  # of a marginal, with no other parameter, with one, and with more
-_NEGLIGIBLE = 45.0  # in log mass below the largest slice: such a slice needs no accuracy
+# The accuracy of a marginal, for one parameter, for two, and for more.
+_TOLERANCES = 1e-9, 1e-7, 1e-2
+_NEGLIGIBLE = 45.0  # a slice whose log mass is this far below the largest needs no accuracy
 _SCOUTS = 4  # points from which the peaks of a slice are sought, as a power of two
 _EFFORT = 1
 _POOR_FIT = 0.05  # the effective share of a slice's nodes, below which it is doubtful
@@ -39,10 +40,10 @@ class JointDensity(Protocol):
 
 
 class PosteriorDensity:
-    """The marginal of one parameter is kept on panels, which are halved until they resolve it.
+    """The marginal of each parameter is stored on panels, which are halved until they resolve it.
 
-    At each of its values, a slice integrates over the other parameters: on panels too if there is
-    one, and in the frames of their peaks if there are more.
+    A slice is the integral over the other parameters, at one value of this one. One other parameter
+    is integrated on panels too. Several are integrated around their peaks.
     """
 
     def __init__(self, space: Space, likelihood: Likelihood, first: int) -> None:
@@ -51,7 +52,7 @@ class PosteriorDensity:
         self._highest, self._is_doubtful = -np.inf, False
 
     def log_factor(self, points: Array) -> Array:
-        """What multiplies the marginals of the prior."""
+        """The log of the posterior divided by the product of the prior's marginals."""
         earlier = self.space.earlier(points) if self.space.earlier else 0
         return np.asarray(self.likelihood(points) + earlier)
 
@@ -121,7 +122,7 @@ class PosteriorDensity:
         return Tabulated(table, edges), float(panels.log_totals(1)[0])
 
     def _edges(self, column: int) -> Array:
-        """With several parameters the panels multiply, so a simple prior starts with fewer."""
+        """The first panels. With several parameters their numbers multiply, so start with fewer."""
         marginal = self.space.marginals[column]
         assert isinstance(marginal, Density)
         return split_at(
@@ -200,7 +201,7 @@ class PosteriorDensity:
 
 
 class EarlierShots:
-    """What a posterior adds to its own prior, kept so that a later posterior can start from it."""
+    """The factor by which a posterior differs from its prior, so that it can be a prior itself."""
 
     def __init__(self, posterior: PosteriorDensity) -> None:
         before = posterior.space.earlier

@@ -9,9 +9,9 @@ from .._optics.moments import distinct_rows
 from .likelihood import Record
 
 _FEWEST_BINS = 4
-_SHOTS_PER_BIN = 3  # on average, from which equal values are taken to come from rounding
-_GLANCE = 20_000  # rows, which are enough to show that values do not repeat
-_MOST_ROWS = 3000  # that stand for a record when the effect of its rounding is worked out
+_SHOTS_PER_BIN = 3  # values count as rounded if each different one occurs this often, on average
+_GLANCE = 20_000  # this many rows are enough to show that values do not repeat
+_MOST_ROWS = 3000  # the effect of rounding is worked out on at most this many rows
 
 
 def bin_widths(batch: Batch) -> Array:
@@ -36,7 +36,7 @@ def bin_widths(batch: Batch) -> Array:
 
 
 def unrounding(record: Record, widths: Array, points: Array) -> Array:
-    """What the log likelihood gains at each point if every outcome stands for its whole bin."""
+    """The change in the log likelihood at each point, if each outcome means its whole bin."""
     shot, batch = record
     outcomes, which = distinct_rows(batch.outcomes + 0.0)
     counts, own = np.bincount(which, batch.counts), np.empty(outcomes.shape)

@@ -1,4 +1,4 @@
-"""Records of many shots, drawn as sufficient statistics: a log likelihood is a dot product."""
+"""Simulated records of many shots, drawn directly as their sufficient statistics."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from .likelihood import Shot, scatter
 
 
 class SimulatedRecords(ABC):
-    """A record's log likelihood at a point is its statistics times the point's `coefficients`."""
+    """A record's log likelihood at a point is its statistics dotted with `coefficients` there."""
 
     size: int  # of the statistics
 
@@ -51,7 +51,7 @@ class Tallies(SimulatedRecords):
 
 
 class NormalMoments(SimulatedRecords):
-    """The sums of normal outcomes, and of their products. `points` are typical ones."""
+    """The sums of normal outcomes, and of their products. `points` are typical parameter values."""
 
     def __init__(self, shot: Shot, points: Array, weights: Array) -> None:
         self._shot = shot

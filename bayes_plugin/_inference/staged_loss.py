@@ -15,9 +15,10 @@ from .._problem.settle import Settled
 from .._text.progress import progress
 from .._warnings import warn
 
-_AIM = 1.9e-3  # the error, as a share of the loss
+_AIM = 1.9e-3  # the relative error to aim for
 _PROMISED = 2e-3
-_NODE_SHARE = 0.1  # of the aim, for the nodes; the rest is for two standard errors of sampling
+# The nodes may use this share of that error; the rest is two standard errors of sampling.
+_NODE_SHARE = 0.1
 _FIRST_SEED = 1000  # tuning uses the seeds below this
 _REPLICATES = 16  # enough for the standard error to be good to a fifth
 _MOST_REPLICATES = 128
@@ -40,12 +41,13 @@ def staged_loss(model: Model, staged: StagedHomodyne) -> Settled:
         return [_mean_loss(staged, ensemble, outcomes) for outcomes, _ in draws]
 
     def excess(parts: list[float]) -> float:
-        """How many times too noisy their mean is."""
+        """The error of their mean, divided by the error that is allowed."""
         aim = _AIM * float(np.mean(parts))
         return _noise(parts) / max(aim - node_error, aim / 2, EPSILON * ensemble.variance)
 
     log2_draws, parts = _FIRST_DRAWS, replicates(_REPLICATES, _FIRST_DRAWS)
-    if excess(parts) > 2:  # longer replicates gain more than more of them, being quasi-random
+    # With quasi-random points, longer replicates help more than extra replicates.
+    if excess(parts) > 2:
         log2_draws = min(log2_draws + int(1.7 * math.log2(excess(parts))), _MOST_DRAWS)
         parts = replicates(_REPLICATES, log2_draws)
     while excess(parts) > 1 and len(parts) < _MOST_REPLICATES:
@@ -61,7 +63,7 @@ def _noise(parts: list[float]) -> float:
 
 
 def _fine_enough(model: Model, staged: StagedHomodyne) -> tuple[Ensemble, int, float]:
-    """The first level that scores the next one's shots as that does, and the difference."""
+    """The first level whose loss agrees with the next level's on the same shots, and the gap."""
     ensemble, level = model.ensemble(0), 0
     while model.prior.points is None:
         finer = model.ensemble(level + 1)
@@ -85,7 +87,7 @@ def _change(rough: Array, fine: Array) -> float:
 def _thinned(
     model: Model, staged: StagedHomodyne, finer: Ensemble, outcomes: Array, fine: Array, most: int
 ) -> tuple[Ensemble, float] | None:
-    """A product rule refines every parameter, though a nuisance one may need only a few values."""
+    """Use fewer nodes. A finer level refines all parameters, but a nuisance may need few values."""
     count = _FEWEST_THINNED
     while len(model.names) > 1 and count < most / 2:
         few = model.ensemble_at(*thinned(finer.points, finer.weights, count, snap=False))

@@ -1,4 +1,4 @@
-"""Simulated records, and the loss of the posterior that each one leaves."""
+"""Simulate records, and compute the loss of the posterior after each."""
 
 from typing import NamedTuple
 
@@ -10,21 +10,23 @@ from .._problem.model import Model
 from .cloud import Cloud
 from .simulated_records import SimulatedRecords
 
-# The effective number of points from which the cloud itself resolves a posterior: on an even grid,
-# and scattered in several parameters.
+# The cloud resolves a posterior by itself if this many of its points carry the weight. The first is
+# for one parameter on an even grid, and the second for scattered points.
 _ENOUGH_ON_A_LINE, _ENOUGH_SCATTERED = 4.0, 100.0
-_MOST_STARTS = {True: 40, False: 6}  # other peaks that are climbed, on a line and otherwise
-_HOPELESS = 30.0  # in log density, below the true value's
+# The most other peaks that are searched, for one parameter and for several.
+_MOST_STARTS = {True: 40, False: 6}
+_HOPELESS = 30.0  # ignore peaks whose log density is this far below the true value's
 _DIFFERENCE = 1e-5  # in prior sds: the step for the Fisher information
-_BINS = 16  # of half a standard deviation, in which a posterior's shape is judged
-_SPLIT = 0.45  # a posterior whose entropy implies under this share of its sd has separate peaks
-_POOR_FIT = 0.2  # the effective share of a frame's nodes, below which its loss is doubtful
+_BINS = 16  # a posterior's shape is judged in this many bins, each half a standard deviation wide
+# A posterior has separate peaks if the width from its entropy is under this share of its sd.
+_SPLIT = 0.45
+_POOR_FIT = 0.2  # the loss is doubtful if less than this share of a peak's nodes carries the weight
 
 
 class Trials(NamedTuple):
-    """For each record: its loss, whether that comes from separate peaks, and whether it is rough.
+    """For each record: its loss, whether it has separate peaks, and whether it is inaccurate.
 
-    `far` is where the first estimated parameter's loss mostly lies, if not near the true value.
+    `far` is the wrong value of the first estimated parameter that gives most of the loss, if any.
     """
 
     losses: Array
@@ -39,7 +41,7 @@ class Simulator:
         stretches = blocks(len(cloud.points), records.size)
         self._coefficients = np.vstack([records.coefficients(cloud.points[s]) for s in stretches])
         self._targets = model.loss.targets(cloud.points)
-        self.evaluations = 0  # of the family, beyond the cloud
+        self.evaluations = 0  # states computed, not counting the cloud's
 
     def run(
         self, coordinates: Array, truths: Array, shots: int, rng: np.random.Generator
@@ -117,7 +119,7 @@ class Simulator:
             is_top = logs[owners, places] >= logs[owners, neighbour[places]]
             owners, places = owners[is_top], places[is_top]
         heights, at_truth = logs[owners, places], densities.log_density(truths, np.arange(count))
-        # A peak between the points rises no further above them than they differ among themselves.
+        # An upper bound on a peak between the points: their highest value plus their range.
         ceilings = 2 * heights - logs[owners[:, None], cloud.neighbours[places]].min(axis=1)
         order = np.lexsort((-heights, owners))
         order = order[ceilings[order] > at_truth[owners[order]] - _HOPELESS]

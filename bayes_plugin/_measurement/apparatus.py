@@ -18,7 +18,7 @@ from .._warnings import warn
 from .misfit import Shots
 
 REPLICATES = 8
-_KINK_STRIDE = 4  # Gaussian states' grids gain only a few points a level, too few for a kink
+_KINK_STRIDE = 4  # a level adds few cells, so a loss with a kink skips this many levels at a time
 _CURE = "Use bp.solve(problem) for the best strategy that can be run."
 
 
@@ -26,7 +26,7 @@ class OutcomeSums(NamedTuple):
     """sums[k, cell] is the sum over nodes of weights[k, node] * P(cell | node)."""
 
     sums: Array
-    unresolved: Array | None = None  # cells that pool outcomes which the detector tells apart
+    unresolved: Array | None = None  # cells that merge outcomes which the detector can tell apart
     sampled: bool = False  # the cells are REPLICATES independent quasi-random samples
     grid: tuple[int, ...] = ()  # the shape of the cells, if they are a product
     counted: tuple[int, ...] = ()  # the axes of that product which are photon counts
@@ -39,13 +39,17 @@ class Apparatus(ABC):
 
     why_not_runnable = ""
     has_outcomes: ClassVar[bool] = True
-    never_repeats: ClassVar[bool] = False  # then no two shots can be taken together
+    # If true, no two shots have the same outcome and can be merged.
+    never_repeats: ClassVar[bool] = False
     turns: ClassVar[bool] = False  # whether the measurement differs from shot to shot
     is_dyne = False  # whether Gaussian states give it normal outcomes
 
     @abstractmethod
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        """Over cells that get finer with the level and cover the important nodes."""
+        """Sum over the nodes, for each cell of outcomes. A higher level gives finer cells.
+
+        The cells cover the outcomes of all nodes that have some `importance`.
+        """
 
     def read(self, samples: ArrayLike, hbar: float) -> Array:
         raise self.no_outcomes()
@@ -59,11 +63,11 @@ class Apparatus(ABC):
         raise self.no_outcomes()
 
     def examples(self) -> list["Apparatus"]:
-        """Simpler measurements that can stand in for this one when the noise's nodes are chosen."""
+        """Simpler measurements to use in place of this one when choosing the nodes of the noise."""
         return [self]
 
     def log_unit(self, hbar: float) -> float:
-        """The log density of a sample, less that of the outcome that `read` makes of it."""
+        """The log Jacobian of `read`: it turns an outcome's log density into the sample's."""
         return 0.0
 
     def povm(self, dims: tuple[int, ...], hbar: float) -> tuple[Array, Array]:
@@ -97,7 +101,7 @@ class Apparatus(ABC):
 
     @property
     def widths(self) -> list[int]:
-        """For each column of the samples, the real numbers in it."""
+        """For each column of the samples, how many real numbers it holds: 2 if it is complex."""
         return [1]
 
     @property

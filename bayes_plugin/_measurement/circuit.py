@@ -86,7 +86,7 @@ class Circuit(Apparatus):
 
     @cached_property
     def layout(self) -> tuple[list[Instruction], tuple[Detector, ...]]:
-        """The fewest gates, and detectors that have absorbed the last phases."""
+        """The fewest gates, and the detectors. The last phase shifts become detector angles."""
         if self.after is None:
             return [], self.detectors
         gates, phases = decompose(self.after.symplectic, self.after.shift, self.modes)
@@ -99,7 +99,7 @@ class Circuit(Apparatus):
         return gates, tuple(detectors)
 
     def simplified(self) -> "Circuit":
-        """The same outcomes, with a unitary that is exactly its circuit."""
+        """The same measurement, with `after` replaced by the product of the gates in `layout`."""
         return circuit_of(*self.layout, self.modes, self.after.modes) if self.after else self
 
     def placed(self, modes: int) -> "Circuit":
@@ -148,7 +148,7 @@ class Circuit(Apparatus):
         return np.column_stack([d.write(outcomes[:, columns], hbar) for d, columns in pairs])
 
     def gaussian_arriving(self, states: GaussianStates) -> GaussianStates:
-        """The measured modes as ideal detectors would meet them."""
+        """The measured modes after the gates and the detectors' losses."""
         efficiencies = np.array([detector.efficiency for detector in self.detectors])
         if self.after is None:
             return states.reduced(self.modes).attenuated(efficiencies)
@@ -185,7 +185,7 @@ class Circuit(Apparatus):
 def circuit_of(
     gates: Sequence[Instruction], detectors: Sequence[Detector], modes: Sequence[int], total: int
 ) -> Circuit:
-    """A circuit on `total` modes that keeps these very gates. `modes` must ascend."""
+    """A circuit on `total` modes with exactly these gates. `modes` must be in ascending order."""
     circuit = Circuit(detectors, modes, compose(gates, total) if gates else None)
     circuit.layout = list(gates), tuple(detectors)
     return circuit

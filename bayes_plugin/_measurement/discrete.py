@@ -21,9 +21,9 @@ _MOST_AMPLITUDES = 3
 
 
 class Discrete(Apparatus):
-    """On a Gaussian family the matrices act on the lowest number states, `dims`.
+    """A measurement given by matrices. On a Gaussian family they act on the lowest levels, `dims`.
 
-    One more outcome than `count` stands for whatever the others leave out.
+    There is one extra outcome, number `count`, for the probability that the others leave out.
     """
 
     dims: tuple[int, ...]
@@ -31,7 +31,7 @@ class Discrete(Apparatus):
 
     @abstractmethod
     def _born(self, states: FiniteStates) -> Array:
-        """Of shape (states, count)."""
+        """The outcomes' probabilities, of shape (states, count)."""
 
     @abstractmethod
     def _elements(self) -> Array: ...
@@ -115,7 +115,7 @@ class Projective(Discrete):
 
 
 class Levels(Projective):
-    """Outcome k is level k, with no matrix of vectors until one is asked for."""
+    """Outcome k is level k. The matrix of vectors is built only if it is asked for."""
 
     def __init__(self, dims: tuple[int, ...]) -> None:
         self.dims, self.count = dims, math.prod(dims)

@@ -22,7 +22,7 @@ from .apparatus import OutcomeSums
 from .spectral import Spectral
 
 _ORDER = 14
-_BESSEL_TERMS = 42  # good to rounding
+_BESSEL_TERMS = 42  # enough for double precision
 _MOST_TERMS = 30_000_000
 _LONGEST = 64.0  # the characteristic function falls as exp(-t / 2)
 
@@ -64,7 +64,7 @@ class Hyperbolic(Spectral):
         for rows in blocks(len(means), 8 * len(times)):
             for parity in (0, 1):
                 mixed[parity] += weights[:, rows] @ _characteristic(local[rows], times, parity)
-        # The parity term has no carrier: it vanishes unless the state is near the origin.
+        # The parity term does not oscillate. It vanishes unless the state is near the origin.
         mixed[0] *= np.exp(-1j * centre * times)
         plain, signed = both = np.empty((2, len(weights), len(grid)))
         for part in blocks(len(grid), count * max(_ORDER, len(weights))):
@@ -124,7 +124,7 @@ def _spherical_bessel(x: Array, waves: Array) -> Array:
     near = np.flatnonzero(np.abs(x) <= _ORDER)
     values, inverse = np.empty((_ORDER + 1, len(x))), 1 / np.where(np.abs(x) > _ORDER, x, _ORDER)
     values[0], values[1] = waves.real * inverse, waves.imag * inverse
-    for k in range(_ORDER - 1):  # upward, which is stable only far out
+    for k in range(_ORDER - 1):  # the upward recurrence, which is stable only for large x
         values[k + 2] = (2 * k + 1) * inverse * values[k + 1] - values[k]
     terms = chebyshev.chebvander(x[near] / _ORDER, _BESSEL_TERMS - 1)
     values[1:, near] = _bessel_series() @ terms.T

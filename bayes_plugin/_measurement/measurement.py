@@ -1,4 +1,4 @@
-"""Measurements as users hold them. Each is a face on an `Apparatus`, which does the work."""
+"""The public measurement classes. Each wraps an `Apparatus`, which does the calculations."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
@@ -30,7 +30,7 @@ class Measurement:
     """
 
     _apparatus: Apparatus
-    _model: Model | None = None  # of the problem that it was chosen for
+    _model: Model | None = None  # the model of the problem that this measurement was chosen for
 
     def instructions(self) -> list[Instruction]:
         """List the gates, losses and detectors that make this measurement.
@@ -65,7 +65,7 @@ class Measurement:
 
     @classmethod
     def _shows(cls, apparatus: Apparatus) -> bool:
-        """Whether this public class can stand for the apparatus."""
+        """Whether this public class can represent the apparatus."""
         return False
 
 

@@ -1,4 +1,4 @@
-"""P-values for outcomes having come from a given distribution, in any order."""
+"""P-values for whether outcomes come from a given distribution. Their order is ignored."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ from scipy import special, stats
 
 from .._arrays import TINY, Array
 
-_CENTRAL_LIMIT = 100  # shots, from which a mean is taken to be normal
-_MOST_SORTED = 200_000  # sorting is not linear in the shots
+_CENTRAL_LIMIT = 100  # with this many shots, a mean is taken to be normal
+_MOST_SORTED = 200_000  # longer records are not sorted whole, to keep the time linear in the shots
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 
@@ -30,7 +30,8 @@ def normal_misfit(low: Array, high: Array, repeats: Array | None) -> float:
         rows = np.searchsorted(running, (np.arange(count) + 0.5) * running[-1] / count)
         low, high = low[rows], high[rows]
     scores = low
-    if np.any(high != low):  # spread over its bin as the model says, a score is normal again
+    # Draw each score within its bin, as the model predicts, to make it normal again.
+    if np.any(high != low):
         sides = np.where(low + high > 0, -1, 1)
         start, end = special.ndtr(sides * low), special.ndtr(sides * high)
         within = (0.5 + np.arange(len(low)) * _GOLDEN) % 1

@@ -25,7 +25,7 @@ def draw_circuit(circuit: Circuit, model: Model | None, ax: "Axes | None") -> "A
         rows = quadratures(circuit.modes[:1], after.modes)
         matrix, shift = after.symplectic[np.ix_(rows, rows)], after.shift[rows]
     back = np.linalg.pinv(matrix)
-    # Without states, look halfway from the origin to the detector's own, so that both are in view.
+    # With no states to draw, centre the view between the origin and the detector's origin.
     centre = -back @ shift / 2
     reach = np.abs(centre).max() + 3 * np.linalg.norm(back, 2)
     if model:

@@ -19,7 +19,7 @@ from .discrete import Discrete
 from .measurement import Measurement
 from .samples import are_indices, reject, sample_columns
 
-_TOLERANCE = 1e-6  # faults up to this are rounding, and are projected away
+_TOLERANCE = 1e-6  # errors up to this size count as rounding, and are corrected
 _ABOVE_THE_CUTOFF = 1e-6
 
 

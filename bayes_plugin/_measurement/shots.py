@@ -1,4 +1,4 @@
-"""Batches of shots, and many shots as few with the same total log likelihood."""
+"""Batches of shots, and short summaries of them that have the same log likelihood."""
 
 from typing import NamedTuple
 
@@ -37,9 +37,10 @@ class Batch(NamedTuple):
 
 
 def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
-    """Rows share a number if their `analog` columns share a bin, and their others are equal.
+    """A bin number for each row. `analog` columns are binned, and the others must be equal.
 
-    Half of the edges are evenly spaced, and half are quantiles, which crowd where the outcomes do.
+    Half of the edges are evenly spaced. The other half are quantiles, so that bins are narrow where
+    there are many outcomes.
     """
     keys = outcomes + 0.0
     for column in np.flatnonzero(analog):
@@ -53,9 +54,9 @@ def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
 
 
 def summarised(batch: Batch, bins: int) -> tuple[Array, Array]:
-    """Fewer outcomes, with multiplicities: points that keep each bin's mean and covariance.
+    """Replace each bin's outcomes by a few weighted points with the same mean and covariance.
 
-    Gaussian outcomes need a single bin. Otherwise the error falls as the bins' width to the fourth.
+    For normal outcomes a single bin is exact. Otherwise the error goes as the bins' width^4.
     """
     outcomes, counts, analog = batch.outcomes, batch.counts, batch.apparatus.analog
     width = int(analog.sum())

@@ -13,7 +13,7 @@ _EXAMPLES = 4  # angles across half a turn
 
 
 class Swept(Apparatus):
-    """An outcome is that of `fixed`, and then how far each detector was turned from its angle."""
+    """An outcome is the outcome of `fixed`, followed by the extra angle of each detector."""
 
     turns = True
 

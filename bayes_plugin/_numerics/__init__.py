@@ -1,1 +1,1 @@
-"""Quadrature rules and interpolation that know no physics."""
+"""Quadrature rules and interpolation, with no physics."""

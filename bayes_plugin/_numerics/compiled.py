@@ -9,10 +9,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """For arithmetic on finite numbers, which may be reordered."""
+    """Compile with fast arithmetic: the numbers must be finite, and sums may be reordered."""
     return cast(Function, numba.njit(cache=True, fastmath=True, error_model="numpy")(function))
 
 
 def inlined(function: Function) -> Function:
-    """For the body of a compiled loop, where counting references to arrays would be the cost."""
+    """Compile the body of a loop inline. A call would spend its time on reference counts."""
     return cast(Function, numba.njit(inline="always")(function))

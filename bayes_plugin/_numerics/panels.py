@@ -1,4 +1,4 @@
-"""Integrating densities that may be far narrower than the range in which they are sought."""
+"""Integrate densities that may be far narrower than their range."""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,7 +12,7 @@ from .piecewise import ORDER, Axis, roughness
 from .rules import halved, log_sums, panel_rule
 
 _IMPOSSIBLE = -1e30
-_DEPTH = 38  # in log mass: a panel this far below the total is left alone
+_DEPTH = 38  # a panel whose log mass is this far below the total is not refined
 _MOST_PANELS = 20_000
 
 
@@ -54,9 +54,9 @@ def resolve(
 ) -> Panels:
     """Halve panels until each of `count` posteriors is resolved.
 
-    A log density stays smooth however narrow its peaks, so a panel's values bound what it can
-    hide between its points. From the totals so far, `floors` gives the log mass below which each
-    density does not matter to the caller.
+    A log density is smooth even if its peaks are narrow. So a panel's values give a bound on any
+    peak between its points. `floors` takes the log totals so far, and gives for each density the
+    log mass below which a panel does not matter to the caller.
     """
     owners = np.repeat(np.arange(count), len(edges) - 1)
     finished, totals = [], np.full(count, -np.inf)
@@ -69,7 +69,7 @@ def resolve(
         owners, points = owners[parents], panel_rule(low, high, ORDER)[0]
         is_exact, inherited = is_exact[parents], values[parents]
         values = np.empty((len(points), ORDER))
-        if is_exact.any():  # where a panel's polynomial was already right, its halves need no calls
+        if is_exact.any():  # where the parent panel's polynomial was accurate, interpolate it
             halves = np.vstack(np.hsplit(inherited[: len(low) // 2] @ _to_halves(), 2))
             values[is_exact] = halves[is_exact]
         if (asked := ~is_exact).any():

@@ -1,8 +1,10 @@
-"""Integrating many densities at once, each with a few narrow peaks in several dimensions.
+"""Integrate many densities at once, each with a few narrow peaks in several dimensions.
 
-Each peak is found by Fisher scoring, and integrated in its own frame, so the cost does not depend
-on how narrow it is. A thin curved ridge fits no frame. There the narrow directions are integrated
-first, in slices, which leaves a smooth density of the wide ones.
+Each peak is found by Fisher scoring. It is integrated in its own frame: the coordinates in which it
+is nearly standard normal. So the cost does not depend on how narrow it is.
+
+No such frame fits a thin curved ridge. There the narrow directions are integrated first, in slices.
+That leaves a smooth density along the wide directions.
 """
 
 from collections.abc import Callable
@@ -18,22 +20,27 @@ from .rules import log_sums, sobol
 _CLIMBS, _BACKTRACKS = 30, 6
 _LONGEST_STEP = 1.5  # in the coordinates, where the prior's sd is 1
 _DIFFERENCE = 0.01  # the step for a slope, in sds of the peak
-_AT_THE_TOP = 0.02  # a smaller gain in log density ends a climb
-_SAME_PEAK = 1.5  # sds
-_FAINT, _WATCHED = 35.0, 1e-4  # a peak's log share if it is dropped; its share if its fit matters
-_GOOD_FIT = 0.85  # the effective share of a frame's nodes, above which the frame is kept
-_RESHAPINGS, _MISPLACED = 6, 0.15  # a frame moves to its nodes' moments while it is so far off
-_NARROW = 9.0  # information, in units of the prior's, from which a direction is integrated first
-_LINE = np.linspace(-4, 4, 9)  # along which a slice looks for more peaks, as across a ring
-_FOLDED = 0.02  # the share of a density from which a second crossing of a slice counts
-_WIDENING = 1.25  # of the quasi-random nodes, which must reach the tails
+_AT_THE_TOP = 0.02  # a peak is found when a step gains less than this in log density
+_SAME_PEAK = 1.5  # peaks closer than this many sds are the same
+# Drop a peak whose log mass is this far below; check the fit of one with this share.
+_FAINT, _WATCHED = 35.0, 1e-4
+_GOOD_FIT = 0.85  # a frame fits well if this share of its nodes carries the weight
+# Move a frame to its nodes' mean and covariance, up to this often, while it is this far off.
+_RESHAPINGS, _MISPLACED = 6, 0.15
+_NARROW = 9.0  # a direction with this many times the prior's information is narrow
+_LINE = np.linspace(-4, 4, 9)  # where a slice looks for more peaks, such as the far side of a ring
+_FOLDED = 0.02  # a slice that crosses the ridge twice matters if this share of the density is there
+_WIDENING = 1.25  # quasi-random nodes are spread wider by this factor, to reach the tails
 
 
 class Densities(NamedTuple):
-    """Functions of points (n, d) and of the density that each belongs to, its owner."""
+    """Many densities.
+
+    Each function takes points (n, d) and, for each, its density's index (owner).
+    """
 
     log_density: Callable[[Array, Array], Array]
-    information: Callable[[Array, Array], Array]  # Fisher's, with the prior's: (n, d, d)
+    information: Callable[[Array, Array], Array]  # the Fisher matrix, plus the prior's: (n, d, d)
 
 
 class Nodes(NamedTuple):
@@ -49,7 +56,7 @@ class Nodes(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """In the order of their owners. A peak's frame is centre + root @ x, for standard normal x."""
+    """Peaks, sorted by owner. A peak's frame is centre + root @ x, for standard normal x."""
 
     centres: Array
     roots: Array
@@ -76,8 +83,8 @@ def integrate_peaks(
 ) -> tuple[Nodes, Array]:
     """Weighted nodes, and for each density how well its frames fit, from 0 to 1.
 
-    Every density needs a start. `effort` doubles the nodes so many times. With a `floor`, densities
-    whose log mass is that far below the largest get no second attempt.
+    Every density needs a start. There are 2^effort times the usual nodes. A poor fit is tried again
+    in slices, unless the density's log mass is more than `floor` below the largest.
     """
     peaks, size = _climbed(densities, starts, owners), starts.shape[1]
     nodes, fits = _in_frames(densities.log_density, peaks, _rule(size, effort), size == 1)
@@ -132,7 +139,7 @@ def _climbed(densities: Densities, starts: Array, owners: Array) -> Peaks:
 
 
 def _distinct(peaks: Peaks) -> Peaks:
-    """Without the faint ones, and those that a higher one of the same density covers."""
+    """Drop faint peaks, and those that lie within a higher peak of the same density."""
     peaks = peaks.at(np.lexsort((-peaks.heights, peaks.owners)))
     first, other = _pairs(peaks.owners, peaks.owners)
     offsets = apply(np.linalg.inv(peaks.roots)[other], peaks.centres[first] - peaks.centres[other])
@@ -153,7 +160,7 @@ def _pairs(owners: Array, ascending: Array) -> tuple[Array, Array]:
 def _in_frames(
     log_density: LogDensity, peaks: Peaks, rule: tuple[Array, Array], may_reshape: bool
 ) -> tuple[Nodes, Array]:
-    """Peaks share each point by their normal approximations, so that none is counted twice."""
+    """Integrate around each peak. Overlapping peaks share a point, so that it counts once."""
     (x, weights), (count, size) = rule, peaks.centres.shape
     log_volumes = np.log(weights) + ((x**2).sum(axis=1) + size * np.log(2 * np.pi)) / 2
     peaks = Peaks(*(part.copy() for part in peaks))
@@ -199,7 +206,7 @@ def _log_shares(peaks: Peaks, chosen: Array, points: Array) -> Array | float:
 
 
 class _Slices:
-    """The `chosen` densities, each in its own `axes`, of which the last `narrow` go first."""
+    """Integrate the `chosen` densities in slices. The last `narrow` of their `axes` go first."""
 
     def __init__(
         self, densities: Densities, peaks: Peaks, chosen: Array, axes: Array, narrow: int
@@ -214,7 +221,8 @@ class _Slices:
         self._outer = _distinct(Peaks(self._centres[:, : self._wide], roots, self._owners, heights))
         self._inner: list[Nodes] = []  # for every slice so far, with its number as the owner
         self._totals: list[Array] = []
-        self._crossings: list[Array] = []  # how many ridges of some weight each slice meets
+        # How many ridges each slice crosses, not counting faint ones.
+        self._crossings: list[Array] = []
         self._numbers: dict[bytes, int] = {}
 
     def integrated(self, effort: int) -> tuple[Nodes, Array]:

@@ -52,7 +52,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Listed:
-    """An axis with nothing between its points, which ascend."""
+    """An axis that is defined only at its points, which are in ascending order."""
 
     points: Array
     order = 1
@@ -94,7 +94,7 @@ class Piecewise:
 
 
 def _contracted(block: Array, weights: list[Array]) -> Array:
-    """The first half of the axes in one matrix product, and the rest one by one."""
+    """Sum over the first half of the axes in one matrix product, then over the rest one by one."""
     half, count = len(weights) // 2 + 1, len(weights[0])
     leading = weights[0]
     for more in weights[1:half]:

@@ -1,6 +1,6 @@
-"""Quantiles from a density alone, right far into the tails.
+"""Quantiles computed from a density, accurate far into the tails.
 
-SciPy's own numerical inversion stops at a tail of about 1e-15, too early to see a moment diverge.
+SciPy's own inversion stops at a tail of about 1e-15. That is too early to see a moment diverge.
 """
 
 from collections.abc import Callable
@@ -15,9 +15,9 @@ _MOST_CELLS = 100_000
 
 
 class Quantiles:
-    """The inverse of a density's running mass, over cells on which it is nearly a polynomial.
+    """The inverse of a cumulative distribution, on cells where the density is nearly a polynomial.
 
-    `total` is the mass found. Tails smaller than `floors` (lower, upper) have no known quantile.
+    `total` is the mass that was found. Tails smaller than `floors` (lower, upper) have no quantile.
     """
 
     def __init__(
@@ -64,13 +64,14 @@ def invert(
         last = np.flatnonzero(densities > 1e-300).max(initial=0)
         sides.append(centre + sign * inside[: last + 2])
         beyond = 1e3 * inside[last] * densities[last]
-        floors[side] = beyond if beyond < 1e-30 else 0  # the floats gave out, not the density
+        # The density underflowed here, but is not zero.
+        floors[side] = beyond if beyond < 1e-30 else 0
     edges = _refined(log_density, np.unique(np.concatenate(sides)), np.isinf(support))
     return Quantiles(log_density, edges, floors)
 
 
 def _refined(log_density: Callable[[Array], Array], edges: Array, endless: Array) -> Array:
-    """Halve cells until two rules agree, relative to the tail's mass where the tail is endless."""
+    """Halve cells until two rules agree. In an infinite tail, the error is relative to its mass."""
     masses, count = _mass(log_density, edges[:-1], edges[1:]), 0
     tails = np.array([np.cumsum(masses), np.cumsum(masses[::-1])[::-1]])
     allowed = 1e-13 * np.where(endless[:, None], tails, 0.01).min(axis=0) + 1e-300

@@ -10,7 +10,8 @@ from scipy.stats import qmc
 from .. import _limits
 from .._arrays import TINY, Array
 
-_MOST_KEPT = 2**15  # numbers; for sets this small, scrambling is the whole cost
+# Sets with up to this many numbers are cached, since scrambling is most of their cost.
+_MOST_KEPT = 2**15
 
 # Gauss-Lobatto's rule of nine points on [0, 1].
 LOBATTO_POINTS = np.concatenate([[0], (special.roots_jacobi(7, 1, 1)[0] + 1) / 2, [1]])
@@ -40,9 +41,10 @@ def panel_rule(low: Array, high: Array, order: int) -> tuple[Array, Array]:
 def halved(
     low: Array, high: Array, is_rough: Callable[[Array, Array, Array], Array]
 ) -> tuple[Array, Array]:
-    """Halve panels for as long as `is_rough(low, high, parents)` says so, and return the rest.
+    """Halve panels while `is_rough(low, high, parents)` is true, and return the final panels.
 
-    `parents` gives each panel's place in the call before, or among the first panels.
+    `parents` gives the index of each panel's parent in the previous call, or among the first
+    panels.
     """
     parents, lows, highs = np.arange(len(low)), [], []
     while len(low):
@@ -86,7 +88,10 @@ def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def all_combinations(tables: list[Array]) -> Array:
-    """A row from each table side by side, in every way. The last table changes fastest."""
+    """Every combination of one row from each table, side by side.
+
+    The last table changes fastest.
+    """
     indices = np.indices([len(table) for table in tables]).reshape(len(tables), -1)
     return np.hstack([table[rows] for table, rows in zip(tables, indices, strict=True)])
 

@@ -1,4 +1,4 @@
-"""Many weighted points as a few."""
+"""Replace many weighted points by a few."""
 
 import heapq
 
@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import TINY, Array
 from .ties import canonical_basis, first_largest
 
-_UNEVEN = 1e-3  # breaks symmetry on purpose, so that rounding does not
+_UNEVEN = 1e-3  # breaks ties on purpose, so that rounding error does not decide them
 
 
 def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[Array, Array]:

@@ -1,12 +1,14 @@
-"""Choices that rounding must not decide, so that every machine makes the same one."""
+"""Break ties in a fixed way, so that rounding error cannot make machines choose differently."""
 
 import numpy as np
 
 from .._arrays import Array
 
 _TIED = 1e-8  # as a share of the larger value: far above rounding, and far below what matters
-_MOST_TIED = 64  # equal eigenvalues: more come only from levels that no state reaches
-_LARGE = 0.61  # of the largest entry; no round number, so that no symmetric case sits on it
+# The most equal eigenvalues to handle; more occur only for levels that no state reaches.
+_MOST_TIED = 64
+# A share of the largest entry; it is not round, so that no symmetric case falls exactly on it.
+_LARGE = 0.61
 
 
 def ranked(values: Array, tolerance: float = _TIED) -> Array:
@@ -26,7 +28,7 @@ def first_largest(values: Array) -> int:
 def canonical_basis(columns: Array) -> Array:
     """Orthonormal columns that depend only on the span of the given orthonormal ones.
 
-    Each is the part of a coordinate axis that lies in what is left of the span.
+    Each is a coordinate axis, projected on the part of the span that is still left.
     """
     rest, basis = columns.copy(), np.empty_like(columns)
     for k in range(columns.shape[1]):

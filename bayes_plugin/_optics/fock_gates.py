@@ -49,9 +49,9 @@ def through_gates(
 
 @lru_cache(maxsize=1024)
 def _chain(name: str, size: int, start: int) -> tuple[Array, Array, Array]:
-    """A gate links number states in chains. This is one chain's states, and its spectrum.
+    """A gate couples number states in chains. Return one chain's states and its spectrum.
 
-    With phases i^k on its states, a chain's generator is a real tridiagonal matrix.
+    If state k gets the phase i^k, the gate's generator on a chain is a real tridiagonal matrix.
     """
     if name == "BSgate":  # `start` photons in all
         second = np.arange(max(0, start - size + 1), min(start, size - 1) + 1)

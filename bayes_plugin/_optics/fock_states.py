@@ -1,7 +1,7 @@
 """Gaussian states in the number basis.
 
-This is the recurrence of thewalrus's `density_matrix`, taken a slab at a time over many states.
-That is several times faster, and never holds the matrix of a single state.
+This is the recurrence of thewalrus's `density_matrix`. It runs on many states at once, one value of
+the first index (a slab) at a time. That is several times faster, and needs less memory.
 """
 
 import math

@@ -37,10 +37,10 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def _by_recurrence(means: Array, cov: Array, exponents: Array, weights: Array) -> Array:
-    """The table is exponential in the modes, so visit only the monomials that are needed.
+    """Compute only the monomials that are needed, since a full table is exponential in the modes.
 
-    A monomial is a sorted row of variable indices, padded with one extra variable that is
-    always 1. Then E[x_a rest] = mean_a E[rest] + sum over b in rest of cov_ab E[rest / x_b].
+    A monomial is a sorted row of variable indices, padded with one extra variable that is always 1.
+    Then E[x_a rest] = mean_a E[rest] + sum over b in rest of cov_ab E[rest / x_b].
     """
     one, degree = exponents.shape[1], int(exponents.sum(axis=1).max())
     running = np.cumsum(exponents, axis=1, dtype=np.int16)

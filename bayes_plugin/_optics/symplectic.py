@@ -94,7 +94,7 @@ def thermal_frame(cov: Array) -> Array:
 
 
 def canonical_frame(cov: Array) -> Array:
-    """`thermal_frame`, with a fixed choice of each mode's phase and among equally warm modes."""
+    """`thermal_frame`, with a fixed choice of phases, and among modes of equal temperature."""
     frame = thermal_frame(cov)
     if len(cov) == 2:
         return frame
@@ -105,7 +105,7 @@ def canonical_frame(cov: Array) -> Array:
 
 
 def nearest_modes(rows: Array) -> Array:
-    """For each complex row, a different mode, chosen so that rows stay where they mostly are."""
+    """Give each complex row its own mode, preferring the mode where the row is largest."""
     sizes = np.abs(rows) ** 2
     # Between equal choices, as behind a balanced beam splitter, the modes keep their order.
     places = np.arange(sizes.shape[1])

@@ -1,4 +1,4 @@
-"""The optimum on many copies, which no strategy on that many shots beats, adaptive or joint."""
+"""The optimum on many copies. No strategy on that many shots, adaptive or joint, does better."""
 
 import math
 from collections.abc import Callable
@@ -26,12 +26,13 @@ from .methods import find_minimum, out_of_reach, purified_bound, route_for, sett
 from .minimum import CopiesMinimum, Minimum
 from .route import FEWER_SHOTS
 
-_MOST_WIDTHS = 1500  # each takes one nearly orthogonal state
-_QUICK_WIDTHS = 400  # for which a purified probe gives a bound in about a second
+# The widest prior, in posterior widths; each width adds a nearly orthogonal state.
+_MOST_WIDTHS = 1500
+_QUICK_WIDTHS = 400  # up to this many widths, a purified probe gives a bound in about a second
 
 
 def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) -> Minimum:
-    """`floor` gives a lower bound, for the error if the optimum is out of reach."""
+    """`floor` gives a lower bound, to put in the error message if the optimum is out of reach."""
     if is_linear_gaussian(model):
         brighter = Model(_Gathered(model, shots), model.steady, model.loss, model.noise)
         return CopiesMinimum(model, "exact", Projected(brighter, FullBasis(1)))
@@ -55,7 +56,10 @@ def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) ->
 
 
 def _widths(model: Model) -> float:
-    """How many of one shot's standard deviations the states span, or 0 if they make no path."""
+    """The length of the path of the states, in sds of one shot.
+
+    It is 0 if there is no such path.
+    """
     if len(model.names) > 1 or model.prior.points is not None:
         return 0.0
     ensemble = model.ensemble(1)
@@ -81,14 +85,15 @@ class _Gathered(GaussianFamily):
 
 
 def _reached(model: Model, shots: int) -> float:
-    """A loss that some strategy reaches on so many shots, with its noise allowed for."""
+    """An upper bound on the optimum: a loss that some strategy reaches, plus its error."""
     reached = [math.inf]
     with held_warnings():
         apparatus: Apparatus = Circuit([HeterodyneDetector()], range(model.modes), None)
         with suppress(BayesError):
             one = find_minimum(model)
             reached.append(one.msl + one.error)
-            apparatus = one.plan().apparatus  # Gaussian states have none
+            # This raises for Gaussian states, which keep heterodyne.
+            apparatus = one.plan().apparatus
         with suppress(BayesError):
             _, msl, noise = simulate(model, apparatus, shots, seed=0, rough=True).forecast
             reached.append(msl + 4 * noise)

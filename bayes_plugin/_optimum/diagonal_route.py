@@ -1,4 +1,4 @@
-"""The optimum of diagonal states, which is to read the level."""
+"""The optimum of diagonal states. It is reached by measuring which level is occupied."""
 
 import itertools
 from functools import partial

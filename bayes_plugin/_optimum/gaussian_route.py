@@ -1,4 +1,4 @@
-"""The optimum of Gaussian states, by the method that needs the least of a cutoff."""
+"""The optimum of Gaussian states. Methods with no cutoff, or a small one, are preferred."""
 
 import math
 from functools import partial
@@ -69,7 +69,7 @@ def informative_part(ensemble: Ensemble) -> GaussianStates:
 
 
 def _overlaps(ensemble: Ensemble) -> Column:
-    """They need no adapted frame, which is slow in many modes and inexact at high squeezing."""
+    """Overlaps of pure states. `adapted_frame` is avoided: it is slow, and inexact if squeezed."""
     states = _states(ensemble)
     if states.modes > 1 and not states[:1].are_pure():
         return pure_overlaps(informative_part(ensemble))

@@ -11,7 +11,8 @@ from .._numerics.ties import canonical_eigh
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 
-_FEW_LEVELS, _FULL = 64, 1e-6  # where a fixed eigenbasis costs neither time nor digits
+# The eigenbasis is made reproducible only for this few levels, all above this weight.
+_FEW_LEVELS, _FULL = 64, 1e-6
 
 
 _EIGH = 1.5  # operations for each cubed dimension
@@ -23,13 +24,18 @@ class Lyapunov(NamedTuple):
     vectors: Array
     operators: Array  # S for each target, in the eigenbasis of rho0
     rounding: float
-    basis: Callable[[], Array] | None = None  # of the span in which all this is, if not the whole
+    # The span that these matrices act on, if it is not the whole space.
+    basis: Callable[[], Array] | None = None
 
 
 def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
-    """`mixtures` is rho0 and then each rho_bar, of Eq. (13). The loss has the formula."""
+    """`mixtures` is rho0 and then each rho_bar, of Eq.
+
+    (13). The ensemble's loss gives the formula.
+    """
     values, vectors = np.linalg.eigh(mixtures[0])
-    if len(values) <= _FEW_LEVELS and not ensemble.loss.is_square:  # its operator has a free choice
+    # The circular loss leaves part of its operator undetermined.
+    if len(values) <= _FEW_LEVELS and not ensemble.loss.is_square:
         values, vectors = canonical_eigh(mixtures[0]) if values[0] > _FULL else (values, vectors)
     pulls = vectors.conj().T @ mixtures[1:] @ vectors
     gain, operators, rounding = ensemble.loss.least(values, pulls, ensemble.centre)

@@ -73,7 +73,7 @@ def with_bounds(model: Model, limit: BayesError) -> LimitError:
 
 
 def purified_bound(model: Model, shots: int) -> float:
-    """A purified probe can only tell more. It is 0 if that optimum is out of reach too."""
+    """A lower bound: purified states carry at least as much information. It is 0 if too large."""
 
     def compute(ensemble: Ensemble, level: int) -> Attempt:
         if len(ensemble.weights) > _MOST_BOUNDING_NODES and level > 1:

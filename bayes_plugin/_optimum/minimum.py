@@ -22,7 +22,8 @@ from .lyapunov import Lyapunov
 Method: TypeAlias = Literal["exact", "overlaps", "counting", "fock", "grid", "lyapunov"]
 
 
-_MOST_COMPLETED = 1000  # dimensions up to which the outcomes are a whole basis
+# Up to this dimension, the measurement's vectors are completed to a full basis.
+_MOST_COMPLETED = 1000
 
 
 class Minimum:
@@ -75,13 +76,13 @@ class LinearMinimum(Minimum):
 
 
 class MatrixMinimum(Minimum):
-    """The operators live on the span of the states, and are the prior's estimate outside it."""
+    """The operators act on the span of the states. Outside it they equal the prior's estimate."""
 
     _source: Settled
 
     @cached_property
     def matrices(self) -> Array:
-        """The operator of each target, less the target's mean."""
+        """The operator of each target, minus the target's mean."""
         cure = "Its eigenvectors and eigenvalues are those of .strategy()."
         _limits.require(math.prod(self.model.dims), _limits.DIMENSION, "dimensions", cure)
         vectors = self._vectors
@@ -129,7 +130,7 @@ class MatrixMinimum(Minimum):
 
 
 class DiagonalMinimum(MatrixMinimum):
-    """Reading the level loses nothing, so its posterior mean is the optimum."""
+    """Measuring the level loses no information, so its posterior mean is the optimum."""
 
     is_classical = True
 

@@ -36,7 +36,7 @@ def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list
 
 
 def are_thermal(states: GaussianStates) -> bool:
-    """Then all states are diagonal in the number basis, and counting photons is optimal."""
+    """Whether all states are thermal. Then they commute, and counting photons is optimal."""
     widths = np.tile(states.variances[:, : states.modes], 2)
     rest = states.cov - widths[:, :, None] * np.eye(2 * states.modes)
     return bool(
@@ -45,7 +45,7 @@ def are_thermal(states: GaussianStates) -> bool:
 
 
 def least_squeezed(states: GaussianStates, importance: Array) -> GaussianStates:
-    """The cutoff follows the widest states, not the average one, so balance those."""
+    """Squeeze all states alike, so that the widest ones need the lowest cutoff."""
     for _ in range(3):
         sizes = states.variances.sum(axis=1)
         weights = importance**0.1 * (sizes / sizes.max()) ** 4
@@ -70,7 +70,8 @@ def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> A
     states = least_squeezed(states, ensemble.importance)
     tail = 10.0 ** -min(4.5 + 1.5 * level if states.modes > 1 else 7 + 1.5 * level, 13)
     aim = tail
-    while True:  # a tighter cutoff than fits is not needed to refine the nodes
+    # If the cutoff is too large, accept a larger tail: that is enough to refine the nodes.
+    while True:
         cutoffs = fock_cutoffs(states, ensemble.importance, tail)
         matter = ensemble.importance * len(states) > tail / 100
         try:

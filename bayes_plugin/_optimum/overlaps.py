@@ -15,8 +15,8 @@ from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
 from .lyapunov import lyapunov_attempt
 
-_FEW = 100  # states, whose overlaps cost less together than a column at a time
-_NOTHING_LEFT = 3e-14  # of the weight, outside the span so far: this much is rounding
+_FEW = 100  # up to this many states, all overlaps are computed at once
+_NOTHING_LEFT = 3e-14  # the span is complete when less than this weight is outside it
 _MOST_WORK = 5e9  # states times rank squared
 
 # The overlaps of one state with some of the others.
@@ -54,7 +54,7 @@ def dot_products(kets: Array) -> Column:
 
 
 def pure_overlaps(states: GaussianStates) -> Column:
-    """Through wavefunctions exp(-x Z x / 4), which keep their digits under strong squeezing."""
+    """Use the wavefunctions exp(-x Z x / 4), which stay accurate under strong squeezing."""
     n = states.modes
     if n == 1:
         return _one_mode_overlaps(states)
@@ -99,9 +99,10 @@ def _one_mode_overlaps(states: GaussianStates) -> Column:
 
 
 def _log_determinant(matrices: Array) -> Array:
-    """On the branch that a Gaussian integral needs, for matrices with a positive real part.
+    """The log determinant, on the branch that a Gaussian integral needs.
 
-    Schur complements keep that property, and up to size two it leaves the phase below pi.
+    The matrices have a positive real part, and so do their Schur complements. Up to size two, the
+    phase of such a determinant stays below pi.
     """
     size = matrices.shape[1]
     if size <= 2:
@@ -113,7 +114,10 @@ def _log_determinant(matrices: Array) -> Array:
 
 
 def purified_overlaps(states: GaussianStates) -> Column:
-    """Tr(sqrt(a) sqrt(b)): the overlaps of purifications, which can only tell more."""
+    """Tr(sqrt(a) sqrt(b)).
+
+    The overlaps of purifications, which carry at least as much information.
+    """
     root = matrix_function(states.cov, lambda v: np.sqrt(v.clip(min=1e-30)))
     twisted = root @ omega(states.modes) @ root
     widening = matrix_function(

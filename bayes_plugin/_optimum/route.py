@@ -17,7 +17,7 @@ TAIL = 1e-13  # the probability of outcomes that a sum over many copies leaves o
 
 
 class Route(ABC):
-    minimum: ClassVar[type[Minimum]]  # which can read the details of an attempt
+    minimum: ClassVar[type[Minimum]]  # the class that reads the `details` of this route's attempts
 
     @abstractmethod
     def method(self, ensemble: Ensemble) -> Method: ...

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DRAWN = 5000  # shots of a track
-_FLOOR = "lower bound"  # marks the line, so that several forecasts on one axes draw it once
+_FLOOR = "lower bound"  # labels the line, so that several forecasts in one plot draw it only once
 
 
 def plot_forecast(

@@ -12,7 +12,8 @@ from .._arrays import Array, finite
 from .._errors import InputError
 from .marginals import Continuous, Marginal, Mixture, Points
 
-_MISSING_MASS = 1e-8  # the masses of a Poisson distribution with a large mean are this rough
+# The probability that may be missing; SciPy's Poisson masses are this inexact at large means.
+_MISSING_MASS = 1e-8
 
 
 def checked_weights(weights: Any, count: int) -> Array:
@@ -63,7 +64,7 @@ def _enumerated(distribution: Any, ends: Array) -> Points:
     kind = getattr(distribution, "dist", None)
     if kind is not None and hasattr(kind, "xk"):
         values, masses = kind.xk + ends[0] - kind.xk.min(), kind.pk
-    elif kind is not None:  # SciPy takes `loc` off again in floats, and misses some whole numbers
+    elif kind is not None:  # SciPy subtracts `loc` in floats, and then misses some integers
         options = dict(distribution.kwds)
         shapes, rest = distribution.args[: kind.numargs], distribution.args[kind.numargs :]
         shift = options.pop("loc", rest[0] if rest else 0)
@@ -86,7 +87,7 @@ def _pmf(kind: Any, shapes: Any, options: Any, values: Array) -> Array:
 
 
 def _masses(pmf: Callable[[Array], Array], distribution: Any, shift: float) -> tuple[Array, Array]:
-    """Whole numbers and their masses, out to where none is missing, across any gaps."""
+    """Integers and their probabilities. The range grows, across gaps, until they sum to 1."""
     low, high = np.round(np.array(distribution.support(), float) - shift)
     # SciPy's general search for a median never ends if the masses do not reach a half.
     is_scipys = type(getattr(distribution, "dist", distribution)).__module__.startswith("scipy")

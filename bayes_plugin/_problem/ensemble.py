@@ -38,7 +38,7 @@ class Ensemble:
 
     @cached_property
     def targets(self) -> Array:
-        """The values less their mean, so that a narrow prior cancels no digits."""
+        """The values minus their mean. This avoids cancellation with a narrow prior."""
         return np.asarray(self.values - self.centre)
 
     @cached_property

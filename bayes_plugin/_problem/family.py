@@ -34,7 +34,8 @@ from .._states.stack import States
 from .._warnings import warn
 from .prior import Prior
 
-_FEWEST_LEVELS = 5  # of a subsystem that is taken for a mode of light without being declared one
+# A subsystem with this many levels counts as a mode of light, unless the user says otherwise.
+_FEWEST_LEVELS = 5
 
 _TOO_MANY = "Use fewer modes, a lower cutoff or a prior with fewer points."
 
@@ -47,7 +48,8 @@ class Family(ABC):
     wires: tuple[int, ...] | None = None
     _kind: str
     _settings: Mapping[str, Any] = {}  # the controls of an experiment, at one setting
-    _original: Any = None  # the family before those were fixed, to which an adapter gives the dims
+    # The family before the controls were fixed; an adapter sets the dims on that one.
+    _original: Any = None
     _rounding = 0.0  # of states that came in single precision
 
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
@@ -68,7 +70,10 @@ class Family(ABC):
         return 0.0
 
     def _checked_states(self, values: Values, weights: Array | None = None) -> tuple[States, float]:
-        """States that a result will rest on, and the probability that their cutoff loses."""
+        """States for a reported result, and the probability that their cutoff loses.
+
+        It may warn.
+        """
         states = self._states(values)
         weights = np.full(len(states), 1 / len(states)) if weights is None else weights
         return states, self._lost_to_cutoff(states, weights, values)
@@ -128,7 +133,7 @@ class Family(ABC):
             return inspect.signature(lambda *theta: None)
 
     def _each(self, values: Values) -> Any:
-        """The function's result at each point. Several parameters go by name if they can."""
+        """The function's result at each point. Parameters are passed by name if the names match."""
         function = partial(self._function, **self._settings) if self._settings else self._function
         rows = zip(*(column.tolist() for column in values.values()), strict=True)
         own = self._signature.parameters.values()
@@ -145,7 +150,7 @@ class Family(ABC):
             return False
 
     def _require_namesakes(self, names: Sequence[str]) -> None:
-        """Refuse a name that the function has, if matching by order would send it elsewhere."""
+        """Refuse to match by order if a parameter would go to the argument named for another."""
         if self.parameters is not None or self._takes_by_name(names):
             return
         if self._settings:

@@ -1,4 +1,7 @@
-"""The prior of one parameter. Positions are often normal scores: z stands for quantile Phi(z)."""
+"""The prior of one parameter.
+
+Positions are often given as normal scores: the score z means the quantile Phi(z).
+"""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -50,7 +53,7 @@ class Density(Marginal):
 
     @abstractmethod
     def landmarks(self, *, sparse: bool = False) -> Array:
-        """Values that split the line into stretches where the density is simple."""
+        """Values that split the line into intervals in which the density is smooth."""
 
     def from_uniform(self, uniforms: Array) -> Array:
         return self.at_scores(special.ndtri(uniforms).clip(-8, 8))
@@ -60,7 +63,7 @@ class Density(Marginal):
 class Points(Marginal):
     values: Array
     weights: Array
-    cut_short: bool = False  # the listed part of an endless distribution
+    cut_short: bool = False  # whether these are only the first points of an infinite distribution
 
     @property
     def support(self) -> tuple[float, float]:  # type: ignore[override]
@@ -74,10 +77,10 @@ class Points(Marginal):
 
 
 class Continuous(Density):
-    """A SciPy distribution, integrated in its normal score.
+    """A SciPy distribution, integrated over its normal score.
 
-    There the weight is a Gaussian, singular ends are tamed, and the trapezoid rule converges
-    exponentially. A density with kinks gets Gauss-Legendre panels between them.
+    In that variable the weight is a Gaussian with no singular ends, and the trapezoid rule
+    converges exponentially. A density with kinks gets Gauss-Legendre panels between the kinks.
     """
 
     def __init__(self, distribution: Any) -> None:
@@ -91,7 +94,7 @@ class Continuous(Density):
         return vars(self) | {"_known": {}}
 
     def at_scores(self, scores: Array) -> Array:
-        """Tail scans and rules ask for the same scores again and again."""
+        """Cached, because the same scores are asked for many times."""
         if scores.size > _MOST_KEPT_SCORES or len(self._known) > _MOST_KEPT_CALLS:
             return self._at_scores(scores)
         key = scores.shape, scores.tobytes()

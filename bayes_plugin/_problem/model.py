@@ -1,4 +1,4 @@
-"""A problem as the algorithms see it: ensembles that stand for it, and their refinement."""
+"""A problem in the form that the algorithms use. It makes ensembles, and refines them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
@@ -36,10 +36,13 @@ _NO_MOMENTS = (
 )
 _MOST_CACHED_NODES, _MOST_CACHED_NUMBERS = 3000, 5_000_000
 _TURN_TESTS = np.array([0.13, 0.47, 0.82])  # quantiles with no symmetry between them
-_PATH_REACH, _PATH_POINTS = 2.5, 17  # the normal scores between which a path is measured, and how
-_SHORT_PATH = 5.0  # which the coarsest nodes already resolve
-_MOST_HEAD_START = {2: 12, 3: 2}  # by the number of axes: the first rule keeps a few thousand nodes
-_CUTOFF_GAIN = 10  # the lost states are the brightest, and tell more than their share
+# The path of the states is measured between these normal scores, at this many points.
+_PATH_REACH, _PATH_POINTS = 2.5, 17
+_SHORT_PATH = 5.0  # in sds of one shot; the coarsest nodes already resolve a path this short
+# The largest extra fineness, by number of axes, so that level 0 has only a few thousand nodes.
+_MOST_HEAD_START = {2: 12, 3: 2}
+# The states that a cutoff loses are bright, so they change a loss by more than their weight.
+_CUTOFF_GAIN = 10
 
 # From a stack of states to the log of the size of an integrand that grows with them.
 Growth: TypeAlias = Callable[[Any], Array]
@@ -168,7 +171,7 @@ class Model:
         return priors.rule(self.steady, level, scores, self._fineness[:count])
 
     def _head_starts(self) -> Array:
-        """Finer nodes along a parameter that changes the states much faster than the others do."""
+        """Extra fineness for each parameter that changes the states much faster than the rest."""
         axes = [k for k, marginal in enumerate(self.marginals) if isinstance(marginal, Density)]
         fineness = np.ones(len(self.marginals))
         if len(axes) in _MOST_HEAD_START:
@@ -179,13 +182,13 @@ class Model:
         return fineness
 
     def path_length(self, column: int) -> float:
-        """How many of one shot's standard deviations the bulk of one parameter's prior spans."""
+        """How far the states move across one parameter's prior, in sds of one shot."""
         uniforms = special.ndtr(np.linspace(-_PATH_REACH, _PATH_REACH, _PATH_POINTS))
         values = np.sort(self.marginals[column].from_uniform(uniforms))
         return float(self.states(self.along(column, values)).strides().sum())
 
     def _tail_states(self, points: Array) -> States:
-        """Every basis scans the same tails."""
+        """Cached, because every basis scans the same tails."""
         key = points.tobytes()
         if key in self._tails:
             return self._tails[key]
@@ -216,7 +219,7 @@ class Model:
         accuracy: Accuracy | None = None,
         cure: str = "Narrow the prior, or list it with bp.Prior.from_points.",
     ) -> Settled:
-        """`exact` says that `compute` has no grid of its own to refine."""
+        """Refine `compute` until it converges. `exact` means that it has no grid of its own."""
         settled = settle(
             partial(self.ensemble, reaches=self._reaches_for(growth)),
             compute,

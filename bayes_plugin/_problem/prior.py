@@ -35,10 +35,11 @@ class Prior:
 
     names: tuple[str, ...]
     _marginals: tuple[Marginal, ...]
-    _joint: int = 0  # so many of the first marginals are columns of one list of points
-    _source: Space | None = None  # the posterior that those points stand for
+    _joint: int = 0  # this many of the first marginals are columns of one list of points
+    _source: Space | None = None  # the posterior from which those points were made
 
-    _is_posterior: bool = False  # then its name came from another family, and may change
+    # If so, its parameter's name came from another family, and may be changed.
+    _is_posterior: bool = False
 
     @classmethod
     def from_points(
@@ -219,10 +220,11 @@ def rule(
         points = prior.from_uniform(sobol(len(prior._marginals), 11 + level, seed=level))
         return points, np.full(len(points), 1 / len(points))
     step = _FIRST_STEP / REFINEMENT**level
-    if continuous_axes(prior) > 1:  # smaller strides, as each costs a power of the axes
+    # Refine in smaller steps, since the cost is a power of the number of axes.
+    if continuous_axes(prior) > 1:
         step = 0.9 / REFINEMENT ** (level / continuous_axes(prior) ** 0.5)
     rules = [
-        # A table's own panels are too many to multiply together.
+        # A table's own panels would give too many nodes in a product rule.
         (m.trapezoid if isinstance(m, Tabulated) and len(marginals) > 1 else m.rule)(
             step / k, reach
         )
@@ -232,7 +234,7 @@ def rule(
     _limits.require(np.prod([len(values) for values, _ in rules], dtype=float), most, "nodes", cure)
     points, weights = product_rule(rules)
     kept = weights > 0
-    if continuous_axes(prior) > 1:  # the corners of the box hold nothing
+    if continuous_axes(prior) > 1:  # the corners of the box have negligible weight
         depths = [
             (_depth(w) * (not isinstance(m, Points)), w)
             for m, (_, w) in zip(marginals, rules, strict=True)

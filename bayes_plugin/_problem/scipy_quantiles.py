@@ -1,4 +1,4 @@
-"""The quantiles of a SciPy distribution: its own where they are sound, else from its density."""
+"""Quantiles of a SciPy distribution: SciPy's if they are accurate, or else from the density."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,7 +39,7 @@ def quantile_function(distribution: Any) -> Callable[[Array], Array]:
 
 
 def is_normal(distribution: Any) -> bool:
-    """Then the quantiles are the scores themselves, and SciPy's checks would be the whole cost."""
+    """Whether it is normal. Then quantiles are linear in the scores, and need no call of SciPy."""
     return type(getattr(distribution, "dist", None)) is type(stats.norm)
 
 
@@ -59,7 +59,10 @@ def _finds_roots(distribution: Any) -> bool:
 
 
 def _sides_agree(distribution: Any) -> bool:
-    """A distribution cut off far in one tail can have sound quantiles from one side only."""
+    """Whether `ppf` and `isf` agree.
+
+    If a distribution is cut far in one tail, only one is right.
+    """
     if hasattr(distribution, "ppf"):
         return True
     tails = np.array([0.1, 0.5, 0.9])
@@ -69,7 +72,7 @@ def _sides_agree(distribution: Any) -> bool:
 
 
 def _tails_follow_density(distribution: Any) -> bool:
-    """Many quantile functions give out near a tail of 1e-16, where heavy tails still matter."""
+    """Whether the quantiles match the density in the tails. Many fail near 1e-16."""
     signs = np.array([-1, 1])[np.isinf(distribution.support())]
     scores = np.outer(signs, _TAIL_SCORES).ravel()
     before, values, after = _own(distribution, scores + np.array([[-0.01], [0], [0.01]]))

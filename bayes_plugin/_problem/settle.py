@@ -1,4 +1,4 @@
-"""The one mechanism that refines a calculation until its answer stops changing."""
+"""Refine a calculation until its answer converges. Every one-shot result uses this."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -14,9 +14,10 @@ from .ensemble import Ensemble
 
 _LEVELS = 19
 _MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, one more level as a check is too slow
-_SHARP_FALL = 0.01  # a change this much below the last shows exponential convergence
-_USELESS = 0.05  # a larger relative error raises
-_NOISE_GAIN = 10  # a solver's smooth bias is several times the noise that can be seen
+_SHARP_FALL = 0.01  # a change that is this share of the previous one shows exponential convergence
+_USELESS = 0.05  # a larger relative error raises an exception
+# A solver's error is about this many times the noise that can be seen in its states.
+_NOISE_GAIN = 10
 _QUIET_NOISE = 2e-3  # the share of a loss that the states' noise may change without a warning
 
 
@@ -29,7 +30,7 @@ class Accuracy(NamedTuple):
     aim: float
     quiet: float
     falls: Literal["exponentially", "steadily", "unevenly", "by sampling"] = "steadily"
-    is_product: bool = False  # of rules on several axes
+    is_product: bool = False  # whether the nodes are a product of rules on several axes
 
 
 QUADRATURE = Accuracy(1e-9, 1e-6, "exponentially")
@@ -47,7 +48,7 @@ def _combined(nodes: Accuracy, outcomes: Accuracy) -> Accuracy:
 
 
 class Attempt(NamedTuple):
-    """One level's loss, the error known from within it, and whatever else it found."""
+    """One level's loss, the part of its error that is known at that level, and other results."""
 
     msl: float
     error: float = 0.0
@@ -76,11 +77,11 @@ def settle(
     noise: float = 0.0,
     footprint: int = 0,
 ) -> Settled:
-    """Raise the level until two agree.
+    """Raise the level until two levels agree.
 
-    `listed` says that every level has the same ensemble, and `exact` that `compute` has no grid
-    of its own. `noise` is that of the states: refining stops there, and the error includes it.
-    `footprint` is the size of one state.
+    `listed` means that every level has the same ensemble. `exact` means that `compute` has no grid
+    of its own. `noise` is the error of the states: refining stops there, and the reported error
+    includes it. `footprint` is the size of one state.
     """
     best, before, wanted = None, None, accuracy
     changes: list[float] = []
@@ -111,7 +112,7 @@ def settle(
             break
         before = attempt
     assert best is not None
-    # Distinct points can be told apart perfectly, so their loss has no natural scale near zero.
+    # The loss can be zero if the prior's points can be told apart, so give the scale a floor.
     scale = max(best.msl, 1e-8 * best.ensemble.variance * listed)
     if best.error > _USELESS * scale:
         raise ConvergenceError(
@@ -159,7 +160,8 @@ def _finished(
         return not is_sampled or best.level > 1 or attempt.error > 0
     rounding = 100 * EPSILON * best.ensemble.variance
     if best.msl < rounding and not listed:
-        return False  # the nodes are so far apart that they can be told apart: keep refining
+        # The nodes are so far apart that a measurement tells them apart, so keep refining.
+        return False
     stalled = attempt.error >= 0.9 * before.error and best.level > 2 and not is_sampled
     stuck = stalled or attempt.at_limit
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

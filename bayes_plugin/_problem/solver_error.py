@@ -14,13 +14,15 @@ from .._numerics.rules import gauss_legendre
 from .marginals import Density
 
 _STRETCHES = np.array([[0.1, 2.5], [-0.1, -2.5]])  # of normal scores, either side of the median
-_SHRINKINGS = (1, 6, 36)  # towards the median, for families that change fast or have a pole
+# The intervals are shrunk by these factors, for families that change fast or have a pole.
+_SHRINKINGS = (1, 6, 36)
 _LEVEL = 0.05  # coefficients that fall by less than this over four orders have levelled off
 _FAINTEST = 1e-11  # noise below this changes no digit that is reported
 _ROUNDING = 1e-13
-_LOUDEST = 0.05  # as from a hundred trajectories; anything rougher is the family's own shape
-# Most of a solver's error is smooth in theta. In QuTiP's it is up to this many times the rough
-# part, until that nears the default tolerance.
+# About the noise of a hundred trajectories; anything larger is taken as the family's shape.
+_LOUDEST = 0.05
+# Most of a solver's error is smooth in theta, and cannot be seen. In QuTiP it is up to this many
+# times the visible noise, but not much more than the default tolerance.
 _SMOOTH_PART, _DEFAULT_TOLERANCE = 300, 2e-6
 
 
@@ -30,7 +32,8 @@ def solver_noise(entries_at: Callable[[Array], Array], marginal: Density) -> flo
     if (scatter := float(np.linalg.norm(twice[:4] - twice[4:], axis=1).max())) > _FAINTEST:
         return scatter / 2  # the states are random, as an average over trajectories is
     rough = 0.0
-    for stretch in _STRETCHES:  # a kink would seem to be noise on one of them only
+    # Use both intervals, since a kink would look like noise on only one of them.
+    for stretch in _STRETCHES:
         found = _plateau(entries_at, *marginal.at_scores(stretch))
         if not found:
             return 0.0
@@ -39,7 +42,7 @@ def solver_noise(entries_at: Callable[[Array], Array], marginal: Density) -> flo
 
 
 def _plateau(entries_at: Callable[[Array], Array], start: float, end: float) -> float:
-    """The level of the last coefficients, if the family is not smooth on a shorter stretch."""
+    """The size of the last coefficients, or 0 if they vanish on a shorter interval."""
     level = 0.0
     for shrinking in _SHRINKINGS:
         entries = entries_at(start + (end - start) / shrinking * gauss_legendre(ORDER)[0])

@@ -104,7 +104,7 @@ def _axis(
 
     edges = span[column]
     if isinstance(marginal, Density) and np.ptp(edges) > 30 * np.ptp(checks[:, column]):
-        # Between heavy tails, a single panel's points would all miss the prior's bulk.
+        # With heavy tails, all the points of a single panel would miss the centre of the prior.
         edges = split_at(edges, marginal.at_scores(np.arange(-6.0, 7)))
     if model.state_kind.may_be_noisy:
         return fit_axis(along, edges, 1e-10, noise=max(2e-5, 10 * model.state_error))

@@ -51,7 +51,7 @@ class Tabulated(Density):
 
     @property
     def mass_at_poles(self) -> float:
-        """What lies in panels that were halved as far as floats allow."""
+        """The mass in panels that were halved down to the precision of floats."""
         return float(self._masses @ indivisible(self.edges[:-1], self.edges[1:], self.edges))
 
     def landmarks(self, *, sparse: bool = False) -> Array:

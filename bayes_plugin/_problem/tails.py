@@ -1,4 +1,4 @@
-"""How far into the prior's tails the nodes must reach. The integrand decides, not the prior."""
+"""How far into the prior's tails the nodes must reach. That depends on the integrand."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -38,7 +38,7 @@ def find_reach(marginal: Density, log_size: Callable[[Array], Array], diverges: 
     for shares, obstacle in sides:
         if shares[-1] - total > _TOLERABLE:
             raise obstacle or ConvergenceError(diverges)
-        if shares[-1] > shares[-2]:  # small so far, but it has turned to grow
+        if shares[-1] > shares[-2]:  # the share is still small, but has started to grow
             raise ConvergenceError(diverges)
         last = int(np.flatnonzero(shares - total > _NEGLIGIBLE).max(initial=14))
         possible.append(float(_SCORES[len(shares) - 1]))
@@ -69,7 +69,7 @@ def _walk(
             bad, obstacle = count, None
         except BayesError as error:
             bad, obstacle = count, error
-        except (ValueError, ArithmeticError):  # a user's function, far outside its purpose
+        except (ValueError, ArithmeticError):  # a user's function can fail this far out
             if _SCORES[count - 1] < 7.5:
                 raise
             bad = count
@@ -85,6 +85,6 @@ def _known_quantiles(marginal: Density, sign: int) -> Array:
     steps = sign * np.diff(values, prepend=-sign * np.inf)
     sound = np.isfinite(values) & (steps >= 0)
     if np.isinf(marginal.support[sign > 0]):
-        # Some quantile functions are capped, and an endless tail must not seem to end at the cap.
+        # Some quantile functions stop at a cap. Do not mistake that for the end of the tail.
         sound[:-1] &= steps[1:] != 0
     return values[: np.argmin(np.append(sound, False))]

@@ -1,1 +1,1 @@
-"""The SPM operator projected on a subspace, and the measurement that it asks for."""
+"""The SPM operator projected on a subspace, and the measurement of that operator."""

@@ -1,6 +1,6 @@
 """Frames in which a polynomial operator may be a function of commuting observables.
 
-These are only proposals, from the simplest up. The caller accepts one by its loss.
+These are only candidates, the simplest first. The caller accepts one if it has the right loss.
 """
 
 import math
@@ -104,7 +104,7 @@ def _counting_frames(
 
 
 def _are_modes(rows: Array) -> bool:
-    """Whether rows q + ip are canonical, and not squeezed beyond any use."""
+    """Whether rows q + ip are canonical, and not too strongly squeezed to be usable."""
     form = omega(rows.shape[1] // 2)
     return bool(
         np.abs(rows).max(initial=0) < _MOST_STRETCH

@@ -38,7 +38,7 @@ class PolynomialBasis(Basis):
 
     @abstractmethod
     def elements(self, modes: int, hbar: float) -> list[Symbol]:
-        """As the user counts them, without the identity, in variables at hbar = 2."""
+        """The operators in the user's order, without the identity, in variables at hbar = 2."""
 
     @abstractmethod
     def _span(self, elements: list[Symbol], mean: Array, cov: Array) -> Span: ...

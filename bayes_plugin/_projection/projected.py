@@ -27,7 +27,7 @@ from .subspace import Basis, Realisation
 BasisLike: TypeAlias = Basis | Sequence[Polynomial | float] | Sequence[MatrixLike] | Array
 
 
-_MOST_COUNTED = 2  # detectors; on more, finding the photons needed would dwarf the projection
+_MOST_COUNTED = 2  # on more counters than this, finding the photons needed would take far too long
 
 
 class Projected:

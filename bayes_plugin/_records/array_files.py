@@ -17,7 +17,7 @@ class ArrayFile:
         self.columns: list[Column] = []
         self._values: list[Array] = []
         tables = {name: array for name, array in arrays.items() if _is_table(array)}
-        # A single number beside longer arrays is a setting.
+        # A single number beside longer arrays is a setting, not a shot.
         tables = {name: array for name, array in tables.items() if array.size > 1} or tables
         self.passed_over = [f"the entry {name[:30]!r}" for name in arrays if name not in tables]
         if not tables:

@@ -139,7 +139,10 @@ def _matlab_fields(variables: Arrays) -> Arrays:
 
 
 def _rows_as_columns(arrays: Arrays) -> Arrays:
-    """MATLAB has no flat arrays, so a row stands for one. A short one alone may be one shot."""
+    """Read a single row as a column, since MATLAB has no 1-d arrays.
+
+    A short row may be one shot.
+    """
     rows = [k for k, x in arrays.items() if np.ndim(x) == 2 and len(x) == 1 and x.size > 1]
     flat = [name for name in rows if len(rows) > 1 or arrays[name].size >= SURELY_SHOTS]
     return arrays | {name: arrays[name][0] for name in flat}
@@ -176,7 +179,7 @@ def _hdf5(file: Path) -> Arrays:
     datasets: dict[str, Any] = {}
 
     def collect(name: str, item: Any) -> None:
-        # `visititems` follows no link to another file, and nor does this read data kept in one.
+        # Read nothing from other files. `visititems` skips links, and this skips external data.
         is_own = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
         if is_own and item.size and not name.startswith("#"):
             datasets[name] = item

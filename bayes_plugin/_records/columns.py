@@ -1,4 +1,4 @@
-"""Which columns hold the outcomes. None is passed over on a guess without a word."""
+"""Choose the columns that hold the outcomes. If the choice is a guess, warn or raise."""
 
 import re
 import unicodedata
@@ -26,9 +26,10 @@ _QUADRATURE = re.compile(r"quadrature|in.phase", re.IGNORECASE)
 _REPEATS = re.compile(r"\b(occur\w*|freq\w*|repe\w*|multipl\w*|hist\w*|weights?)\b", re.IGNORECASE)
 _BINS = re.compile(r"\b(photons?|bins?|clicks?|fock|outcomes?|values?)\b", re.IGNORECASE)
 _ENOUGH_ROWS = 12  # to tell a rising column, or a smooth one, from chance
-_DEGREE_SCANS = (180, 181, 360, 361)  # rows
+_DEGREE_SCANS = (180, 181, 360, 361)  # numbers of rows that suggest a scan of angles in degrees
 _FEWEST_SUMMED = 5
-_ROUNDED = 1e-4  # of the spread: a shot is this near the mean in one file of ten thousand
+# A last value this near the mean, relative to the spread, is chance in 1 file of 10,000.
+_ROUNDED = 1e-4
 _UNIX_TIME = 1e9
 
 
@@ -85,7 +86,7 @@ def choose(previews: dict[Column, Array], widths: list[int] | None, asked: Colum
 
 
 def warn_of_choice(previews: dict[Column, Array], chosen: list[Column]) -> None:
-    """About outcomes that the user chose, but that do not look random."""
+    """Warn if the columns that the user chose do not look random."""
     if any(_rises(column, previews[column]) and len(previews[column]) >= 10 for column in chosen):
         warn(
             f"A chosen column rises like an index or a time. If the rows are a histogram, "
@@ -94,7 +95,7 @@ def warn_of_choice(previews: dict[Column, Array], chosen: list[Column]) -> None:
 
 
 def warn_of_settings(previews: dict[Column, Array]) -> None:
-    """About unused columns whose header says that they matter."""
+    """Warn if an unused column's header says that it holds settings."""
     for column, what, cure in _settings(list(previews)):
         if np.ptp(previews[column].real * 1.0) > 0:
             warn(f"Column {column} was not used. If it holds {what}, {cure}.")
@@ -150,7 +151,7 @@ def _rises(column: Column, values: Array) -> bool:
 def _require_clock(
     column: Column, previews: dict[Column, Array], chosen: list[Column], strict: bool
 ) -> None:
-    """Raise if the header says that a rising column matters, and warn if nothing settles it."""
+    """For an unused rising column: raise if its header says it matters, and warn if unsure."""
     values = previews[column].real[np.isfinite(previews[column])].astype(float)
     whole = [c for c in chosen if np.all(np.nan_to_num(previews[c].real * 1.0) % 1 == 0)]
     tallies = [c for c in whole if not np.any(previews[c].real < 0)]
@@ -180,7 +181,7 @@ def _require_clock(
 
 
 def _may_be_histogram(counts: Array) -> bool:
-    """Neighbouring shots are independent, and neighbouring bins alike, or those of one parity."""
+    """Neighbouring shots are independent, but neighbouring bins, or every second one, are alike."""
     roots = np.sqrt(counts[np.isfinite(counts)].astype(float))
     if len(roots) < _ENOUGH_ROWS:
         return True

@@ -11,7 +11,8 @@ from .cells import Line, cells_of, is_blank, is_comment, is_damaged, is_numeric
 
 _COMPARED_ROWS = 200  # with which a doubtful first row is compared
 _CONVINCING_ROWS = 20
-_MOST_SETTINGS = 4  # different words in a column of settings; more are remarks
+# A text column with up to this many different words holds settings, and otherwise remarks.
+_MOST_SETTINGS = 4
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)? ?[^\W\d]{1,6}")
 _SETTING = re.compile(r"[xpq]|vac\w*|sig\w*|dark|blocked|ref\w*|cal\w*|shot.?noise", re.IGNORECASE)
@@ -111,7 +112,7 @@ def _decimal(values: list[str]) -> str:
 
 
 def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
-    """Titles and headers have words where the data have numbers. A damaged shot is data."""
+    """Whether a row is a shot, even a damaged one. Headers have words where shots have numbers."""
     if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' own header
         return False
     own = [cells[k] for k in numeric if k < len(cells) and cells[k]]
@@ -139,7 +140,7 @@ def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
 def _require_clear_start(
     head: list[Line], table: list[list[str]], start: int, numeric: list[int], analog: bool
 ) -> None:
-    """A row that may be a shot is never skipped, and one that may be a header never read."""
+    """Raise if it is unclear whether the first rows are a header or shots."""
     first, following = table[start], table[start + 1 : start + 3]
     counts_up = first == [str(k) for k in range(len(first))]
     if (
@@ -164,7 +165,7 @@ def _settle_start(
 ) -> bool:
     """Warn of a title that looks like a broken shot, or of a shot that looks like a header.
 
-    It returns whether the first row is to be passed over.
+    Return whether to skip the first row.
     """
     first = table[start]
     rest = [row for row in table[start + 1 : start + _COMPARED_ROWS] if len(row) == len(first)]
@@ -216,7 +217,7 @@ def _may_be_names(
 
 
 def _warn_of_text(rows: list[list[str]], numeric: list[int]) -> None:
-    """A column of text is passed over, unless it looks as if it changes what the numbers mean."""
+    """Text columns are ignored. Warn if one seems to change what the numbers mean."""
     for k, cells in enumerate(zip(*rows, strict=True)):
         words = set(cells) - {""}
         if k in numeric or len(words) < 2:

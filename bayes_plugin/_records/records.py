@@ -81,7 +81,10 @@ def read_columns(
     skip_rows: int | None,
     settings: tuple[Columns, Columns] | None = None,
 ) -> Records:
-    """`settings` names the columns of angles and of repeats, if this is the file's one reading."""
+    """Read the outcomes.
+
+    `settings` names the columns of angles and of repeats, if there are any.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     skip_rows = skip_rows if skip_rows is None else whole(skip_rows, "skip_rows")
@@ -116,7 +119,7 @@ def _open(
     needed = max(sum(widths), chosen) or None
     if (arrays := read_arrays(file)) is not None:
         return ArrayFile(arrays, line_width, needed)
-    # One line may be taken as one column, unless columns were asked for.
+    # A file of one line may be read as one column, unless the user asked for columns.
     table = TextTable(file, analog, decimal, skip_rows, line_width * (not chosen))
     columns = table.columns
     may_be_wide = needed and len(columns) > needed and not any(c.names for c in columns[1:])

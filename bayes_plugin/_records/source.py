@@ -10,7 +10,8 @@ from .._warnings import warn
 PREVIEW_ROWS = 1000  # from which the columns are chosen
 _LONGEST_NAME = 30
 _MOST_LISTED = 6
-SURELY_SHOTS = 10  # numbers on one line: fewer may be a shot with its index and settings
+# A single line with this many numbers is many shots; fewer may be one shot with its settings.
+SURELY_SHOTS = 10
 
 
 class Column(NamedTuple):

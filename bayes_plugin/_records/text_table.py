@@ -25,7 +25,7 @@ _SUMMARY = re.compile(
     r"variance|st(andar)?d\.? ?(dev(iation)?)?",
     re.IGNORECASE,
 )
-_FEW_ROWS = 0.3  # a label on more of the rows than this names a channel, not a summary
+_FEW_ROWS = 0.3  # a label on more than this share of the rows names a channel, and not a total
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -107,7 +107,7 @@ class TextTable:
         return np.concatenate(parts)
 
     def _chunks(self, most: int | None) -> Iterator[tuple[int, list[Any]]]:
-        """Runs of raw lines, or of numbered rows if a quoted cell could span two runs."""
+        """Chunks of raw lines. If a quoted cell could span two chunks, chunks of numbered rows."""
         start = self._layout.first_line
         raw = itertools.islice(self._raw(), start - 1, None)
         rows = itertools.islice(content(raw, start) if self._has_quotes else raw, most)
@@ -140,7 +140,7 @@ class TextTable:
 
 
 def _check_summaries(rows: list[Line], layout: Layout) -> None:
-    """A spreadsheet's total has a label and a number, as a shot does. One at the end is refused."""
+    """Look for a spreadsheet's totals, which look like shots. One at the end is refused."""
     labelled = [
         (number, cell)
         for number, text in rows
@@ -175,7 +175,7 @@ def _line_of_shots(line: Line, layout: Layout, width: int) -> Array | None:
 
 
 def _scan(file: Path) -> tuple[str, bool]:
-    """The encoding, and whether there are quotes. Too many rows are refused unparsed."""
+    """The encoding, and whether there are quotes. It refuses too many rows before parsing them."""
     feeds, returns, has_quotes = 0, 0, False
     with open(file, "rb") as stream:
         block = head = stream.read(_BLOCK_BYTES)

@@ -1,1 +1,1 @@
-"""What users hold, and the calls that make it."""
+"""The public calls, and the results that they return."""

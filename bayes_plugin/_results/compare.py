@@ -1,4 +1,4 @@
-"""The table that a physicist decides from."""
+"""A table that compares the usual measurements, the best circuits and the optimum."""
 
 import math
 from collections.abc import Callable
@@ -112,7 +112,8 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
     for row in rows:
         row["relative_loss"] = _above(row, row["msl"], row["error"], spm)
         if tight and tight.msl and (count > 1 or tight.msl != spm.msl):
-            # Operators that no one measurement gives can lie below the bound.
+            # Operators that do not commute cannot be measured together, so their loss may be below
+            # the bound.
             is_below = row is rows[-1] or (row["runnable"] is False and row[scored] < tight.msl)
             error = errors.get(row["strategy"], 0) if count > 1 else row["error"]
             row["above_bound"] = math.nan if is_below else _above(row, row[scored], error, tight)
@@ -210,7 +211,7 @@ def _verdict(strategy: Strategy, bench: Hardware) -> tuple[bool, str]:
 
 
 def _bound_rows(problem: Problem, shots: int) -> dict[str, dict[str, Any]]:
-    """The tightest bound, if that is another, and last the optimum of one shot."""
+    """The tightest bound, unless that is the optimum, and then the optimum for one shot."""
     rows: dict[str, dict[str, Any]] = {}
     spm, tight = bound_of(problem, "personick", 1), tightest(problem, shots)
     if tight and shots > 1:

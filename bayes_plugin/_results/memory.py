@@ -1,4 +1,4 @@
-"""Work that has been done for a problem, kept for as long as the problem is."""
+"""A cache of the work done for a problem. It is freed with the problem."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -33,7 +33,7 @@ def remembered(problem: Problem, key: Hashable, compute: Callable[[Model], T]) -
 
 
 def recalled(problem: Problem, key: Hashable) -> Any:
-    """What is already known, or None. Printing uses this, since it must start no computation."""
+    """A cached result, or None. Printing uses this, since printing must not start a computation."""
     return _KEPT.get(problem, {}).get(key)
 
 
@@ -50,7 +50,7 @@ def _finder(problem: Problem, shots: int) -> Callable[[Model], Minimum]:
 
 
 def _quick_minimum(problem: Problem, shots: int) -> Minimum:
-    """For a table. If the optimum would take long, this is a rougher one, or raises with bounds."""
+    """The optimum for a table. If it would be slow, give a rougher one, or raise with bounds."""
 
     def find(model: Model) -> Minimum:
         with limited_to(_TABLE_OPERATIONS) as budget:
@@ -75,7 +75,7 @@ def bound_of(problem: Problem, name: str, shots: int) -> Bound:
 
 
 def tightest(problem: Problem, shots: int) -> Bound | None:
-    """The optimum is above all the bounds on one parameter, so they are needed only without it."""
+    """The highest known bound. With one parameter that is the optimum, if it can be computed."""
     names = ["personick", "nagaoka_hayashi"]
     if bound_of(problem, "personick", shots).msl is None:
         names += ["van_trees", "ziv_zakai"]

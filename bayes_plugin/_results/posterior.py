@@ -86,7 +86,10 @@ class Posterior:
 
     @property
     def peaks(self) -> tuple[float, ...]:
-        """The modes of the (first) estimated parameter, separated by dips to half their height."""
+        """The peaks of the (first) estimated parameter's posterior.
+
+        Two peaks count as separate if the density between them falls to half their height.
+        """
         return self._inference.peaks
 
     @property
@@ -96,7 +99,7 @@ class Posterior:
 
     @property
     def outliers(self) -> Array:
-        """The indices, from 0, of the rows that the model cannot have made. None was dropped."""
+        """The indices, from 0, of the rows that the model cannot explain. They were not dropped."""
         return self._inference.verdict.outliers.copy()
 
     @property

@@ -16,7 +16,7 @@ from .._text.summary import summary
 from .result import Result
 from .strategy import Strategy
 
-_MOST_PRINTED_MODES = 6  # beyond, writing out a quadratic operator takes a noticeable time
+_MOST_PRINTED_MODES = 6  # with more modes, printing a quadratic operator takes a noticeable time
 
 
 class Projection(Result):

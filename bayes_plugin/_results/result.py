@@ -19,7 +19,7 @@ class Result:
 
     @property
     def excess(self) -> float:
-        """The loss less the optimum, Eq. (36), which is computed on first use."""
+        """The loss minus the optimum, Eq. (36). It is computed on first use."""
         least = minimum_of(self.problem)
         return excess_over(
             Bound("optimum", least.msl, least.error), self.msl, self.error, "The loss"
@@ -33,7 +33,7 @@ class Result:
         return self.excess / (self.msl - self.excess) if self.excess < self.msl else float("inf")
 
     def _require_above_bound(self, msl: float, error: float, shots: int) -> None:
-        """Only bounds that are already known count: none is computed for this."""
+        """Raise if a loss is below a bound that is already known. No bound is computed for this."""
         bound = tightest_known(self.problem, shots, measurable=self._is_measurable)
         if bound and bound.msl:
             excess_over(bound, msl, error, "The loss")

@@ -1,4 +1,4 @@
-"""What to measure, how to read it, and how good it is."""
+"""A measurement, the estimator for its outcomes, and their loss."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Whether what a family returns is a state, and at which parameter value it is not."""
+"""Check that a family returns valid states, and report the parameter value where it does not."""
 
 import math
 from collections.abc import Mapping
@@ -45,7 +45,7 @@ def checked_shapes(moments: Any, expected: tuple[int, ...] | None) -> tuple[Arra
 
 
 def copied_moments(moments: Any) -> tuple[Array, Array]:
-    """Quickly, since this runs for every state. A function may return the same arrays each time."""
+    """Copy the moments, since a function may reuse its arrays. This runs for every state."""
     try:
         mean, cov = moments
         return np.array(mean), np.array(cov)
@@ -84,7 +84,7 @@ def require_finite(means: Array, cov: Array, values: Values) -> None:
 
 
 def _first_not_positive(matrices: Array, slack: Array | float) -> int | None:
-    """Cholesky's method is the cheap test, and eigenvalues only name the culprit."""
+    """Test by Cholesky's method, which is cheap. Use eigenvalues only to find which one failed."""
     lifted = matrices + np.eye(matrices.shape[1]) * np.reshape(slack, (-1, 1, 1))
     try:
         np.linalg.cholesky(lifted)
@@ -94,7 +94,7 @@ def _first_not_positive(matrices: Array, slack: Array | float) -> int | None:
 
 
 def physical(cov: Array, values: Values, hbar: float) -> tuple[Array, float]:
-    """The covariances at hbar = 2 with any single-precision rounding mended, and its size."""
+    """The covariances at hbar = 2, with single-precision rounding corrected, and the change."""
     is_single = cov.dtype.itemsize < 8
     cov = cov.astype(float) / (hbar / 2)
     size, form = np.abs(cov).max(axis=(1, 2)), 1j * omega(cov.shape[1] // 2)

@@ -12,12 +12,15 @@ import numpy as np
 from .._arrays import Array
 from .._numerics.compiled import compiled
 
-_HEADROOM = 600.0  # in the log of the series' unit, so that 1,300 photons do not underflow
+_HEADROOM = 600.0  # the series is scaled by exp of this, so that 1,300 photons do not underflow
 
 
 @compiled
 def _series(terms: Array, dark: float, table: Array, dots: Array) -> None:
-    """Fill `table` with G or, if `dots` has room, weigh G and some s^k G / d^j with it."""
+    """Fill `table` with G's series. If `dots` is not empty, fill that for the derivatives instead.
+
+    `dots` then gets the dot products of `table` with the series of G and of some s^k G / d^j.
+    """
     unit, weighing = math.exp(-_HEADROOM), len(dots) > 0
     for i in range(len(table)):
         p, t0, t1 = terms[0, i], terms[1, i], terms[2, i]
@@ -72,7 +75,10 @@ class CountSeries:
         self.table[..., -1] = self._total - self.table[..., :-1] @ np.ones(top + 1)
 
     def pull_back(self, slopes: Array) -> tuple[Array, Array, Array]:
-        """From slopes with respect to `table`, those to the mean, the excess and `log`."""
+        """The chain rule.
+
+        From derivatives by `table` to those by the mean, the excess and `log`.
+        """
         dots = np.empty_like(self._terms[:6])
         self._run(slopes - slopes[..., -1:], dots.reshape(6, -1))
         plain, u1, u2, v2, v3, v4 = dots * math.exp(-_HEADROOM)

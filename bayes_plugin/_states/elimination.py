@@ -9,9 +9,9 @@ from .._arrays import Array
 
 
 class Elimination:
-    """Weigh the first variable x by exp(-b x^2 / 2a), which for a = 0 fixes it at zero.
+    """Multiply by exp(-b x^2 / 2a) and integrate over the first variable, x. a = 0 fixes x = 0.
 
-    `log` is the log of the weight's average. `mean` and `cov` are those of the other variables.
+    `log` is the log of that factor's average. `mean` and `cov` are those of the other variables.
     """
 
     def __init__(self, mean: Array, cov: Array, a: float, b: Array | float) -> None:
@@ -23,7 +23,10 @@ class Elimination:
         self.cov = cov[1:, 1:] - self._gain * self._column[:, None] * self._column
 
     def pull_back(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
-        """From slopes with respect to the results, those to the mean and covariance given."""
+        """The chain rule.
+
+        From derivatives by the results to those by the given mean and covariance.
+        """
         x, column, gain = self._x, self._column, self._gain
         by_log, shape = folded(by_log, self.log.shape), gain.shape
         by_pull, turned = -(by_mean * column).sum(axis=0), (by_cov * column).sum(axis=1)
@@ -37,7 +40,10 @@ class Elimination:
 
 
 def _log(values: Array) -> Array:
-    """NumPy's complex logarithm is slow near 1, for digits that are not needed here."""
+    """A quick complex logarithm.
+
+    NumPy's is slow near 1, where it keeps digits that we do not need.
+    """
     if np.iscomplexobj(values):
         return np.asarray(np.log(np.abs(values)) + 1j * np.angle(values))
     return np.asarray(np.log(values))

@@ -34,7 +34,7 @@ class Spanned(NamedTuple):
 class FiniteStates(States):
     """States on subsystems of sizes `dims`. A kind overrides what it can do without matrices."""
 
-    noise: Array | float  # how far each, as it was given, was from being a state
+    noise: Array | float  # how far each given state was from being a valid state
     kind: ClassVar[str]
     has_cutoff = may_be_noisy = True
 
@@ -86,7 +86,7 @@ class FiniteStates(States):
         return {"kind": kind, "dims": list(self.dims), "bosonic": bosonic}
 
     def entries(self) -> Array:
-        """Those of the density matrix while it is small, so that the kind does not matter."""
+        """Small states use the entries of the density matrix, so that all kinds agree."""
         if self.size > SMALL:
             return self.own_entries()
         return upper_entries(self.reduced_matrices(range(self.modes)))

@@ -1,4 +1,4 @@
-"""The states that a user's function returns, as one stack of the leanest kind that holds them."""
+"""Collect the states that a user's function returns in one stack, of the most compact kind."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from .diagonal import DiagonalStates
 from .finite import FiniteStates
 from .kets import KetStates
 
-_FEW_ENTRIES = 256  # in a state that costs less than the checks on it
+_FEW_ENTRIES = 256  # for a state with this few entries, checking it alone would be the main cost
 _CURE = "Use fewer modes, a lower cutoff or a prior with fewer points."
 Dims: TypeAlias = tuple[int, ...] | None
 
@@ -25,7 +25,7 @@ Dims: TypeAlias = tuple[int, ...] | None
 def gathered(
     given: Iterable[Any], values: Values, dims: Callable[[], Dims], kind: str | None
 ) -> FiniteStates:
-    """`kind` is that of the family's earlier states. Where two kinds meet, they become matrices."""
+    """`kind` is that of the family's earlier states. A mix of kinds becomes density matrices."""
     count = len(next(iter(values.values())))
     given, stack = iter(given), np.zeros(0)
     first = next(given)

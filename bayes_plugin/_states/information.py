@@ -15,7 +15,8 @@ from .._arrays import TINY, Array
 from .._optics.symplectic import thermal_frame
 
 EMPTY = 1e-12  # a level below this is not known well enough to divide by
-_STEEP = 1e3  # times the most that a level which only touches zero could have as its squared slope
+# A level crosses zero if its squared slope is this many times more than touching zero allows.
+_STEEP = 1e3
 
 
 def of_matrices(rho: Array, first: Array, second: Array, roughness: float) -> float:
@@ -35,7 +36,7 @@ def derivatives(weights: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _unless_steep(total: float, squared_slopes: float, floor: float) -> float:
-    """A level that leaves zero at a slope carries infinite information."""
+    """The information is infinite if a level leaves zero with a slope that is not zero."""
     return math.inf if squared_slopes > _STEEP * floor * max(abs(total), 1e-3) else total
 
 

@@ -14,7 +14,7 @@ def variation(states: GaussianStates, weights: Array) -> Array:
     total = np.zeros_like(centre.cov)
     for rows in blocks(len(states), total.size):
         shifts = states.means[rows] - centre.means
-        # Saturating each node's part keeps far tails from hiding weak directions.
+        # Limit each node's contribution, so that far tails do not hide weak directions.
         total += (shifts.T * weights[rows] / (1 + (shifts**2).sum(axis=1))) @ shifts
         if states.cov.strides[0]:
             changes = states.cov[rows] - centre.cov

@@ -35,7 +35,7 @@ class Stencil(NamedTuple):
 def stencil(top: int, bound: float, dark_counts: float, accuracy: float) -> Stencil:
     """Cauchy's formula for P(0), ..., P(top) and P(more), where counts stay below `bound`.
 
-    Counts beyond the number of points fold back. If there may be any, a smaller circle damps them.
+    Counts above the number of points alias onto low ones. A smaller circle suppresses them.
     """
     _limits.require(top, 1000, "resolved photons in each of several correlated modes", _CURE)
     if top == 0:

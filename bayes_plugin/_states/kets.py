@@ -14,7 +14,7 @@ from .._optics.gates import Instruction
 from .._optics.symplectic import matrix_function
 from .finite import SMALL, FiniteStates, Spanned
 
-_DEPENDENT = 1e-14  # of the overlaps' largest eigenvalue: a direction below this is rounding
+_DEPENDENT = 1e-14  # overlap eigenvalues below this share of the largest are rounding error
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class States(ABC):
 
     @abstractmethod
     def fidelities(self, others: Self) -> Array:
-        """Uhlmann's, squared, of each state with its counterpart. Rounding only lowers it."""
+        """Uhlmann's fidelity, squared, of each state with its partner. Rounding only lowers it."""
 
     @abstractmethod
     def information(self, weights: Array, roughness: float) -> float:
@@ -100,5 +100,5 @@ class States(ABC):
         return np.asarray(2 * np.linalg.norm(np.diff(self.entries(), axis=0), axis=1))
 
     def noise_level(self, weights: Array) -> float:
-        """How far the states as they were given were from being states, on average."""
+        """How far the given states were from being valid states, on average."""
         return 0.0

@@ -14,7 +14,7 @@ from .._files import PathLike
 
 Document: TypeAlias = dict[str, Any]
 
-# The newest version of each kind. A file gets the lowest version that reads it rightly.
+# The newest version of each kind. A file is written in the lowest version that can hold it.
 VERSIONS = {"strategy": 3, "adaptive run": 3, "sweep": 2, "experiment run": 3}
 
 

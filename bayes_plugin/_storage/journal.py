@@ -1,4 +1,4 @@
-"""Files of one document a line, which only grow. Every access holds a lock on the file."""
+"""Files with one document on each line, which only grow. Every access locks the file."""
 
 import hashlib
 import itertools
@@ -23,7 +23,7 @@ _TAIL_BYTES = 4096
 
 
 class MovedOnError(InputError):
-    """The journal is not as this run left it."""
+    """Something else has changed the journal since this run last used it."""
 
 
 class Journal:
@@ -34,7 +34,7 @@ class Journal:
         self._first, self._mark = b"", (0, b"")
 
     def write(self, entries: Sequence[Document]) -> None:
-        """Make the entries the whole file. Another run's file is first kept beside it."""
+        """Replace the file with these entries. A file from another run is first copied aside."""
         data = b"".join(map(_line, entries))
         with self._locked("ab+") as stream:
             stream.seek(0)
@@ -60,7 +60,10 @@ class Journal:
         return entries
 
     def append(self, entry: Document, *, alone: bool) -> None:
-        """All of the entry or none. Unless `alone`, others may have added entries meanwhile."""
+        """Add the whole entry or nothing.
+
+        With `alone`, raise if another writer has added entries.
+        """
         with self._locked("rb+") as stream:
             size, _ = mark = _mark_of(stream)
             if mark != self._mark:
@@ -114,10 +117,11 @@ class Journal:
         try:
             while True:
                 with open(self.path, mode, buffering=0) as stream:  # type: ignore[assignment]
-                    # Some network file systems have no locks. There the mark is the only guard.
+                    # Some network file systems have no locks. There only `_mark_of` detects another
+                    # writer.
                     with suppress(portalocker.LockException):
                         portalocker.lock(stream, portalocker.LOCK_EX)
-                    # While this waited, the holder may have put a new file in its place.
+                    # While we waited for the lock, its holder may have replaced the file.
                     if os.path.samestat(os.fstat(stream.fileno()), self.path.stat()):
                         yield stream
                         return

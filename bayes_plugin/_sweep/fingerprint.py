@@ -1,4 +1,4 @@
-"""Knowing a value again by its content, in another process and on another day."""
+"""A fingerprint of a value's content, which is the same in another process or on another day."""
 
 import functools
 import hashlib
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_MOST_PARTS = 200_000  # past this, computing a point again is likely to be quicker
+_MOST_PARTS = 200_000  # for a larger value, computing the point again is probably quicker
 
 
 def is_plain(value: Any) -> bool:
@@ -24,20 +24,20 @@ def is_plain(value: Any) -> bool:
 
 
 def fingerprint(value: Any) -> str | None:
-    """A digest of all that a value holds, or None if that cannot be told."""
+    """A hash of a value's whole content, or None if the content cannot be read."""
     digest = hashlib.sha256()
     try:
         for count, part in enumerate(_parts(value, {})):
             if count > _MOST_PARTS:
                 return None
             digest.update(len(part).to_bytes(8) + part)
-    except Exception:  # an object may refuse to be taken apart in any way that it likes
+    except Exception:  # an object that cannot be pickled may raise any exception
         return None
     return digest.hexdigest()
 
 
 def _parts(value: Any, above: dict[int, int]) -> Iterator[bytes]:
-    """As pickle takes objects apart, but with the code of functions, and without addresses."""
+    """Take a value apart as pickle does, but include functions' code and leave out addresses."""
     if value is None or type(value) in (str, bytes, int, float, complex, bool):
         yield repr(value).encode()
     elif id(value) in above:
@@ -85,7 +85,7 @@ def _contents(value: Any) -> list[Any]:
 
 
 def _is_installed(definition: Any) -> bool:
-    """Whether a function or a class belongs to a library, and so is known by its name."""
+    """Whether a function or a class belongs to a library. Then its name identifies it."""
     module = sys.modules.get(definition.__module__)
     if "<" in definition.__qualname__ or definition.__module__ == "__main__":
         return False

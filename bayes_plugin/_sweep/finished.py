@@ -1,4 +1,4 @@
-"""The finished points of a sweep, each known by its content."""
+"""The finished points of a sweep. A point is recognised by a fingerprint of its settings."""
 
 import json
 import math
@@ -27,7 +27,7 @@ class SweepJournal:
         start = header(_KIND, VERSIONS[_KIND]) | {"functions": names}
         first, *entries = self._journal.read(start)
         with reading(path):
-            # Bound objects are told apart in the keys, so the text of them may differ.
+            # The keys already identify a partial's arguments, so their printed text may differ.
             held, asked = (
                 [name.partition("[")[0] if self._bound else name for name in listed]
                 for listed in (first["functions"], names)
@@ -40,7 +40,7 @@ class SweepJournal:
         self._names = names
 
     def key(self, point: Row) -> str | None:
-        """None if the point's content cannot be told, so that it must be computed again."""
+        """The point's fingerprint. If it is None, the point must be computed again."""
         if is_plain(point) and not self._bound:
             return json.dumps(plain(point), sort_keys=True)
         digest = fingerprint([sorted(point.items()), self._names, self._bound])
@@ -51,7 +51,7 @@ class SweepJournal:
 
 
 def plain(value: Any, otherwise: Callable[[Any], str] = repr) -> Any:
-    """As JSON holds it."""
+    """The value in a form that JSON can store."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist(), otherwise)
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""Computing the points of a sweep, here or on an executor, so that each fails alone."""
+"""Compute the points of a sweep, here or on an executor. One point's failure stops no others."""
 
 import contextlib
 import importlib
@@ -28,7 +28,7 @@ class Job:
     def __init__(
         self, build: Callable[..., Problem], compute: Callable[[Problem], Any], *, is_shared: bool
     ) -> None:
-        """A job that `is_shared` between workers keeps to one thread."""
+        """A job that `is_shared` between workers uses only one BLAS thread."""
         self._is_shared = is_shared
         self._adapters = [
             _Import(name) for name in list(sys.modules) if re.fullmatch(r"bayes_\w+", name)

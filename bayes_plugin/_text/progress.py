@@ -1,4 +1,4 @@
-"""Progress bars that only a person sees."""
+"""Progress bars, shown only in a terminal or a notebook."""
 
 import sys
 from collections.abc import Iterable

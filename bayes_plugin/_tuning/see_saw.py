@@ -1,4 +1,7 @@
-"""A channel's best input, by turns: a state's SPM operator, then that operator's best state."""
+"""The best input state of a channel, by the see-saw method.
+
+It alternates between the SPM operator for a state, and the best state for that operator.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,8 +24,8 @@ from .._warnings import held_warnings, warn
 
 _STARTS = 3
 _ROUGH_STEPS, _STEPS = 25, 2000
-_RESOLVED = Accuracy(1e-4, 1)  # nodes on which the first state's optimum is this good are a start
-_AGREED = 1e-6  # between the loss on the see-saw's nodes and the converged one
+_RESOLVED = Accuracy(1e-4, 1)  # start on nodes that give the first state's optimum to this accuracy
+_AGREED = 1e-6  # the loss on the see-saw's nodes must agree this well with the converged loss
 _MORE_LEVELS = 4
 
 Kraus: TypeAlias = Callable[[float], Array]  # operators (count, outputs, inputs) at theta
@@ -75,11 +78,11 @@ class _SeeSaw:
         self._weights = np.repeat(ensemble.moment_weights[:-1], [len(p) for p in parts], axis=1)
 
     def turned(self, ket: Array) -> Array:
-        """One turn of the see-saw, which can leap to another valley."""
+        """One step of the see-saw. It can jump to another local minimum."""
         return np.asarray(np.linalg.eigh(self._cost(self._respond(ket)[1]))[1][:, 0])
 
     def improved(self, ket: Array, steps: int) -> tuple[float, Array]:
-        """Follow the gradient, since further turns would only creep along the valley."""
+        """Follow the gradient, since more see-saw steps would converge slowly."""
         scale = max(self._respond(ket)[0], EPSILON * self._ensemble.variance)
 
         def objective(x: Array) -> tuple[float, Array]:
@@ -98,7 +101,7 @@ class _SeeSaw:
         return best.fun * scale, best.x.view(complex) / np.linalg.norm(best.x)
 
     def _respond(self, ket: Array) -> tuple[float, Array, Array]:
-        """The optimum, the operators S^2 and -2S that the moments weigh, and the ket's images."""
+        """The optimum for one input, its operators S^2 and -2S, and the channel's output kets."""
         images = (self._flat @ ket).reshape(self._kraus.shape[:2])
         found = solve_lyapunov(self._ensemble, (images.T * self._weights[:, None]) @ images.conj())
         operators = found.vectors @ found.operators @ found.vectors.conj().T

@@ -149,7 +149,7 @@ def _descend(
     def objective(x: Array) -> float:
         try:
             return 100 * float(np.log(loss(x) / first))
-        except BayesError:  # a setting with no answer is no candidate
+        except BayesError:  # skip a setting whose loss cannot be computed
             return 100.0
 
     options = {"maxiter": iterations, "eps": 1e-6, "ftol": 1e-7, "gtol": 1e-3, "maxls": 8}
@@ -173,7 +173,8 @@ def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[A
         (_descend(loss, x, box, 12) for x in progress(starts, "Tuning")), key=lambda f: f[0]
     )
     best, x = _descend(loss, found[0][1], box, 60)
-    for k, round_value in enumerate(np.round(2 * x) / 2):  # ends and middles make simple probes
+    # Try the ends and the middle of each range, which give simpler probes.
+    for k, round_value in enumerate(np.round(2 * x) / 2):
         trial = np.where(np.arange(size) == k, round_value, x)
         if abs(x[k] - round_value) < 0.02 and _descend(loss, trial, box, 0)[0] <= best * (1 + 1e-8):
             x = trial
@@ -181,7 +182,7 @@ def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[A
 
 
 def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: Hardware) -> Array:
-    """Start where cheap stand-ins are best, then move settings and measurement together."""
+    """Start from the best settings for cheaper losses, then optimise them with the measurement."""
     starts = []
     for goal in (FullBasis(1), FullBasis(2)):
         try:

@@ -135,4 +135,4 @@ def _checked(name: str, key: str, value: Any) -> Any:
     if key == "state" and isinstance(value, list) and name != "GKP":
         return np.array(value)
     is_huge = isinstance(value, int) and abs(value) > np.iinfo(np.int32).max
-    return float(value) if is_huge else value  # NumPy would wrap it
+    return float(value) if is_huge else value  # NumPy's 64-bit integers would overflow

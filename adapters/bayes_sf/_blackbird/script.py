@@ -69,9 +69,10 @@ def is_name(text: str) -> bool:
 
 
 class Script:
-    """`calls` has loops and includes written out. `options` are those of the target line.
+    """A Blackbird file, as a list of calls and the options of its target line.
 
-    Making a script only finds its includes and counts its operations. `read` then parses it.
+    In `calls`, loops and includes are written out. The constructor only finds the includes and
+    counts the operations. `read` does the parsing.
     """
 
     def __init__(self, text: str, file: Path, parent: "Script | None" = None) -> None:
@@ -217,7 +218,8 @@ class Script:
         for name, value in call.keywords.items():
             if not isinstance(value, int | float | complex | sympy.Basic):
                 raise ValueError(f"{self.name} needs one number for {name}")
-            number = isinstance(value, int)  # as a float, a power of it cannot grow without end
+            # Integers become floats, because their powers could fill the memory.
+            number = isinstance(value, int)
             symbols[sympy.Symbol(name)] = sympy.Float(value) if number else sympy.S.One * value
         calls, overwritten = [], set()
         for inner in self.calls:

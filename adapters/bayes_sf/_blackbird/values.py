@@ -1,7 +1,8 @@
-"""The values of Blackbird's expressions.
+"""Evaluate Blackbird's expressions.
 
-Blackbird's own evaluator wraps at 64 bits, keeps its variables in a global and hands expressions
-to `lambdify`, so only its grammar is used. A fault is a `ValueError` that the reader gives a line.
+Only Blackbird's grammar is used. Its own evaluator overflows at 64 bits, keeps its variables in a
+global, and passes expressions to `lambdify`. A fault raises `ValueError`, and the caller adds the
+line number.
 """
 
 import itertools
@@ -16,9 +17,10 @@ from blackbird.blackbirdParser import blackbirdParser as Rule
 
 from .._program.steps import outcome_name
 
-_LARGEST_EXACT = 2**1000  # whole numbers are exact for about as far as floats reach
-_HIGHEST_POWER = 1000  # of a parameter: SymPy multiplies its coefficient out exactly
-_MOST_TERMS = 10_000  # variables that build on each other can double an expression on each line
+_LARGEST_EXACT = 2**1000  # integers stay exact up to about the largest float
+_HIGHEST_POWER = 1000  # of a parameter, because SymPy computes the power of its coefficient exactly
+# A variable that uses the previous one twice doubles the expression on each line.
+_MOST_TERMS = 10_000
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -82,7 +84,7 @@ def settled(value: Any) -> Any:
 
 
 def declared(kind: str, value: Any) -> Any:
-    """The value of a variable of some type, which must hold it without loss."""
+    """The value of a variable of a declared type. The type must hold the value exactly."""
     if isinstance(value, np.ndarray):
         raise ValueError(f"an array is declared as `{kind} array`")
     if isinstance(value, sympy.Basic) and kind in ("int", "float", "complex"):

@@ -114,7 +114,7 @@ def _array(name: str, matrix: Any) -> str:
 
 
 def _expression(expression: Any, nested: bool = False) -> str:
-    """Brackets go round everything nested, since Blackbird's precedence is not Python's."""
+    """Put brackets round every nested term, because Blackbird's precedence is not Python's."""
     if expression.is_Symbol:
         return _symbol(expression.name)
     if expression.is_number:

@@ -13,7 +13,7 @@ import strawberryfields as sf
 from .._program.steps import Step
 from .gates import FockProbe, traced
 
-_QUIET = 1e-6  # the lost probability that passes without a warning
+_QUIET = 1e-6  # the cutoff may lose this much probability without a warning
 _ROUNDING = 1e-14
 
 

@@ -1,7 +1,8 @@
-"""Steps on a state in the number basis, with thewalrus's tensors for two-mode gates.
+"""Apply steps to a state in the number basis. Two-mode gates use thewalrus's tensors.
 
-A state is a stack of kets (count, cutoff, ...) whose projectors add up to it. Gates have their true
-matrix elements below the cutoff, so the norm that goes missing is the probability that was lost.
+A state is an array of kets (count, cutoff, ...), and is the sum of their projectors. Gates have
+their exact matrix elements below the cutoff, so the missing norm is the probability that the cutoff
+has lost.
 """
 
 import math
@@ -27,12 +28,12 @@ _TENSORS = {
 }
 _PHASES = ("Rgate", "Kgate", "CKgate")
 UNITARY = ("Dgate", "Sgate", *_TENSORS, *_PHASES, "Vgate")
-MOST_PAIRED_LEVELS = 50  # a two-mode gate has the fourth power of this as its entries
+MOST_PAIRED_LEVELS = 50  # a two-mode gate has levels^4 entries
 _CURE = "Lower the cutoff, or use fewer modes."
 
 
 def elementary(steps: Sequence[Step], size: int) -> list[Step]:
-    """With squeezed and coherent states as gates on a vacuum, and thermal loss as an ancilla."""
+    """Rewrite preparations as gates on a vacuum, and thermal loss as mixing with an ancilla."""
     made = []
     for step in safe_steps(
         steps, max(size, 2) if any(s.name == "ThermalLossChannel" for s in steps) else size
@@ -91,7 +92,7 @@ def applied(step: Step, values: Mapping[str, Any], kets: Any) -> Any:
 
 
 def losing(kets: Any, axis: int, kept: float, lost: Any) -> Any:
-    """The Kraus operator for so many `lost` photons, one number for all kets or for each."""
+    """Apply the Kraus operator that loses `lost` photons. Each ket may have its own number."""
     last, n = np.moveaxis(kets, axis, -1), np.arange(kets.shape[axis])
     before = (n + lost[:, None]).reshape(len(lost), *[1] * (kets.ndim - 2), -1)
     gone = before - n
@@ -118,7 +119,7 @@ def fewest(kets: Any) -> Any:
 
 @lru_cache(maxsize=32)
 def _matrix(name: str, arguments: tuple[float, ...], cutoff: int) -> Any:
-    """A gate that only turns phases is its diagonal."""
+    """The gate's matrix, or only its diagonal if the gate only changes phases."""
     n = np.arange(cutoff)
     if name in _PHASES:
         return np.exp(

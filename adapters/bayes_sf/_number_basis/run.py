@@ -1,4 +1,4 @@
-"""Shots of a circuit that is not Gaussian: one ket for each, on which detectors are sampled.
+"""Sample a circuit that is not Gaussian, with one ket for each shot.
 
 The probe runs at the family's cutoff. The fixed gates after it get as many levels as they need.
 """
@@ -19,9 +19,9 @@ from .._program.steps import MEASUREMENTS, Step, register_size
 from .gates import FockProbe, applied, losing
 from .states import hermite_functions
 
-_SPILL = 1e-5  # of the probability, in the gates before the detectors
+_SPILL = 1e-5  # the probability that may pass the cutoff in the gates before the detectors
 _AMPLITUDES_AT_ONCE = 2**20
-_GRID = 16  # points for each level, in the distribution of a dyne outcome
+_GRID = 16  # grid points for each level, in the distribution of a homodyne or heterodyne outcome
 _TAIL = ("Dgate", "Sgate", "Rgate", "BSgate", "S2gate", "LossChannel", *MEASUREMENTS)
 
 

@@ -1,4 +1,4 @@
-"""Prepared states in the number basis. They are cropped, not renormalised, so that losses show."""
+"""Prepared states in the number basis. They are not renormalised, so the cutoff's loss shows."""
 
 import math
 from collections.abc import Mapping
@@ -13,9 +13,9 @@ import bayes_plugin as bp
 from .._program.arguments import evaluated, numbers
 from .._program.steps import Step, map_entries
 
-_GKP_DECAYS = 18  # photons beyond this many times 1 / epsilon have no weight
+_GKP_DECAYS = 18  # photon numbers above this / epsilon have negligible weight
 _MOST_GKP_PHOTONS = 20_000
-_MISSING = 1e-3  # of the norm of a given state
+_MISSING = 1e-3  # the share of a given state's norm that may be missing
 
 
 def prepared(step: Step, values: Mapping[str, Any], cutoff: int) -> Any:
@@ -63,7 +63,10 @@ def _entries(argument: Any, values: Mapping[str, Any]) -> Any:
 
 
 def _given(step: Step, array: Any, cutoff: int) -> Any:
-    """The array is flat, or a tensor with one index for each mode, or a pair for a matrix."""
+    """Kets for a state that the user gave as an array.
+
+    The array is flat, or has one index for each mode (a ket), or two for each mode (a matrix).
+    """
     modes, sides = len(step.modes), 1 if step.name == "Ket" else 2
     size = round(array.size ** (1 / (modes * sides)))
     if array.shape not in ((size,) * modes * sides, (size**modes,) * sides):
@@ -85,7 +88,7 @@ def _given(step: Step, array: Any, cutoff: int) -> Any:
 
 @lru_cache(maxsize=16)
 def _combs(epsilon: float, count: int) -> Any:
-    """exp(-epsilon n) on the combs of positions that stand for 0 and for 1."""
+    """The GKP states for 0 and 1: combs of positions, damped by exp(-epsilon n)."""
     teeth = np.arange(-(half := math.ceil(count**0.5) + 4), half + 1)
     waves = hermite_functions(math.sqrt(2 * math.pi) * teeth, count)
     return np.array([waves[:, teeth % 2 == bit].sum(axis=1) for bit in (0, 1)]) * np.exp(

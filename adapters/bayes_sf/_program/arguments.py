@@ -47,7 +47,7 @@ def evaluated(expression: Any, values: Mapping[str, Any]) -> Any:
 
 
 def numbers(step: Step, values: Mapping[str, Any]) -> list[Any]:
-    """Scalars or columns; for a matrix argument, a stack."""
+    """A step's arguments as scalars or columns. A matrix argument gives a stack of matrices."""
     arguments = [
         map_entries(lambda x: evaluated(x, values), argument) for argument in step.arguments
     ]

@@ -1,4 +1,4 @@
-"""Steps as a program of stock operations that stock backends and files get right."""
+"""Build a program from steps, using only what Strawberry Fields' backends and files get right."""
 
 import itertools
 import math
@@ -23,7 +23,7 @@ from .steps import Step, map_entries, outcome_mode, register_size
 def own_symbol(kind: Any, name: str, owner: Any) -> Any:
     """A parameter that no other program shares.
 
-    SymPy caches symbols by name and assumptions, so an assumption of its own sets this one apart.
+    SymPy caches symbols by name and assumptions. A unique assumption therefore gives a new symbol.
     """
     symbol = sympy.Symbol.__new__(kind, name, **{f"owner_{secrets.token_hex(8)}": True})
     symbol.__init__(owner)
@@ -118,7 +118,8 @@ def _safe(step: Step, size: int) -> Iterator[Step]:
         yield from from_instructions(
             bp.GaussianUnitary(step.arguments[0]).instructions(), step.modes
         )
-    elif step.name in ("MZgate", "sMZgate"):  # one is skipped at zero, the other cannot be loaded
+    # Strawberry Fields skips MZgate at zero, and cannot load sMZgate from a file.
+    elif step.name in ("MZgate", "sMZgate"):
         first, second = step.arguments
         half = Step("BSgate", (math.pi / 4, math.pi / 2), step.modes)
         turns = (

@@ -18,7 +18,7 @@ class Channel(NamedTuple):
 
 
 class Algebra:
-    """Numbers. Arguments are scalars or columns of them, and matrices get a leading axis."""
+    """The algebra of numbers. Arguments are scalars or columns, and matrices get a leading axis."""
 
     math: Any = np
 

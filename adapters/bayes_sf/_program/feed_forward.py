@@ -1,7 +1,8 @@
-"""A probe's own measurements, averaged over their outcomes.
+"""Average a probe over the outcomes of its own measurements.
 
-A quadrature that is measured and drives a displacement may as well be kept in an ancilla and drive
-it through a controlled gate. The other modes end in the same state, and every step is Gaussian.
+Suppose that a quadrature is measured, and the outcome sets a displacement. We keep the quadrature
+in an ancilla instead, and displace with a controlled gate. The other modes end in the same average
+state, and every step is Gaussian.
 """
 
 import math
@@ -16,13 +17,13 @@ import bayes_plugin as bp
 from .arguments import evaluated
 from .steps import MEASUREMENTS, Step, outcome_mode, outcome_name, require_modes, substituted
 
-_TRIAL_SCALES = np.geomspace(1e-2, 1e4, 24)  # of the outcomes at which linearity is tested
+_TRIAL_SCALES = np.geomspace(1e-2, 1e4, 24)  # sizes of the outcomes at which linearity is tested
 
 
 def averaged(steps: Sequence[Step], size: int, hbar: float) -> list[Step]:
-    """The steps without measurements, but for heralds. Ancillas start at mode `size`."""
+    """The steps with all measurements removed, except heralds. Ancillas start at mode `size`."""
     made: list[Step] = []
-    # For each outcome, its ancillas and what one unit of their q adds to it.
+    # For each outcome: the ancillas that hold it, and the coefficient of each ancilla's q.
     held: dict[str, dict[int, Any]] = {}
     unused: dict[str, Step] = {}
     selected: dict[Any, Any] = {}  # a herald's outcome is a known number
@@ -111,7 +112,7 @@ def _driven(step: Step, sources: Mapping[str, dict[int, Any]]) -> list[Step]:
 
 
 def _displacement(step: Step) -> tuple[list[Step], tuple[Any, Any]]:
-    """What a step does before it displaces, and how far it then moves q and p."""
+    """Split a step into what it does before it displaces, and the shifts of q and p."""
     if step.name in ("Xgate", "Zgate"):
         shift = step.arguments[0]
         return [], (shift, sympy.S.Zero) if step.name == "Xgate" else (sympy.S.Zero, shift)
@@ -128,7 +129,7 @@ def _displacement(step: Step) -> tuple[list[Step], tuple[Any, Any]]:
 
 
 def _agree(shift: Any, linear: Any, positions: set[str]) -> bool:
-    """Whether a shift is real, and is the linear one, at scattered outcomes and parameters."""
+    """Whether the shift is real and equals `linear`, at scattered outcomes and parameter values."""
     rng, count = np.random.default_rng(0), len(_TRIAL_SCALES)
     values = {
         name: rng.normal(size=count) * _TRIAL_SCALES if name in positions else rng.random(count)

@@ -1,4 +1,4 @@
-"""Whether an operation's arguments are numbers of the right shape. Strawberry Fields never asks."""
+"""Check the shapes of an operation's arguments, which Strawberry Fields does not do."""
 
 import numbers
 from typing import Any

@@ -13,7 +13,7 @@ _MOST_NUMBERS = 60_000_000
 
 
 class State:
-    """Means (n, 2N) and covariances (n, 2N, 2N). Either keeps n = 1 until its entries differ."""
+    """Means (n, 2N) and covariances (n, 2N, 2N). Each has n = 1 while it is the same for all."""
 
     def __init__(self, modes: int) -> None:
         self.modes = modes

@@ -1,7 +1,7 @@
-"""A program as plain steps that share nothing with it.
+"""A program as a list of plain steps, which share no objects with it.
 
-Strawberry Fields gives every program the same symbol for one parameter name, and keeps the
-bound value on it. So steps hold plain SymPy symbols, and values are always passed in.
+Strawberry Fields uses one symbol for a parameter name in all programs, and stores the bound value
+on that symbol. So steps hold plain SymPy symbols, and values are always passed in.
 """
 
 import contextlib
@@ -35,7 +35,7 @@ MEASUREMENTS = ("MeasureHomodyne", "MeasureHeterodyne", "MeasureFock", "MeasureT
 
 @dataclass(frozen=True)
 class Step:
-    """`Xgate`, `Zgate` and `Vgate` are at hbar = 2, and daggers have been multiplied out."""
+    """One operation. `Xgate`, `Zgate` and `Vgate` are at hbar = 2, and inverses are written out."""
 
     name: str
     arguments: tuple[Any, ...]
@@ -69,7 +69,7 @@ class _Call:
 
 
 def _travelling(expression: Any) -> Any:
-    """SymPy cannot pickle a call of a Python function, so it is rebuilt after unpickling."""
+    """A picklable form of an expression. SymPy cannot pickle calls of Python functions."""
     if not expression.has(AppliedUndef):
         return expression
     parts = tuple(map(_travelling, expression.args))
@@ -239,10 +239,10 @@ def _steps(op: Any, register: Any, hbar: float) -> Iterator[Step]:
 
 
 def _checked(step: Step, op: Any) -> Step:
-    """Strawberry Fields looks at these matrices late, or not at all.
+    """Check an operation's matrix, which Strawberry Fields does late or never.
 
-    One that is within the operation's `tol`, as when typed with few digits, becomes the nearest
-    exact one.
+    A matrix that is valid within the operation's `tol`, such as one typed with few digits, is
+    replaced by the nearest valid one.
     """
     if step.name not in ("Interferometer", "GaussianTransform", "Gaussian"):
         return step

@@ -1,7 +1,7 @@
-"""Exact samples of photon counts, with no cap on the count.
+"""Exact samples of photon counts, with no upper limit on the count.
 
-A mixed state is a pure one with a random displacement. Its modes are then drawn in turn, with
-the later ones standing in as heterodyne outcomes.
+A mixed state is a pure state with a random displacement. The modes of the pure state are counted
+one at a time. While one is counted, the later ones are taken as measured by heterodyne.
 """
 
 import math
@@ -14,7 +14,8 @@ from thewalrus.symplectic import sympmat
 import bayes_plugin as bp
 
 _MOST_AMPLITUDES = 2**24
-_MOST_SHARED_PHOTONS = 400  # in earlier modes, beyond which the recurrence is not trusted
+# With more photons than this in the earlier modes, the recurrence may be inaccurate.
+_MOST_SHARED_PHOTONS = 400
 
 
 def sample_counts(means: Any, cov: Any, rng: np.random.Generator) -> Any:
@@ -65,7 +66,7 @@ def _pure_part(cov: Any) -> Any:
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]
 def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: Any) -> bool:
-    """The state is exp(z.B.z / 2 + g.z) in Bargmann's picture. False if it does not fit."""
+    """Count the state exp(z.B.z / 2 + g.z), in Bargmann's picture. False if it is too large."""
     modes = counts.shape[1]
     slabs, weights = np.empty((3, 64), np.complex128), np.empty(256)
     g, strides = np.empty(modes, np.complex128), np.empty(modes, np.int64)

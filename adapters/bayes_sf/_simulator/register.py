@@ -1,4 +1,4 @@
-"""A circuit's modes, of which only those that hold light take any room."""
+"""A circuit's modes. Only those that hold light use memory."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ class Register:
         self._slots: dict[int, int] = {}
 
     def reserve(self, steps: Sequence[Step]) -> None:
-        """Take all the room that these steps need at once."""
+        """Allocate all the slots that these steps need, in one go."""
         if (needed := most_lit(steps, self._slots)) > self.state.modes:
             self.state.enlarge(needed)
 
@@ -45,7 +45,7 @@ class Register:
 
 
 def most_lit(steps: Sequence[Step], lit: Iterable[int] = ()) -> int:
-    """The most modes that hold light at one time. Counted ones stay until the counts are drawn."""
+    """The most modes that hold light at once. A counted mode holds it until counts are drawn."""
     live = set(lit)
     most = len(live)
     for step in steps:

@@ -14,7 +14,7 @@ _MOST_ENTRIES = 2**24  # of a density matrix that is formed for its diagonal
 
 
 class ResultState(BaseGaussianState):  # type: ignore[misc]
-    """The stock photon statistics of a mixed state can sum to millions. These do not."""
+    """A Gaussian state with correct photon statistics. The stock ones can sum to millions."""
 
     def all_fock_probs(self, **options: Any) -> Any:
         stable = self._diagonal(options.get("cutoff", 10))

@@ -1,4 +1,4 @@
-"""The protocol of a detector on one mode, in its two kinds: Gaussian and counting."""
+"""The interface of a detector on one mode. It is either a `Dyne` or a counter."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array, number
 from ..._optics.gates import Instruction
 
-# Past this, squares of outcomes would swamp the differences between likelihoods.
+# The largest outcome. Above it, rounding in its square would hide the likelihood's changes.
 FARTHEST = 1e12
 
 
@@ -37,7 +37,7 @@ class Detector(ABC):
 
     @abstractmethod
     def absorbing(self, phase: float) -> "Detector | None":
-        """The detector that does the work of a phase shift and then this one, if there is one."""
+        """One detector that equals a phase shift followed by this detector, or None."""
 
     @abstractmethod
     def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ class Detector(ABC):
 
     @abstractmethod
     def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
-        """The ideal detector's operators (outcomes, size, size), and the log of their units."""
+        """The ideal detector's operators (outcomes, size, size), and each one's log scale."""
 
     @abstractmethod
     def fock_born(self, matrices: Array, outcomes: Array) -> Array:
@@ -74,7 +74,7 @@ class Dyne(Detector):
 
     @abstractmethod
     def fock_kets(self, outcomes: Array, size: int) -> tuple[Array, Array]:
-        """<n|outcome>, of shape (outcomes, size), and the log of its unit."""
+        """<n|outcome>, of shape (outcomes, size), and the log of a factor that was taken out."""
 
     def fock_povm(self, outcomes: Array, size: int) -> tuple[Array, Array]:
         kets, log_unit = self.fock_kets(outcomes, size)

@@ -10,7 +10,7 @@ from .counter import Counter
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdDetector(Counter):
-    """Strawberry Fields' own has no dark counts. With those, a counter is emitted instead."""
+    """Strawberry Fields' threshold detector has no dark counts, so with those we emit a counter."""
 
     kind = "threshold"
 

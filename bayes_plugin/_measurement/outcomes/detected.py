@@ -1,4 +1,4 @@
-"""States on their way into a circuit's detectors: one protocol, for two ways of computing."""
+"""States as they reach a circuit's detectors. Gaussian and finite states each have a subclass."""
 
 import math
 from abc import ABC, abstractmethod
@@ -34,7 +34,10 @@ class Detected(ABC):
 
     @abstractmethod
     def count_table(self) -> Array:
-        """Every state's chances of all outcomes, if every detector is a counter that pools."""
+        """Every state's chances of all outcomes.
+
+        Each detector must be a counter with a top count.
+        """
 
     def normal_outcomes(self) -> Split | None:
         """The distribution of the outcomes, if it is normal."""

@@ -12,7 +12,7 @@ def add_normal_densities(
 ) -> None:
     """Add each node's density on the grid x by y, times its row of `weights`, to sums (x, y, row).
 
-    `roots` are Cholesky factors. A node is followed only `reaches` standard deviations out.
+    `roots` are Cholesky factors. A density counts as zero beyond `reaches` standard deviations.
     """
     for i in range(len(means)):
         a, b, c, reach = roots[i, 0, 0], roots[i, 1, 0], roots[i, 1, 1], reaches[i]

@@ -22,7 +22,10 @@ _CURE = "Measure fewer modes, or lower the cutoff."
 
 
 class DetectedFinite(Detected):
-    """Counters need only populations and kets only amplitudes. Otherwise it takes matrices."""
+    """Counters need only populations, and kets only amplitudes.
+
+    Other cases need density matrices.
+    """
 
     def __init__(
         self,
@@ -119,7 +122,7 @@ class DetectedFinite(Detected):
         return np.asarray(tensor.reshape(len(states), -1))
 
     def _ket_likelihood(self, states: FiniteStates, columns: list[Array], turns: Array) -> Array:
-        """Dyne modes are contracted shot by shot, and then the counted ones."""
+        """Project the dyne modes on each shot's outcome, and then the counted modes."""
         assert states.amplitudes is not None
         tensor, log_unit = states.amplitudes[..., None], np.zeros(len(turns))
         for k, dyne in self._dynes.items():

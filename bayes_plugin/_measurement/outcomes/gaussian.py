@@ -19,12 +19,13 @@ from .detected import Detected, quadrature
 from .gaussian_likelihood import Split, counts_table, paired_log_likelihood, split
 from .gaussian_sums import outcome_sums
 
-_MOST_TERMS = 2_000_000  # states times shots in a test of fit, beyond which it takes a sample
+# A test of fit uses a sample of the shots if states times shots is above this.
+_MOST_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
 class DetectedGaussian(Detected):
-    """`states` has one mode for each detector, and has met the detectors' losses."""
+    """`states` has one mode for each detector, and already includes the detectors' losses."""
 
     states: GaussianStates
     detectors: Sequence[Detector]
@@ -62,7 +63,7 @@ class DetectedGaussian(Detected):
     def dyne_misfit(
         self, k: int, row: Array, weights: Array, ends: Array, repeats: Array | None, turns: Array
     ) -> float:
-        """Through the mixture's own distribution, the readings become standard normal scores."""
+        """Turn the readings into standard normal scores, using the mixture's exact distribution."""
         one, noise = self.states.reduced([k]), getattr(self.detectors[k], "noise", 0)
         kept = slice(None, None, 1 + ends.shape[1] * (len(weights) - 1) // _MOST_TERMS)
         means, variances = quadrature(

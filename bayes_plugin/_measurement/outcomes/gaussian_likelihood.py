@@ -1,4 +1,4 @@
-"""The likelihood of given outcomes on Gaussian states: dyne first, then counts given that."""
+"""The likelihood of outcomes on Gaussian states: P(dyne outcomes) P(counts | dyne outcomes)."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,10 @@ def analog_columns(detectors: Sequence[Detector]) -> Array:
 
 @dataclass(frozen=True)
 class Split:
-    """The normal distribution of dyne outcomes, and the counted modes. Leading axes are free."""
+    """The normal distribution of the dyne outcomes, and the counted modes.
+
+    Leading axes may be any.
+    """
 
     means: Array  # (..., d)
     cov: Array  # (..., d, d)
@@ -105,7 +108,7 @@ def log_likelihood(states: GaussianStates, detectors: Sequence[Detector], outcom
 def paired_log_likelihood(
     states: GaussianStates, detectors: Sequence[Detector], outcomes: Array
 ) -> Array:
-    """For states of shape (nodes, shots), each of its own shot's outcome."""
+    """For states of shape (nodes, shots): the log likelihood of each one's own shot."""
     analog, shape = analog_columns(detectors), states.means.shape[:2]
     parts = split(states.flat(), detectors)
     scores = parts.scores(np.zeros((1, parts.width)))
@@ -139,7 +142,7 @@ def split_log_likelihood(parts: Split, analog: Array, counts: Array) -> Array:
 
 
 def joint_work(parts: Split, counts: Array) -> float:
-    """Terms for one state's likelihoods. They are exponentially many in the modes that click."""
+    """The number of terms in one state's likelihoods. It is exponential in the modes that click."""
     if len(parts.counters) < 2 or _independent(parts.counted):
         return 0.0
     patterns = counts if parts.width else distinct_rows(counts)[0]
@@ -223,6 +226,6 @@ def _log_one_mode(states: GaussianStates, counter: Counter, counts: Array) -> Ar
     if counter.max_photons is not None and distinct[-1] > counter.top:
         for rows in blocks(len(states), counter.top + 2):
             pooled = count_table(states[rows], counter.top, counter.dark_counts)[:, -1]
-            # The remainder is lost in rounding where it is tiny, but exceeds its first term.
+            # A tiny remainder is lost in rounding. It is at least as large as its first term.
             logs[rows, -1] = np.maximum(logs[rows, -1], np.log(pooled * (pooled > 1e-14) + TINY))
     return logs[:, which]

@@ -44,9 +44,9 @@ def outcome_sums(
         parts = sufficient(parts, importance)
 
     def outcomes(rows: Array) -> Array:
-        """From the dyne variables that are summed over, and then the counts."""
+        """Full outcomes, from the dyne combinations that are summed over and the counts."""
         readings, columns = rows[:, : parts.width], analog_columns(detectors)
-        if parts is not whole:  # the combinations that tell nothing stay at their means
+        if parts is not whole:  # combinations that carry no information are set to their means
             k, mixing = first_largest(importance), informative_readings(whole, importance)
             lift = np.linalg.solve(parts.cov[k], mixing @ whole.cov[k])
             readings = whole.means[k] + (readings - parts.means[k]) @ lift
@@ -120,7 +120,7 @@ def _tops(parts: Split, importance: Array, tail: float) -> list[int]:
 
 
 def _depths(parts: Split, importance: Array) -> Array:
-    """How far below its peak each node's log density still matters."""
+    """For each node, how far below its peak the log density still matters."""
     return np.asarray(
         np.log(importance * len(importance) ** 0.5 + TINY) + (32 if parts.width == 1 else 28)
     )
@@ -143,7 +143,7 @@ def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Arra
 
 
 def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importance: Array) -> Array:
-    """Of shape (weights, cells), for two dyne outcomes alone."""
+    """The sums (weights, cells), if the only outcomes are two dyne readings."""
     reaches = np.sqrt(2 * _depths(parts, importance).clip(min=0))
     spans = 2 * reaches[:, None] * np.diagonal(parts.root, axis1=1, axis2=2)
     spacings = [np.interp(parts.means[:, k], x, np.gradient(x)) for k, x in enumerate(axes)]
@@ -160,7 +160,7 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
     cells = math.prod(top + 2 for top in tops)
     sums = np.zeros((len(weights), len(analog), cells))
     work = [(slice(0, 1), np.arange(len(parts.means)))]
-    if parts.width:  # each stretch of the grid sees only the nodes near it
+    if parts.width:  # each part of the grid needs only the nodes near it
         centres, reaches = parts.means[:, 0], 9.5 * np.sqrt(parts.cov[:, 0, 0])
         stretches = [slice(k, k + 256) for k in range(0, len(analog), 256)]
         work = [
@@ -217,7 +217,7 @@ def _sampled(
     for mode, table in enumerate(marginals):
         for node in np.unique(nodes):
             counts[nodes == node, mode] = pick(table[node], uniforms[nodes == node, -1 - mode])
-    if level != 1:  # the second level has to run, so the first refuses for both
+    if level != 1:  # level 1 always follows level 0, so level 0 checks the limit for both
         work = len(importance) * joint_work(parts, counts)
         _limits.require(work, _limits.JOINT_TERMS, "terms for joint counts", _CURE)
     sums = np.empty((len(weights), len(nodes)))

@@ -1,8 +1,8 @@
 """The rule that sets each stage's homodyne angles from the outcomes before it.
 
-The policy keeps its own few nodes. After each outcome a Kalman step updates every node's state and
-weight. The next angles are those of the linear projection, G alpha = b of Eq. (24), on the result.
-A state is packed as its mean and then its covariance's excess over the vacuum's, row by row.
+The policy has a few nodes of its own. After each outcome, a Kalman step updates every node's state
+and weight. The next angles come from the linear projection on those nodes: G alpha = b, Eq. (24). A
+packed state is one row: the mean, and then the covariance minus the vacuum's.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from .policy_kernel import scratch_for, walk
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Stage k taps `shares[k]` of the light, and serves the estimate of parameter `serves[k]`.
+    """Stage k reads `shares[k]` of the light, at the best angle for parameter `serves[k]`.
 
-    `targets` has the shape (parameters, nodes, 2): f(theta) and zero or, if `periodic`, its cosine
-    and sine. `foresight` is the part of the later stages' light that G counts as this stage's, and
-    `curvature` the weight of the quadratic projection in the choice.
+    `targets` has the shape (parameters, nodes, 2). It holds f(theta) and zero or, if `periodic`,
+    the cosine and sine. With `foresight`, the angle is chosen as if this stage also had that share
+    of the later stages' light. `curvature` is the weight of the quadratic projection in the choice.
     """
 
     shares: Array
@@ -58,7 +58,10 @@ class Policy:
         return outcomes, angles
 
     def condensed(self, outcomes: Array, angles: Array) -> Array:
-        """Two readings x = h.R + noise for each mode, as rows (h, x), with the same likelihood."""
+        """Condense each mode's readings to two, x = h.R + noise, with the same likelihood.
+
+        Each is a row (h, x).
+        """
         shares = self.shares[: outcomes.shape[1]]
         turns = np.cos(angles) + 1j * np.sin(angles)
         axes = np.exp(0.5j * np.angle(np.einsum("k,skm->sm", shares, turns * turns)))
@@ -94,9 +97,9 @@ class Policy:
 
 
 def quarter_turn(shares: Array, first_angles: Array) -> Policy:
-    """Later stages are a quarter turn from the first, whatever it gave. Two make heterodyne.
+    """A fixed policy: later stages are a quarter turn from the first. Two such make heterodyne.
 
-    The policy's two nodes differ only along that quadrature, so it always asks for it.
+    Its two nodes differ only along that quadrature, so the usual rule always chooses it.
     """
     across = np.concatenate([-np.sin(first_angles), np.cos(first_angles)])
     pair = GaussianStates(np.array([-across, across]), np.array([np.eye(len(across))] * 2))

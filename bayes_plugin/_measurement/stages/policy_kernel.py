@@ -7,12 +7,12 @@ import numpy as np
 from ..._arrays import EPSILON, Array
 from ..._numerics.compiled import compiled, inlined
 
-_DROPPED = 1e-12  # of the posterior: a node this light is no longer followed
-_INERTIA = 1e-9  # the pull of the last angle, which decides only when nothing else does
+_DROPPED = 1e-12  # a node with less of the posterior's weight than this is dropped
+_INERTIA = 1e-9  # a tiny preference for the last angle, which breaks ties
 
 
 def scratch_for(count: int, d: int) -> tuple[Array, Array, Array, Array]:
-    """Room for `walk` on so many nodes and quadratures. Making it there is slow to compile."""
+    """Work arrays for `walk`. Allocating them inside it would be slow to compile."""
     state, work = np.empty((count + 1, d + d * d + 3)), np.empty((2 * d + 4, d))
     return state, np.empty(count, np.int64), np.empty(d + 1), work
 
@@ -34,7 +34,7 @@ def walk(
 ) -> None:
     """Fill in `angles` from stage `first` on. With `true` states, turn noise into `outcomes` too.
 
-    The length of `axes` is the number of quadratures, which the compiler then knows.
+    Only the length of `axes` is used. It tells the compiler the number of quadratures.
     """
     d, count = len(axes), len(nodes)
     modes, weight = d // 2, d + d * d
@@ -132,9 +132,9 @@ def _project(
     periodic: bool,
     work: Array,
 ) -> None:
-    """Fill rows of `work` with the mean (1), b (2), G less its noise (4...), and then B.
+    """Fill `work`: row 1 is the mean, row 2 is b, rows from 4 are G without its noise, then B.
 
-    B is to the quadratic projection what b is to the linear one.
+    B is the quadratic projection's version of b.
     """
     d = len(axes)
     weight, first, second = d + d * d, 0.0, 0.0

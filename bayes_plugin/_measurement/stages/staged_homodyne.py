@@ -22,14 +22,14 @@ from ..outcomes.dyne_kernels import one_mode_readings
 from ..samples import sample_columns
 from .policy import Policy, packed
 
-_FAINTEST = 120.0  # twice a log density below the highest, which single precision still holds
+_FAINTEST = 120.0  # the largest drop in twice the log density that single precision can still hold
 _FIRST_DRAWS = 9  # in each replicate, as a power of two
 
 
 class StagedHomodyne(Apparatus):
     """`base` gives the gates, the modes and the efficiency. Its detectors are the first stage.
 
-    An outcome is every stage's readings, in order, and then the angles at which they were made.
+    An outcome is every stage's readings, in order, followed by the angles of those readings.
     """
 
     suspects = "hbar, the order of the stages, whether the controller used the strategy's angles"
@@ -140,7 +140,7 @@ class StagedHomodyne(Apparatus):
         return np.repeat([True, False], len(self.widths))
 
     def misfit(self, states: States, weights: Array, shots: Shots) -> float:
-        """Each reading, less what the earlier ones predict of it, should be standard normal."""
+        """Each reading, minus what the earlier ones predict for it, should be standard normal."""
         (outcomes, repeats, widths), modes = shots, self.policy.modes
         (readings, angles), widths = self._parts(outcomes), self._parts(widths)[0].copy()
         if len(weights) > 1:  # with noise the readings are not normal, and this test does not hold
@@ -171,14 +171,15 @@ class StagedHomodyne(Apparatus):
         """Quasi-random outcomes of the mixture, and the node that gave each."""
         uniforms = sobol(1 + math.prod(self._shape), log2_count, seed)
         sources = pick(weights, uniforms[:, 0])
-        # Angles change slowly, so the slowest waves of the noise get the best coordinates.
+        # Angles change slowly. So the slowest Fourier components of the noise matter most, and get
+        # the first Sobol coordinates, which are the most even.
         waves = special.ndtri(uniforms[:, 1:]).reshape(-1, *self._shape)
         noise = np.linalg.qr(np.sqrt(self.policy.shares)[:, None] * self._cosines)[0] @ waves
         drawn = self.policy.sampled(packed(self.arriving(states))[sources], noise)
         return self.with_angles(*drawn), sources
 
     def chances(self, states: States, outcomes: Array, importance: Array) -> Array:
-        """Each state's share (states, outcomes) in draws from the mixture under `importance`."""
+        """Each state's likelihood (states, outcomes), relative to the mixture with `importance`."""
         logs = self.log_likelihood(states, outcomes)
         logs -= logs.max(axis=0, where=importance[:, None] > 0, initial=-np.inf)
         likelihoods = np.exp(logs.clip(math.log(TINY), -math.log(TINY), out=logs), out=logs)

@@ -1,4 +1,4 @@
-"""Homodyne detection in stages, as users hold it."""
+"""The public class for homodyne detection in stages."""
 
 from __future__ import annotations
 

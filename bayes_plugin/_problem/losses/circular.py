@@ -10,7 +10,8 @@ from ..marginals import Marginal
 from .loss import LeastLoss, Scoring
 
 TURN = 2 * math.pi
-_FREE, _MOST_FREE = 1e-11, 16  # singular values that are rounding, and how many are worth fixing
+# Singular values below this are zero, and up to this many get a reproducible choice.
+_FREE, _MOST_FREE = 1e-11, 16
 _NO_DIRECTION = 1e-14  # a mean this short is rounding
 
 
@@ -47,7 +48,8 @@ class CircularLoss(Scoring):
         mean = centre[0] + 1j * centre[1]
         left, sizes, right = np.linalg.svd(pulls[0] + 1j * pulls[1] + mean * np.diag(levels))
         free = sizes < _FREE * sizes[0]
-        if 0 < free.sum() <= _MOST_FREE:  # any pairing of these vectors is as good, so fix one
+        # Every pairing of these vectors is optimal, so choose a fixed one.
+        if 0 < free.sum() <= _MOST_FREE:
             left[:, free], right[free] = (
                 canonical_basis(left[:, free]),
                 canonical_basis(right[free].T).T,

@@ -23,7 +23,7 @@ class Term(NamedTuple):
 
 
 class JointLoss:
-    """Targets are multiplied by the root of their weight, so that the loss is a plain distance."""
+    """Each target is scaled by the root of its weight, so that the loss is a squared distance."""
 
     def __init__(
         self, prior: Prior, losses: Mapping[str, Loss], weights: Mapping[str, float]

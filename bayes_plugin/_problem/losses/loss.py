@@ -1,7 +1,8 @@
-"""A loss as the user gives it, and the protocol through which the algorithms see it.
+"""A loss as the user gives it, and the interface that the algorithms use.
 
 Every loss is a squared distance |target(estimate) - target(theta)|^2, as in Eq. (10) of Gandar and
-Rubio. Kinds differ in the targets, and in which points of the targets' space an estimate can reach.
+Rubio. Losses differ in their targets. They also differ in which targets an estimate can have: for
+the circular loss, only those on the unit circle.
 """
 
 from abc import ABC, abstractmethod
@@ -46,8 +47,8 @@ class LeastLoss(NamedTuple):
     """How far the best measurement lowers the loss below the targets' variance, and how."""
 
     gain: float
-    operators: Array  # one for each target, less the target's mean
-    rounding: float = 0.0  # beyond that of the targets' variance
+    operators: Array  # one for each target, minus the target's mean
+    rounding: float = 0.0  # rounding error, in addition to that of the targets' variance
 
 
 class Scoring(ABC):
@@ -71,13 +72,14 @@ class Scoring(ABC):
 
     @abstractmethod
     def slope(self, theta: Array, room: Array) -> Array:
-        """How fast the target moves with theta. It is defined within `room` on either side."""
+        """The derivative of the target. Theta may be moved by up to `room` on either side."""
 
     @abstractmethod
     def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
         """The optimum over all measurements, in the eigenbasis of rho0.
 
-        `levels` is its spectrum. `pulls` has rho_bar for each target less its mean, `centre`.
+        `levels` is the spectrum of rho0. `pulls` has rho_bar for each target minus its mean,
+        `centre`.
         """
 
     @abstractmethod
