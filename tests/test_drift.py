@@ -142,3 +142,31 @@ def test_each_detector_has_its_own_noise_beside_the_drift():
     readings = sum(walk(8))
     want = kalman(readings, np.ones((8, 1)), [0.3], 5)
     agree(bench, readings, want, {"mode": np.resize([0, 1], 8)})
+
+
+@pytest.mark.parametrize("angles", [[0.0], [0.0, np.pi]], ids=["one setting", "two settings"])
+@pytest.mark.parametrize("gap", [slice(40, 98), slice(40, 100)], ids=["inside", "at the end"])
+def test_the_parameter_drifts_during_masked_rows(gap, angles, tmp_path):
+    samples, step = np.ma.masked_array(np.random.default_rng(0).normal(size=100)), 0.1
+    samples[gap] = np.ma.masked
+    variance = 1 - step**2
+    for is_masked in samples.mask:  # Kalman's filter
+        variance += step**2
+        variance = variance if is_masked else variance / (1 + variance)
+    experiment = bp.Experiment(
+        SHIFTED, stats.norm(), bp.Homodyne, controls={"angle": angles}, drift={"x": step}
+    )
+    used = np.resize(angles, 100)
+    run = experiment.start(path=tmp_path / "run.jsonl")
+    for rows in (slice(50), slice(50, 100)) if gap.stop < 100 else [slice(100)]:
+        run.ask()
+        run.tell(samples[rows], settings={"angle": used[rows]})
+    track = experiment.track(samples, settings={"angle": used})
+    found = [
+        experiment.posterior(samples, settings={"angle": used}).sd,
+        run.posterior.sd,
+        experiment.resume(tmp_path / "run.jsonl").posterior.sd,
+        track.sd[99],
+    ]
+    assert found == pytest.approx([variance**0.5] * 4, rel=2e-3)
+    assert run.shots == samples.count()

@@ -151,9 +151,6 @@ class DriftingBelief:
         return self._outcomes.settings[int(best)]
 
     def add(self, setting: Setting, batch: Batch) -> None:
-        if (
-            finer := self._filter.absorb(
-                self._bench.records([(setting, batch._replace(rows=None))]), _WANDERING
-            )
-        ) is not None:
+        finer = self._filter.absorb(self._bench.records([(setting, batch)]), _WANDERING)
+        if finer is not None:
             self._filter = Filter.through(self._bench.records(self._history()), finer)

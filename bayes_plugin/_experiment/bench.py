@@ -212,7 +212,9 @@ class Bench:
             except SampleError as error:
                 raise SampleError(int(rows[error.shot]), error.reason) from None
             rows = rows[batch.places]
-            batch = batch._replace(rows=rows, repeats=None if counts is None else counts[rows])
+            batch = batch._replace(
+                rows=rows, repeats=None if counts is None else counts[rows], length=len(table)
+            )
             found.append((setting, batch.only(batch.counts > 0)))
         return found
 
@@ -229,9 +231,8 @@ class Bench:
             rows = np.concatenate([batch.places for batch in own])
             has_repeats = any(batch.repeats is not None for batch in own)
             counts = np.concatenate([batch.counts for batch in own]) if has_repeats else None
-            joined = Batch(
-                shot.apparatus, np.vstack([b.outcomes for b in own]), counts, rows, own[0].log_unit
-            )
+            outcomes, length = np.vstack([b.outcomes for b in own]), max(b.length for b in own)
+            joined = Batch(shot.apparatus, outcomes, counts, rows, own[0].log_unit, length)
             records.append(Record(shot, joined.only(np.argsort(rows, kind="stable"))))
         return records
 

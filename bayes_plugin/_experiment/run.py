@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import whole
@@ -37,6 +36,7 @@ class Run:
         self._posterior: Posterior | None = None
         self._journal = None if path is None else RunJournal(path, self._bench)
         self.shots, self.cost = 0, 0.0
+        self._rows = 0  # the shots, and the masked rows between them
         if self._journal and resumes:
             told, self._asked = self._journal.read()
             for batches in told:
@@ -108,15 +108,13 @@ class Run:
 
     def _keep(self, batches: list[tuple[Setting, Batch]]) -> None:
         """Store the batches. Their rows are numbered in the order in which they were told."""
-        rows = [np.arange(len(batches[0][1].outcomes))]
-        if len(batches) > 1:
-            places = np.sort(np.concatenate([batch.places for _, batch in batches]))
-            rows = [np.searchsorted(places, batch.places) for _, batch in batches]
-        first = self.shots
-        for (setting, batch), own in zip(batches, rows, strict=True):
-            self._batches.append((setting, batch._replace(rows=first + own)))
-            self.shots += len(own)
-            self.cost += len(own) * self._bench.cost(setting)
+        first = self._rows
+        self._rows += max(batch.end for _, batch in batches)
+        for setting, batch in batches:
+            kept = batch._replace(rows=first + batch.places, length=self._rows)
+            self._batches.append((setting, kept))
+            self.shots += batch.shots
+            self.cost += batch.shots * self._bench.cost(setting)
 
     @property
     def posterior(self) -> Posterior:

@@ -46,7 +46,7 @@ class RunJournal:
             for setting, batch in batches
             if batch.shots
         ]
-        self._add({"tell": parts})
+        self._add({"tell": parts, "length": max(batch.end for _, batch in batches)})
 
     def _add(self, entry: Document) -> None:
         try:
@@ -75,11 +75,12 @@ class RunJournal:
                     )
                     for part in entry.get("tell", ())
                 ]
-            told += [[self._checked(line, *part) for part in parts]] if parts else []
+                length = int(entry.get("length", 0))
+            told += [[self._checked(line, length, *part) for part in parts]] if parts else []
         return told, asked
 
     def _checked(
-        self, line: int, setting: Setting, outcomes: Array, rows: Array, saved: Array
+        self, line: int, length: int, setting: Setting, outcomes: Array, rows: Array, saved: Array
     ) -> tuple[Setting, Batch]:
         apparatus = self._bench.reading(setting).apparatus
         try:
@@ -90,9 +91,8 @@ class RunJournal:
             fits = False
         if not fits:
             raise self._differs(f"it gives the shots on line {line} another likelihood")
-        return setting, Batch(
-            apparatus, outcomes, None, rows, apparatus.log_unit(self._bench.model.family.hbar)
-        )
+        log_unit = apparatus.log_unit(self._bench.model.family.hbar)
+        return setting, Batch(apparatus, outcomes, None, rows, log_unit, length)
 
     def _differs(self, how: str) -> InputError:
         return InputError(

@@ -54,9 +54,7 @@ class Rows:
                 "repeats."
             )
         self.records = records
-        self.count = 1 + max(
-            (int(batch.places.max(initial=-1)) for _, batch in records), default=-1
-        )
+        self.count = max((batch.end for _, batch in records), default=0)
         self._owners, self._places = np.full(self.count, -1), np.zeros(self.count, int)
         for k, (_, batch) in enumerate(records):
             self._owners[batch.places], self._places[batch.places] = (

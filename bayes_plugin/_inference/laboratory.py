@@ -64,7 +64,7 @@ def read_batch(
         assert isinstance(measurement, Circuit)
         measurement, outcomes = Swept(measurement), np.hstack([outcomes, turns])
     counts = None if repeats is None else checked_repeats(repeats, len(outcomes))
-    batch = Batch(measurement, outcomes, counts, log_unit=log_unit)
+    batch = Batch(measurement, outcomes, counts, log_unit=log_unit, length=len(outcomes))
     kept &= batch.counts > 0
     return Reading(batch if kept.all() else batch.only(kept), vacuum_shots)
 

@@ -18,6 +18,7 @@ class Batch(NamedTuple):
     repeats: Array | None = None
     rows: Array | None = None  # each outcome's place in the user's record, if not 0, 1, 2, ...
     log_unit: float = 0.0  # turns a shot's log density into that of the sample as it was given
+    length: int = 0  # the rows in the user's record, if its last ones may have been masked
 
     @property
     def shots(self) -> int:
@@ -30,6 +31,11 @@ class Batch(NamedTuple):
     @property
     def places(self) -> Array:
         return np.arange(len(self.outcomes)) if self.rows is None else self.rows
+
+    @property
+    def end(self) -> int:
+        """The number of rows in the user's record. Under drift, masked rows take time too."""
+        return max(self.length, 1 + int(self.places.max(initial=-1)))
 
     def only(self, kept: Array) -> "Batch":
         repeats = None if self.repeats is None else self.repeats[kept]

@@ -44,7 +44,7 @@ class Loss:
 
 
 class LeastLoss(NamedTuple):
-    """How far the best measurement lowers the loss below the targets' variance, and how."""
+    """The best measurement's operators, and its gain: the targets' variance minus its loss."""
 
     gain: float
     operators: Array  # one for each target, minus the target's mean
