@@ -20,6 +20,7 @@ from scipy import stats
 import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
+from probes import phase, problem, squeeze
 
 import strawberryfields as sf
 
@@ -97,3 +98,33 @@ def test_docstrings(package):
     ]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
+
+
+STAGED = {
+    ("Phase, α = 1", "Normal, sd 0.5"): (phase, stats.norm(0, 0.5)),
+    ("Phase, α = 2", "Flat on ±π/2"): (
+        lambda t: [sf.ops.Coherent(2.0), sf.ops.Rgate(t)],
+        stats.uniform(-np.pi / 2, np.pi),
+    ),
+    ("Phase, squeezed vacuum with r = 0.8", "Flat on 0 to π/2"): (
+        lambda t: [sf.ops.Squeezed(0.8), sf.ops.Rgate(t)],
+        stats.uniform(0, np.pi / 2),
+    ),
+    ("Squeezing of the vacuum", "Normal, variance 0.1"): (squeeze, stats.norm(0, 0.1**0.5)),
+    ("Squeezing of the vacuum", "Normal, variance 1"): (squeeze, stats.norm(0, 1)),
+}
+
+
+@pytest.mark.parametrize("row", STAGED, ids=", ".join)
+def test_the_table_of_stages(row):
+    start = "| {} | {} |".format(*row)
+    (line,) = (
+        x for x in (ROOT / "docs/benches.md").read_text().splitlines() if x.startswith(start)
+    )
+    made, cells = problem(*STAGED[row]), re.findall(r"([\d.]+)%", line)
+    benches = [bp.Hardware(detectors="homodyne", stages=k) for k in (1, 4, 16)] + [None]
+    for cell, bench in zip(cells, benches, strict=True):
+        found = bp.solve(made, hardware=bench)
+        last_digit = 0.1 if "." in cell else 1
+        allowed = last_digit / 2 + 100 * (found.error / found.msl + 1e-3)  # solve's own 0.1%
+        assert 100 * found.relative_loss == pytest.approx(float(cell), abs=allowed)

@@ -16,7 +16,7 @@ bayes-plugin solve probe.xbb --prior "normal(0, 0.5)" \
 bayes-plugin simulate probe.xbb --strategy design/strategy.json --seed 1
 
 # %% [markdown]
-# Stand in for the experiment: 5,000 shots at a true phase of 0.3.
+# Simulate the experiment: 5,000 shots at a true phase of 0.3.
 
 # %%
 bayes-plugin simulate probe.xbb --strategy design/strategy.json \

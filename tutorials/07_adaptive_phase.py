@@ -23,7 +23,7 @@ with probe.context as q:
 
 # %% [markdown]
 # An `Experiment` is a bench with knobs, which we call controls. Here the only control is the
-# angle of the local oscillator. It goes by name to the measurement.
+# angle of the local oscillator. It is passed to the measurement's argument of the same name.
 
 # %%
 experiment = bp.Experiment(
@@ -52,7 +52,7 @@ adaptive.plot(ax=ax)
 plt.show()
 
 # %% [markdown]
-# Now one live run. The engine stands in for the laboratory. We ask for a setting, take ten shots,
+# Now one live run. The engine plays the laboratory. We ask for a setting, take ten shots,
 # and tell the outcomes. `start(path=...)` would also write every step to a file.
 
 # %%

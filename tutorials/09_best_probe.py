@@ -31,6 +31,7 @@ for width in widths:
 # the prior widens the photons move into displacement.
 
 # %%
+assert shares[0] > 0.95 and shares[-1] < 0.5
 _, ax = plt.subplots(layout="constrained")
 ax.plot(widths, shares, "o-")
 ax.set(xlabel="prior standard deviation (rad)", ylabel="share of photons in squeezing")

@@ -33,10 +33,14 @@ strategies = {
 # shots the unknown loss limits it, and heterodyne detection wins.
 
 # %%
+posteriors = {}
 for kind, strategy in strategies.items():
     circuit = bayes_sf.to_program(strategy, probe)
     samples = bayes_sf.engine(seed=1).run(circuit, args={"phi": 0.5, "T": 0.6}, shots=5000).samples
-    print(f"{kind}: one-shot loss {strategy.msl:.4f}", strategy.posterior(samples), sep="\n")
+    posteriors[kind] = strategy.posterior(samples)
+    print(f"{kind}: one-shot loss {strategy.msl:.4f}", posteriors[kind], sep="\n")
+assert strategies["homodyne"].msl < strategies["heterodyne"].msl
+assert posteriors["homodyne"].sd > 2 * posteriors["heterodyne"].sd
 
 # %% [markdown]
 # ## Two shifts at once
@@ -54,12 +58,13 @@ print(bp.project(both, bp.basis.polynomial(1)).operator)
 print(bp.optimum(both))
 
 # %% [markdown]
-# The Nagaoka-Hayashi bound knows that one measurement must serve both. Heterodyne meets it, so
-# nothing can do better.
+# The Nagaoka-Hayashi bound is higher, since it allows only one measurement for both. Heterodyne
+# meets it, so nothing can do better.
 
 # %%
-print(bp.bounds(both))
-print(bp.solve(both))
+bounds, best = bp.bounds(both), bp.solve(both)
+print(bounds, best, sep="\n")
+assert abs(best.msl / bounds.nagaoka_hayashi - 1) < 1e-3
 
 # %% [markdown]
 # Weights say which matters more. Favouring x tips the best measurement towards homodyne.

@@ -43,7 +43,7 @@ print(check)
 assert abs(check.msl - staged.msl) < 4 * check.standard_error
 
 # %% [markdown]
-# On a bench, a controller asks for each angle in turn. Here a random number stands in for the
+# On a bench, a controller asks for each angle in turn. Here a random number takes the place of the
 # detector.
 
 # %%

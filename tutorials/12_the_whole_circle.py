@@ -3,7 +3,7 @@
 # A phase on the whole circle
 
 If nothing is known of a phase, an estimate of 3.1 for a true −3.1 is a good one. The circular
-loss, 2 − 2 cos(estimate − phase), scores it so.
+loss, 2 − 2 cos(estimate − phase), treats it as a small error.
 """
 
 # %%
@@ -43,7 +43,7 @@ left.axhline(best.msl, color="k", linestyle=":", label="optimum")
 left.set(xlabel="stages", ylabel="circular loss of one shot", xticks=counts)
 left.legend()
 
-# The posterior of a phase near π has one peak, with no seam.
+# The posterior of a phase near π has one peak: it is not cut in two at ±π.
 circuit = bayes_sf.to_program(staged[-1], probe)
 samples = bayes_sf.engine(seed=1).run(circuit, args={"phi": 3.1}, shots=30).samples
 posterior = staged[-1].posterior(samples)

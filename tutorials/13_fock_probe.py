@@ -38,6 +38,7 @@ print(bayes_sf.simulate(strategy, probe, trials=3000, seed=1))
 # %%
 coherent = bp.Problem(bayes_sf.family(through_sample(sf.ops.Coherent(3**0.5))), prior)
 print(f"Optimum: Fock {bp.optimum(problem).msl:.5f}, coherent {bp.optimum(coherent).msl:.5f}")
+assert abs(strategy.relative_loss) < 1e-6 and strategy.msl < bp.optimum(coherent).msl
 
 # %% [markdown]
 # ## Your own detector

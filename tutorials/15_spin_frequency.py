@@ -26,8 +26,8 @@ def spin(frequency, wait):
 
 
 # %% [markdown]
-# The control `wait` goes by name to the family and to the cost. With a cost, the run chooses the
-# wait that teaches most for each microsecond.
+# The control `wait` is passed by name to the family and to the cost. With a cost, the run chooses
+# the wait that teaches most for each microsecond.
 
 # %%
 experiment = bp.Experiment(
@@ -60,6 +60,7 @@ while run.cost < 2000:
     run.tell([int(rng.random() > qutip.expect(plus, spin(0.37, waits[-1])))])
 print(run.posterior)
 assert abs(run.posterior.estimate - 0.37) < 4 * run.posterior.sd
+assert T2 / 3 < np.median(waits[-20:]) < T2
 
 _, ax = plt.subplots(layout="constrained")
 ax.plot(waits, ".")

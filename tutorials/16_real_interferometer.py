@@ -69,6 +69,7 @@ by_hand, best = variance_by_hand(levels), levels[computed.argmin()]
 print(f"Best squeezing: about {best * DB:.0f} dB. By hand: {-10 * np.log10(JITTER):.0f} dB.")
 assert abs(best * DB + 10 * np.log10(JITTER)) < 2
 assert np.allclose(computed[levels <= best], by_hand[levels <= best], rtol=0.02)
+assert (computed[np.isclose(levels * DB, 12)] / computed.min()) ** 0.5 < 1.1
 
 _, ax = plt.subplots(layout="constrained")
 ax.plot(levels * DB, 1e3 * by_hand**0.5, label="by hand")
@@ -78,8 +79,9 @@ ax.legend()
 plt.show()
 
 # %% [markdown]
-# The minimum is flat: 12 dB is almost as good. Far to the right we beat the formula, because the
-# outcomes are no longer normal, and the posterior gives less weight to the wild ones.
+# The minimum is flat: at 12 dB the error is under 10% larger. Far to the right we beat the formula,
+# because the outcomes are no longer normal, and the posterior gives less weight to the extreme
+# ones.
 #
 # ## The precision
 
