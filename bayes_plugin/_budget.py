@@ -35,5 +35,5 @@ def spend(operations: float, *, only_check: bool = False) -> None:
         return
     if operations > budget.operations:
         budget.has_run_out = True
-        raise LimitError("More would take too long for a table: bp.optimum goes further.")
+        raise LimitError("That is too slow for a table. Call bp.optimum, which has a higher limit.")
     budget.operations -= operations * (not only_check)

@@ -42,7 +42,11 @@ def parser() -> argparse.ArgumentParser:
     solve = command("solve", "find the best measurement and estimator for a probe", priors)
     _problem_options(solve)
     solve.add_argument(
-        "--shots", type=int, default=1, metavar="N", help="choose what is best after N shots (1)"
+        "--shots",
+        type=int,
+        default=1,
+        metavar="N",
+        help="choose what is best after N shots (default: 1)",
     )
     solve.add_argument("--out", metavar="DIR", help="write strategy.json and the circuit here")
     solve.add_argument("--check", action="store_true", help="also print QuTiP's Fock-space optimum")
@@ -87,11 +91,9 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
     )
+    estimate.add_argument("--skip-rows", type=int, metavar="N", help="lines to skip at the top")
     estimate.add_argument(
-        "--skip-rows", type=int, metavar="N", help="lines to pass over at the top"
-    )
-    estimate.add_argument(
-        "--hbar", type=float, help="hbar of the homodyne records (the strategy's)"
+        "--hbar", type=float, help="hbar of the homodyne records (default: the strategy's)"
     )
     estimate.add_argument(
         "--level", type=float, default=0.95, help="of the credible interval (0.95)"
@@ -99,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "--drop-outliers",
         action="store_true",
-        help="leave out the shots that the model cannot have made",
+        help="leave out the shots that the model cannot explain",
     )
     estimate.add_argument("--plot", metavar="FILE", help="draw the posterior to this image file")
     return top
@@ -144,13 +146,13 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         "--arg", action="append", metavar="NAME=VALUE", help="fix another parameter"
     )
     problem.add_argument(
-        "--modes", metavar="LIST", help="the modes that can be measured, such as 0,2 (all)"
+        "--modes", metavar="LIST", help="the modes that can be measured, such as 0,2 (default: all)"
     )
     problem.add_argument(
         "--cutoff",
         type=int,
         metavar="N",
-        help="number states a mode, for a probe that is not Gaussian",
+        help="the number states in each mode, for a probe that is not Gaussian",
     )
     problem.add_argument("--hbar", type=float, help="the probe's hbar (2)")
     paper = command.add_argument_group("the projected strategy, in place of the search")
@@ -165,15 +167,23 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         "--detectors", metavar="LIST", help="some of homodyne,heterodyne,threshold,counting (all)"
     )
     bench.add_argument(
-        "--efficiency", metavar="LIST", help="of every detector, or of each, such as 0.9,0.5 (1)"
+        "--efficiency",
+        metavar="LIST",
+        help="the detectors' efficiency, or one for each, such as 0.9,0.5 (default: 1)",
     )
     bench.add_argument(
-        "--dark-counts", type=float, metavar="MEAN", help="in each counter and shot (0)"
+        "--dark-counts",
+        type=float,
+        metavar="MEAN",
+        help="the mean number for each counter in one shot (default: 0)",
     )
     bench.add_argument(
         "--max-squeezing", type=float, metavar="R", help="in the measurement (no limit)"
     )
     bench.add_argument(
-        "--max-photons", type=int, metavar="N", help="that a counter resolves (no limit)"
+        "--max-photons",
+        type=int,
+        metavar="N",
+        help="the most photons that a counter resolves (default: no limit)",
     )
     bench.add_argument("--stages", type=int, metavar="K", help="of homodyne with feed-forward (1)")

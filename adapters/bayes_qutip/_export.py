@@ -36,7 +36,7 @@ def to_operator(
         elif operator.shape[0] != math.prod(sizes):
             own = round(operator.shape[0] ** (1 / problem.modes))
             raise bp.InputError(
-                f"This operator is a matrix on {own} levels a mode. Pass dims={own}."
+                f"This operator is a matrix on {own} levels in each mode. Pass dims={own}."
             )
         return qutip.Qobj(operator, dims=[list(sizes)] * 2)
 

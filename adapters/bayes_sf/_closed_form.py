@@ -56,8 +56,8 @@ def closed_form(
     Args:
         program: An `sf.Program` with free parameters, or the path of a Blackbird file.
         prior: A `sympy.stats.Normal` or `Uniform`. Its name says which parameter is unknown.
-        basis: One from `bp.basis`, or a list of Hermitian operators: polynomials in `bp.q` and
-            `bp.p`, or matrices. The identity is always included.
+        basis: `bp.basis.polynomial`, `bp.basis.homodyne`, or a list of Hermitian polynomials in
+            `bp.q` and `bp.p`. The identity is always included.
         args: Numbers or expressions for other free parameters. The rest stay as symbols.
         modes: The modes to keep. They are numbered again from 0, in ascending order.
 

@@ -17,7 +17,7 @@ from strawberryfields.backends import BaseBackend
 from ._family import chosen_modes, fixed_values
 from ._program.steps import defaults_of, read_steps
 from ._simulator.result_state import ResultState
-from ._simulator.run import Run, as_samples
+from ._simulator.run import Sampler, as_samples
 
 MOST_SHOTS = 20_000_000
 
@@ -32,7 +32,7 @@ class Backend(BaseBackend):  # type: ignore[misc]
         self.begin_circuit(0)
 
     def begin_circuit(self, num_subsystems: int, **options: Any) -> None:
-        self.run = Run(num_subsystems, self._rng)
+        self.run = Sampler(num_subsystems, self._rng)
 
     def reset(self, pure: bool = True, **options: Any) -> None:
         self.begin_circuit(self.run.register.modes)

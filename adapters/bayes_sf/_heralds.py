@@ -19,7 +19,7 @@ from ._number_basis.gates import MOST_PAIRED_LEVELS, applied, elementary, fewest
 from ._number_basis.states import hermite_functions
 from ._program.arguments import numbers
 from ._program.steps import MEASUREMENTS, Step, register_size
-from ._simulator.run import Run
+from ._simulator.run import Sampler
 
 _SPARE_LEVELS = 12  # a herald can pick out the brightest part of a state, so go above the cutoff
 # The shares of the heralded state that the cutoff may lose: with no warning, and at most.
@@ -39,7 +39,9 @@ def heralded(
     if not causes:
         return rest
     if fixed is None:
-        raise bp.InputError("This call takes no measurement with select. Use bayes_sf.family.")
+        raise bp.InputError(
+            "This call does not allow a measurement with select. Use bayes_sf.family."
+        )
     if unknown := sorted(set().union(*(step.symbols for step in causes)) - fixed.keys()):
         raise bp.InputError(
             f"{unknown[0]} acts on light that later meets a measurement with select, so the chance "
@@ -71,7 +73,7 @@ def _split(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
 
 
 def _gaussian(steps: list[Step], size: int, fixed: Mapping[str, float], hbar: float) -> list[Step]:
-    run, dynes = Run(size, np.random.default_rng(0)), []
+    run, dynes = Sampler(size, np.random.default_rng(0)), []
     for step in steps:
         if step.name not in ("MeasureFock", "MeasureThreshold"):
             dynes.append(step)

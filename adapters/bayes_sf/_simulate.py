@@ -19,10 +19,10 @@ import strawberryfields as sf
 from ._emit import to_program
 from ._engine import checked_count
 from ._family import ProgramLike, fixed_values, free_names
-from ._number_basis.run import FockRun
+from ._number_basis.run import FockSampler
 from ._program.steps import NON_GAUSSIAN, Step, defaults_of, outcome_name, read_steps
 from ._simulator.register import most_lit
-from ._simulator.run import Run, as_samples
+from ._simulator.run import Sampler, as_samples
 
 _CHUNK = 25_000  # trials, for one or two modes
 
@@ -133,11 +133,11 @@ def _steps_of(program: sf.Program, strategy: bp.Strategy) -> list[Step]:
 
 def _runner(
     strategy: bp.Strategy, steps: Sequence[Step], modes: int, rng: np.random.Generator
-) -> Run | FockRun:
+) -> Sampler | FockSampler:
     family = strategy.problem.family
     if isinstance(family, bp.DensityFamily) and any(step.name in NON_GAUSSIAN for step in steps):
-        return FockRun(modes, max(family.dims or ()), rng)
-    return Run(modes, rng)
+        return FockSampler(modes, max(family.dims or ()), rng)
+    return Sampler(modes, rng)
 
 
 @one_thread()

@@ -71,7 +71,7 @@ def excess_over(bound: Bound, msl: float, error: float, what: str) -> float:
 def density_of(model: Model, term: Term) -> Density:
     marginal = model.marginals[term.column]
     if term.scoring.period:
-        raise InapplicableError("It is for losses on the line, not for the circular one.")
+        raise InapplicableError("It does not apply to the circular loss.")
     if not isinstance(marginal, Density):
         raise InapplicableError(
             f"It needs a density, and the prior of {term.name} is a list of points."

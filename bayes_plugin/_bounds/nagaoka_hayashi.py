@@ -34,7 +34,7 @@ def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) ->
     if count == 1:
         raise InapplicableError("For one parameter it is the SPM bound.")
     if not model.loss.is_square:
-        raise InapplicableError("It is for losses on the line, not for the circular one.")
+        raise InapplicableError("It does not apply to the circular loss.")
     spm = minimum()
     if spm.commute:
         return Value(spm.msl, spm.error, "the SPM operators commute, so it is their bound")

@@ -32,9 +32,9 @@ def closed_form(
         means: 2N SymPy expressions: all q, then all p.
         cov: The covariance, of shape (2N, 2N).
         prior: A `sympy.stats.Normal` or `Uniform` that has the parameter's name.
-        basis: One from `bp.basis`, or a list of Hermitian operators: polynomials in `bp.q` and
-            `bp.p`, or matrices. The identity is always included.
-        hbar: The value of ħ, or a symbol.
+        basis: `bp.basis.polynomial`, `bp.basis.homodyne`, or a list of Hermitian polynomials in
+            `bp.q` and `bp.p`. The identity is always included.
+        hbar: The value of ħ, as a number.
 
     Returns:
         The operator, the estimator and the loss as SymPy expressions.

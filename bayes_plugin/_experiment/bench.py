@@ -72,7 +72,8 @@ class Bench:
         for name in {*names} - {*self.of_family, *self._of_measurement, *self._of_cost}:
             family._require_argument(name, "control")
             raise InputError(
-                f"Nothing takes the control {name!r}. Give the family an argument of that name."
+                f"No function has an argument for the control {name!r}. Add one to the family, "
+                "the measurement or the cost."
             )
         self.has_warned = False  # one warning is enough for all the settings
         self._costs: dict[Setting, float] = {}

@@ -26,16 +26,16 @@ from .._threads import one_thread
 from .._warnings import warn
 from .bench import Bench, Cost, MeasurementLike
 from .controls import Settings, Value
-from .engine import Engine
-from .forecast import Forecaster, Plan, RunForecast, require_run_length, require_same_outcomes
+from .forecast import Forecaster, RunForecast, RunPlan, require_run_length, require_same_outcomes
 from .run import Run
 from .schedule import best_schedule
+from .shared_work import SharedWork
 from .tables import Outcomes
 from .track import Track, followed
 
 
 class Experiment:
-    r"""A bench that is built, with knobs that can change from shot to shot.
+    r"""An experiment of many shots, on a bench whose controls can change between shots.
 
     It analyses records, runs live, and forecasts whole runs. A live run takes the setting $s$ with
     the largest expected fall in the root of the posterior's loss $L$, for its cost $c$:
@@ -58,7 +58,7 @@ class Experiment:
             two shots, in its own units.
 
     Raises:
-        InputError: If nothing takes a control, or a cost is not positive.
+        InputError: If no function takes a control, or a cost is not positive.
         LimitError: If there are too many settings or parameters.
 
     Examples:
@@ -89,7 +89,7 @@ class Experiment:
                 prior = {name: as_prior(prior)}
         problem_of = partial(Problem, prior=prior, loss=loss, estimate=estimate, noise=noise)
         self._bench = Bench(family, measurement, problem_of, controls, cost, drift)
-        self._engine = Engine(self._bench)
+        self._work = SharedWork(self._bench)
 
     def problem(self, **settings: Value) -> Problem:
         """The problem of one shot at one setting, for `solve`, `optimum` and `bounds`.
@@ -130,7 +130,7 @@ class Experiment:
         Raises:
             InputError: If a sample is not valid, or a setting is missing or has the wrong length.
         """
-        return self._engine.posterior(
+        return self._work.posterior(
             self._bench.records(self._bench.batches(samples, settings, repeats))
         )
 
@@ -171,7 +171,7 @@ class Experiment:
         Raises:
             InputError: If the file exists.
         """
-        return Run(self._engine, path, resumes=False)
+        return Run(self._work, path, resumes=False)
 
     def resume(self, path: PathLike) -> Run:
         """Go on with a live run, and keep writing to its journal.
@@ -186,7 +186,7 @@ class Experiment:
             InputError: If this experiment would read the shots differently than the one that wrote
                 them. Its allowed values, cost and loss may differ.
         """
-        return Run(self._engine, path, resumes=True)
+        return Run(self._work, path, resumes=True)
 
     @one_thread()
     def forecast(
@@ -220,8 +220,8 @@ class Experiment:
             The mean loss, its standard error and more.
 
         Raises:
-            InputError: Unless exactly one of `shots` and `budget` is given, or the schedule's
-                length.
+            InputError: If the length of a run is missing, or is given twice. Give `shots`, a
+                `budget`, or a schedule with one value for each shot.
             LimitError: If the table of outcomes on nodes that resolve the posterior is too large.
         """
         outcomes, plan = self._planned(shots, budget, settings, whole(batch, "batch", 1))
@@ -237,11 +237,11 @@ class Experiment:
         bound = tightest_known(self._bench.first, max(int(plan.total / (price := costs.pop())), 1))
         if bound and bound.msl:
             excess_over(bound, found.msl, FORECAST_ERRORS * found.standard_error, "The forecast")
-        return replace(found, _floor=partial(self._engine.floor, price=price))
+        return replace(found, _floor=partial(self._work.floor, price=price))
 
     def _planned(
         self, shots: int | None, budget: float | None, settings: Settings | None, batch: int
-    ) -> tuple[Outcomes, Plan]:
+    ) -> tuple[Outcomes, RunPlan]:
         bench = self._bench
         lengths = bench.controls.lengths(settings)
         if shots is None and budget is None and lengths:
@@ -252,9 +252,10 @@ class Experiment:
         if settings is None:
             if total < bench.costs.min() and budget is not None:
                 raise InputError(
-                    f"The budget pays for no shot: the cheapest costs {bench.costs.min():g}."
+                    "The budget is too small for one shot: the cheapest costs "
+                    f"{bench.costs.min():g}."
                 )
-            return self._engine.outcomes, Plan(total, budget is not None, batch)
+            return self._work.outcomes, RunPlan(total, budget is not None, batch)
         rows = int(total) if budget is None else max(lengths, default=0)
         rows = rows or int(total / bench.cost(bench.controls.one(settings)) * (1 + 1e-12))
         require_run_length(rows)
@@ -263,8 +264,8 @@ class Experiment:
         if budget is not None:
             spent = np.cumsum(np.array([bench.cost(setting) for setting in distinct])[which])
             if not len(which := which[spent <= total * (1 + 1e-12)]):
-                raise InputError("The budget pays for no shot of this schedule.")
-        return Outcomes(bench, distinct), Plan(total, budget is not None, schedule=which)
+                raise InputError("The budget is too small for the first shot of this schedule.")
+        return Outcomes(bench, distinct), RunPlan(total, budget is not None, schedule=which)
 
     def _as_truth(self, truth: Experiment, outcomes: Outcomes) -> Outcomes:
         if not isinstance(truth, Experiment):
@@ -293,7 +294,7 @@ class Experiment:
         _limits.require(
             whole(shots, "shots", 1), _limits.RUN_SHOTS, "shots", "Repeat a shorter schedule."
         )
-        chosen, controls = best_schedule(self._engine.outcomes, int(shots)), self._bench.controls
+        chosen, controls = best_schedule(self._work.outcomes, int(shots)), self._bench.controls
         columns = zip(controls.names, zip(*controls.allowed, strict=True), strict=True)
         return {name: np.array(values)[chosen] for name, values in columns}
 

@@ -20,7 +20,7 @@ from .._warnings import warn
 from .bench import Bench
 from .choice import Targets
 from .grid import RESOLVED, Grid
-from .simulation import Finished, Simulation, Truths, Walk
+from .simulation import Finished, RunSimulator, Truths, Walk
 from .tables import CURE, Outcomes
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ _GRID_ERROR = 0.003  # the relative error that the grid of parameters and the ce
 _FINER = 0.95
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """What is to be simulated. Without a `schedule`, each setting is chosen as in a live run."""
 
     total: float  # shots, or a budget
@@ -64,7 +64,7 @@ class RunForecast:
     standard_error: float
     median: float
     coverage: float
-    _plan: Plan
+    _plan: RunPlan
     _curve: tuple[Array, Array, Array]
     _runs: int
     _floor: Callable[[Array], tuple[Array, Array, str] | None] | None = None
@@ -114,7 +114,7 @@ def require_run_length(shots: int) -> None:
 class Forecaster:
     """Simulates runs. `truth` makes the data and `outcomes` analyses them, at the same settings."""
 
-    def __init__(self, outcomes: Outcomes, truth: Outcomes, plan: Plan, seed: int) -> None:
+    def __init__(self, outcomes: Outcomes, truth: Outcomes, plan: RunPlan, seed: int) -> None:
         self._outcomes, self._truth, self._plan = outcomes, truth, plan
         self._bench, self._seeds = outcomes.bench, np.random.SeedSequence(seed)
         self._prices = np.array([self._bench.cost(setting) for setting in outcomes.settings])
@@ -138,8 +138,8 @@ class Forecaster:
         is_many = grid.size > 50 and self._bench.model.space.listed
         if is_many and np.median((weights**2).sum(axis=1)) > 0.2:
             warn(
-                "These posteriors are narrower than the spacing of the prior's points. If those "
-                "stand for a continuous prior, give that prior instead."
+                "These posteriors are narrower than the spacing of the prior's points. If the "
+                "points approximate a continuous prior, give that prior instead."
             )
 
     def _with_room(self, grid: Grid) -> Grid:
@@ -168,7 +168,7 @@ class Forecaster:
         marks = np.geomspace(min(self._costs.min(), plan.total), plan.total, _MARKS)
         self._grid, self._simulation = (
             grid,
-            Simulation(
+            RunSimulator(
                 grid.log_prior,
                 grid.shape,
                 tuple(
@@ -296,7 +296,7 @@ class Forecaster:
         ):
             warn(
                 f"The forecast is good only to {means[-1]:.3g} ± {errors[-1]:.1g}, since a few "
-                "runs hold most of the loss. Ask for more runs."
+                "runs cause most of the loss. Ask for more runs."
             )
         curve = self._simulation.marks, means, errors
         return RunForecast(

@@ -20,7 +20,7 @@ _BULK = 6.0  # in standard deviations of a normal prior with the same quantiles
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class GridAxis:
     """One axis, cut into `count` cells of similar prior weight. Only `indices` are in use."""
 
     space: Space  # of this parameter alone
@@ -48,15 +48,15 @@ class Axis:
     def is_listed(self) -> bool:
         return False
 
-    def refined(self, factor: int) -> "Axis":
+    def refined(self, factor: int) -> "GridAxis":
         indices = (factor * self.indices[:, None] + np.arange(factor)).ravel()
         return replace(self, count=factor * self.count, indices=indices)
 
-    def only(self, kept: Array) -> "Axis":
+    def only(self, kept: Array) -> "GridAxis":
         return replace(self, indices=self.indices[kept])
 
 
-class ListedAxis(Axis):
+class ListedAxis(GridAxis):
     """The points of a discrete prior, which may have several parameters."""
 
     @cached_property
@@ -75,7 +75,7 @@ class ListedAxis(Axis):
 
 
 @dataclass(frozen=True, eq=False)
-class DriftAxis(Axis):
+class DriftAxis(GridAxis):
     """One axis of equal cells. `count` of them span `start` to `end`, and more may lie outside.
 
     Between shots the parameter takes a normal step with sd `step`. It is reflected at the ends of a
@@ -148,7 +148,7 @@ class DriftAxis(Axis):
 class Grid:
     """Every combination of some axes' nodes. Weights are one list, with the last axis fastest."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[GridAxis, ...]
     space: Space
 
     @property
@@ -242,13 +242,13 @@ def grid_over(model: Model, steps: Array, counts: list[int]) -> Grid:
     if space.listed:
         return Grid((_listed(*space.listed),), space)
     circular = {term.column for term in model.loss.terms if term.scoring.period}
-    axes: list[Axis] = []
+    axes: list[GridAxis] = []
     for k, (marginal, count) in enumerate(zip(space.marginals, counts, strict=True)):
         own = Space((marginal,), space.span[k : k + 1])
         if isinstance(marginal, Points):
             axes.append(_listed(marginal.values[:, None], marginal.weights))
         elif not steps[k]:
-            axes.append(Axis(own, count, np.arange(count)))
+            axes.append(GridAxis(own, count, np.arange(count)))
         else:
             assert isinstance(marginal, Density)
             start, end = np.where(

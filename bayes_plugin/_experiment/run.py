@@ -14,8 +14,8 @@ from .._measurement.shots import Batch
 from .._results.posterior import Posterior
 from .belief import Belief, DriftingBelief
 from .controls import Setting, Settings, Value
-from .engine import Engine
 from .run_journal import RunJournal
+from .shared_work import SharedWork
 
 
 class Run:
@@ -29,8 +29,8 @@ class Run:
         cost: The sum of their costs.
     """
 
-    def __init__(self, engine: Engine, path: PathLike | None, *, resumes: bool) -> None:
-        self._engine, self._bench = engine, engine.bench
+    def __init__(self, work: SharedWork, path: PathLike | None, *, resumes: bool) -> None:
+        self._work, self._bench = work, work.bench
         self._batches: list[tuple[Setting, Batch]] = []
         self._asked: tuple[Setting, int] | None = None
         self._posterior: Posterior | None = None
@@ -49,7 +49,7 @@ class Run:
     @cached_property
     def _belief(self) -> Belief | DriftingBelief:
         kind = DriftingBelief if self._bench.steps.any() else Belief
-        return kind(self._engine.live_tables, self._batches.copy)
+        return kind(self._work.live_tables, self._batches.copy)
 
     def ask(self, shots: int = 1) -> dict[str, Value]:
         """Choose the setting that is expected to lower the error most for its cost.
@@ -120,7 +120,7 @@ class Run:
     def posterior(self) -> Posterior:
         """After all the shots so far, with every check of the data. It takes longer than a step."""
         if self._posterior is None:
-            self._posterior = self._engine.posterior(self._bench.records(self._batches))
+            self._posterior = self._work.posterior(self._bench.records(self._batches))
         return self._posterior
 
     def __repr__(self) -> str:

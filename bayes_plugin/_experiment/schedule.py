@@ -7,7 +7,7 @@ from .._numerics.rules import pick
 from .._numerics.ties import first_largest
 from .._text.progress import progress
 from .choice import Targets
-from .forecast import Forecaster, Plan
+from .forecast import Forecaster, RunPlan
 from .tables import Outcomes
 
 _BLOCKS = 40  # the shots are split into this many blocks, and each block gets one setting
@@ -26,7 +26,7 @@ def best_schedule(outcomes: Outcomes, shots: int) -> Array:
     even = interleaved(np.diff(np.round(np.linspace(0, shots, count + 1))))
     if count == 1:
         return even
-    forecaster = Forecaster(outcomes, outcomes, Plan(shots, False, schedule=even), 0)
+    forecaster = Forecaster(outcomes, outcomes, RunPlan(shots, False, schedule=even), 0)
     candidates = [interleaved(counts) for counts in _designed(forecaster, shots)] + [even]
     losses = [forecaster.mean_loss(one, _RUNS) for one in progress(candidates, "Ranking schedules")]
     return candidates[first_largest(-np.array(losses))]

@@ -22,7 +22,7 @@ _LIVE_NUMBERS = 5_000_000
 _FLOOR_POINTS = 5  # the lower bound in a forecast's plot is computed at this many points
 
 
-class Engine:
+class SharedWork:
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
 

@@ -50,7 +50,7 @@ class Finished(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class RunSimulator:
     """Runs that end when their cost reaches the last of the `marks`. Each mark records the loss.
 
     A `schedule` fixes the setting of each shot. The recorded loss is the posterior's own, which is
@@ -80,7 +80,7 @@ class Simulation:
 
 class _Runs:
     def __init__(
-        self, plan: Simulation, truths: Truths, places: Array, rng: np.random.Generator
+        self, plan: RunSimulator, truths: Truths, places: Array, rng: np.random.Generator
     ) -> None:
         self._plan, self._truths, self._places, self._rng = plan, truths, places.astype(float), rng
         count = len(places)

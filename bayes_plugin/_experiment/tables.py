@@ -27,7 +27,7 @@ _NUMBERS = "numbers in the table of outcomes"
 CURE = "Allow fewer settings, narrow the prior, or fix a parameter."
 
 
-class Table(NamedTuple):
+class ChanceTable(NamedTuple):
     """`logs[setting, cell, node]`. Settings with fewer cells are padded with impossible ones."""
 
     logs: Array
@@ -76,7 +76,7 @@ class Outcomes:
         """The numbers that a table holds for each node."""
         return len(self.cells) * max(len(cells.outcomes) for cells in self.cells)
 
-    def table(self, points: Array, of: "Outcomes | None" = None) -> Table:
+    def table(self, points: Array, of: "Outcomes | None" = None) -> ChanceTable:
         """The cells' chances. With `of`, the likelihoods of another experiment's cells."""
         _limits.require(
             len(points) * (of or self).size,
@@ -97,7 +97,7 @@ class Outcomes:
             shot.apparatus.analog.sum() * (not c.sampled)
             for shot, c in zip(self.shots, self.cells, strict=True)
         ]
-        return Table(_stacked(parts, np.log(TINY)), np.array(readings))
+        return ChanceTable(_stacked(parts, np.log(TINY)), np.array(readings))
 
     def first_grid(self, fewest: int = 0) -> Grid:
         """Fine enough that the chances change little between nodes, at every setting."""

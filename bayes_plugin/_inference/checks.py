@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
-class Fit(Protocol):
+class FittedPosterior(Protocol):
     """What the checks need of a posterior."""
 
     @property
@@ -58,10 +58,10 @@ class Fit(Protocol):
     @property
     def spreads(self) -> dict[str, float]: ...
     def shift(self, change: Callable[[Array], Array], /) -> float: ...
-    def with_records(self, records: Sequence[Record], /) -> "Fit": ...
+    def with_records(self, records: Sequence[Record], /) -> "FittedPosterior": ...
 
 
-def check(inference: Fit, row_names: Callable[[int], str]) -> Verdict:
+def check(inference: FittedPosterior, row_names: Callable[[int], str]) -> Verdict:
     """Impossible shots are left out of the other tests, since they would make all of them fail."""
     records = inference.records
     if not records:
@@ -91,7 +91,7 @@ def outlier_note(rows: Array, row_names: Callable[[int], str], moved: float | No
     more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
     effect = "" if moved is None else f" They move the estimate by {moved:.2g} standard deviations."
     return (
-        f"The model cannot have made {len(rows):,} of the shots: {named}{more}.{effect} Nothing "
+        f"The model cannot explain {len(rows):,} of the shots: {named}{more}.{effect} Nothing "
         "was dropped. If they are glitches, remove the rows in posterior.outliers "
         "(--drop-outliers on the command line)."
     )
@@ -127,7 +127,7 @@ def _each_shot(record: Record, points: Array) -> Array:
     )
 
 
-def _without_outliers(inference: Fit) -> tuple[Fit, Array]:
+def _without_outliers(inference: FittedPosterior) -> tuple[FittedPosterior, Array]:
     """Remove outliers, the worst first. One can move the estimate so that good shots look bad."""
     records, fit = inference.records, inference
     places = np.concatenate([batch.places for _, batch in records])
@@ -148,7 +148,7 @@ def _without_outliers(inference: Fit) -> tuple[Fit, Array]:
     return (fit if len(outliers) <= most else inference), outliers
 
 
-def _misfits(inference: Fit, widths: Sequence[Array]) -> bool:
+def _misfits(inference: FittedPosterior, widths: Sequence[Array]) -> bool:
     pairs = sorted(zip(inference.records, widths, strict=True), key=lambda p: -p[0].batch.shots)
     p_values = [
         batch.apparatus.misfit(
@@ -160,7 +160,7 @@ def _misfits(inference: Fit, widths: Sequence[Array]) -> bool:
     return min(p_values) * len(p_values) < FALSE_ALARMS
 
 
-def _rounding_notes(inference: Fit, widths: Sequence[Array]) -> list[str]:
+def _rounding_notes(inference: FittedPosterior, widths: Sequence[Array]) -> list[str]:
     rounded = [
         (record, own) for record, own in zip(inference.records, widths, strict=True) if own.any()
     ]
@@ -182,7 +182,7 @@ def _rounding_notes(inference: Fit, widths: Sequence[Array]) -> list[str]:
     ]
 
 
-def _order_notes(inference: Fit, row_names: Callable[[int], str]) -> list[str]:
+def _order_notes(inference: FittedPosterior, row_names: Callable[[int], str]) -> list[str]:
     records, space = inference.records, inference.density.space
     places = np.concatenate([batch.places for _, batch in records])
     if len(places) < order_checks.FEWEST_SHOTS or any(_has_no_order(batch) for _, batch in records):
@@ -267,7 +267,7 @@ def order_notes(
     return list(notes.values())
 
 
-def _model_notes(inference: Fit) -> list[str]:
+def _model_notes(inference: FittedPosterior) -> list[str]:
     """Check the model near the estimate, where its cutoff may be worse than over the prior."""
     model, (shot, batch) = inference.model, inference.records[0]
     notes = []

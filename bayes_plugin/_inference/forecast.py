@@ -181,7 +181,8 @@ def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
         )
     if model.space.listed and model.steady._is_posterior and forecast.msl < 0.1 * model.prior_msl:
         return (
-            "The prior is only a list of points, which so many shots tell apart. Give its density."
+            "The prior is a list of points, and so many shots can tell them apart. Give a "
+            "continuous prior instead."
         )
     if forecast.standard_error - unseen_loss(model) > _QUIET * forecast.msl + unseen_loss(model):
         return (

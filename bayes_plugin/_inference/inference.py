@@ -105,7 +105,7 @@ class Inference:
                 break
             self.likelihood = finer
         else:
-            warn("The likelihood is too sharp for so long a record. Analyse it in shorter parts.")
+            warn("The record is too long for so sharp a likelihood. Analyse it in shorter parts.")
         return self.density
 
     def with_records(self, records: Sequence[Record]) -> "Inference":
@@ -218,13 +218,14 @@ class Inference:
         tables = [m for m in self._on_the_line.values() if isinstance(m, Tabulated)]
         if any(table.mass_at_poles > 1e-4 for table in tables):
             notes.append(
-                "Part of the posterior is narrower than floats can resolve, so it is rough. "
-                "Truncate the prior short of its poles, or shift the parameter towards 0."
+                "Part of the posterior is narrower than floating-point numbers can resolve, so "
+                "it is inaccurate. Truncate the prior short of its poles, or shift the parameter "
+                "towards 0."
             )
         if self._is_narrower_than_its_points():
             notes.append(
-                "The posterior is narrower than the spacing of the prior's points. If they stand "
-                "for a continuous prior, give that prior instead."
+                "The posterior is narrower than the spacing of the prior's points. If the points "
+                "approximate a continuous prior, give that prior instead."
             )
         return notes
 

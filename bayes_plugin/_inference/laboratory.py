@@ -27,7 +27,7 @@ from .likelihood import Likelihood, Record
 _STEP = 0.01  # outcomes are changed by at most this, so that the estimate responds linearly
 
 
-class Reading(NamedTuple):
+class CalibratedBatch(NamedTuple):
     """A batch, and the number of vacuum shots that calibrated it."""
 
     batch: Batch
@@ -42,7 +42,7 @@ def read_batch(
     angles: ArrayLike | None = None,
     repeats: ArrayLike | None = None,
     vacuum: ArrayLike | None = None,
-) -> Reading:
+) -> CalibratedBatch:
     outcomes, kept = _unmasked_outcomes(measurement, samples, hbar)
     log_unit, vacuum_shots = measurement.log_unit(hbar), 0
     if np.ma.is_masked(angles) or np.ma.is_masked(repeats):
@@ -66,7 +66,7 @@ def read_batch(
     counts = None if repeats is None else checked_repeats(repeats, len(outcomes))
     batch = Batch(measurement, outcomes, counts, log_unit=log_unit, length=len(outcomes))
     kept &= batch.counts > 0
-    return Reading(batch if kept.all() else batch.only(kept), vacuum_shots)
+    return CalibratedBatch(batch if kept.all() else batch.only(kept), vacuum_shots)
 
 
 def _unmasked_outcomes(
@@ -83,7 +83,7 @@ def _unmasked_outcomes(
     )
 
 
-def warn_of_calibration(inference: Inference, reading: Reading) -> None:
+def warn_of_calibration(inference: Inference, reading: CalibratedBatch) -> None:
     """Warn if the statistical error of the vacuum calibration moves the estimate noticeably."""
     batch, shots = reading
     if not (shots and inference.records):
@@ -99,9 +99,9 @@ def warn_of_calibration(inference: Inference, reading: Reading) -> None:
             shifts.append(_response(inference, change))
     if (shift := math.hypot(*shifts)) > TOLERATED:
         warn(
-            f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate "
-            f"by about {shift:.2g} times the standard deviation, which omits that error. Take "
-            f"{1.5 * shots * (shift / TOLERATED) ** 2:,.0f} vacuum shots or more."
+            f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate by "
+            f"about {shift:.2g} times the standard deviation, which does not include that error. "
+            f"Take {1.5 * shots * (shift / TOLERATED) ** 2:,.0f} vacuum shots or more."
         )
 
 
@@ -169,7 +169,7 @@ def _turns(measurement: Apparatus, angles: ArrayLike, shots: int) -> Array:
     detectors = measurement.detectors if isinstance(measurement, Circuit) else ()
     own = {k: d.angle for k, d in enumerate(detectors) if isinstance(d, HomodyneDetector)}
     if not own:
-        raise InputError("angles are for homodyne detectors of fixed angle, and there is none.")
+        raise InputError("angles needs a homodyne detector, and this measurement has none.")
     turns = np.zeros((shots, len(detectors)))
     turns[:, list(own)] = _checked_angles(angles, shots, len(own)) - list(own.values())
     return turns
@@ -187,7 +187,7 @@ def _checked_angles(angles: ArrayLike, shots: int, detectors: int) -> Array:
     widest = float(np.abs(given).max(initial=0))
     ends_a_turn = np.isclose(widest, [90, 180, 360], rtol=0.03).any()
     if 20 <= widest <= 720 and (ends_a_turn or np.all(4 * given % 1 == 0)):
-        warn(f"The angles reach {widest:.4g}, like degrees. They are read as radians.")
+        warn(f"The angles reach {widest:.4g}, so they may be degrees. They are read as radians.")
     return np.broadcast_to(given, (shots, detectors))
 
 

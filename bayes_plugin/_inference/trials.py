@@ -15,7 +15,7 @@ from .simulated_records import SimulatedRecords
 _ENOUGH_ON_A_LINE, _ENOUGH_SCATTERED = 4.0, 100.0
 # The most other peaks that are searched, for one parameter and for several.
 _MOST_STARTS = {True: 40, False: 6}
-_HOPELESS = 30.0  # ignore peaks whose log density is this far below the true value's
+_NEGLIGIBLE = 30.0  # ignore peaks whose log density is this far below the true value's
 _DIFFERENCE = 1e-5  # in prior sds: the step for the Fisher information
 _BINS = 16  # a posterior's shape is judged in this many bins, each half a standard deviation wide
 # A posterior has separate peaks if the width from its entropy is under this share of its sd.
@@ -122,7 +122,7 @@ class Simulator:
         # An upper bound on a peak between the points: their highest value plus their range.
         ceilings = 2 * heights - logs[owners[:, None], cloud.neighbours[places]].min(axis=1)
         order = np.lexsort((-heights, owners))
-        order = order[ceilings[order] > at_truth[owners[order]] - _HOPELESS]
+        order = order[ceilings[order] > at_truth[owners[order]] - _NEGLIGIBLE]
         owners, starts, heights = owners[order], cloud.coordinates[places[order]], heights[order]
         most, rank = (
             _MOST_STARTS[cloud.size == 1],

@@ -14,7 +14,7 @@ from .apparatus import Apparatus
 from .circuit import Circuit
 from .detectors.detector import Detector
 from .discrete import Projective
-from .picture import draw_circuit
+from .picture import plot_in_phase_space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +138,7 @@ class OpticalMeasurement(Measurement):
             The axes.
         """
         modes = self.after.modes if self.after else max(self.modes, default=0) + 1
-        return draw_circuit(self._apparatus.placed(modes), self._model, ax)
+        return plot_in_phase_space(self._apparatus.placed(modes), self._model, ax)
 
     @classmethod
     def _shows(cls, apparatus: Apparatus) -> bool:

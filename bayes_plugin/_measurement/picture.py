@@ -18,7 +18,7 @@ _QUANTILES = np.linspace(0.02, 0.98, 9)
 _GRID = 241
 
 
-def draw_circuit(circuit: Circuit, model: Model | None, ax: "Axes | None") -> "Axes":
+def plot_in_phase_space(circuit: Circuit, model: Model | None, ax: "Axes | None") -> "Axes":
     ax, after, detector = axes_or_new(ax), circuit.after, circuit.detectors[0]
     matrix, shift = np.eye(2), np.zeros(2)
     if after:

@@ -24,7 +24,7 @@ _ABOVE_THE_CUTOFF = 1e-6
 
 
 class Elements(Discrete):
-    why_not_runnable = "it is given by its operators, which say nothing of a circuit."
+    why_not_runnable = "it is given only by its operators, which do not define a circuit."
 
     def __init__(self, elements: Array, dims: tuple[int, ...]) -> None:
         self.elements, self.dims, self.count = elements, dims, len(elements)
@@ -132,7 +132,7 @@ def checked_elements(matrices: Sequence[Array]) -> Array:
     if fault > _TOLERANCE:
         raise InputError(
             f"The elements are not complete: their sum misses the identity by {fault:.2g}. Add the "
-            "missing outcome, or let the last element be the identity less the others."
+            "missing outcome, or let the last element be the identity minus the others."
         )
     root = matrix_function(stack.sum(axis=0), lambda total: total**-0.5)
     return np.asarray(root @ stack @ root)

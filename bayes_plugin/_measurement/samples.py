@@ -20,7 +20,7 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
         table = table.reshape((-1, 1) if columns == 1 else (1, -1))
     if table.ndim != 2 or table.shape[1] != columns:
         raise InputError(
-            f"The samples must have one row a shot and {columns} column(s), one for "
+            f"The samples must have one row for each shot and {columns} column(s), one for "
             f"{each}, not the shape {table.shape}."
         )
     reject(~np.isfinite(table).all(axis=1), table, "is not finite")

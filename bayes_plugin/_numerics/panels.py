@@ -65,7 +65,7 @@ def resolve(
     def is_rough(low: Array, high: Array, parents: Array) -> Array:
         nonlocal owners, totals, values, is_exact
         if len(low) > _MOST_PANELS + 100 * count:
-            raise ConvergenceError("The posterior has too much structure. Narrow the prior.")
+            raise ConvergenceError("The posterior has too many narrow features. Narrow the prior.")
         owners, points = owners[parents], panel_rule(low, high, ORDER)[0]
         is_exact, inherited = is_exact[parents], values[parents]
         values = np.empty((len(points), ORDER))

@@ -31,7 +31,7 @@ def decompose(matrix: Array, shift: Array, read: Sequence[int]) -> tuple[list[In
         if _agree(multiplied(gates + last, modes), (matrix, shift), quadratures(read, modes)):
             return gates, phases
     raise ConvergenceError(
-        "The gates do not multiply back to the unitary. Its squeezing is too strong for double "
+        "The unitary cannot be split into gates accurately. Its squeezing is too strong for double "
         "precision: use less."
     )
 

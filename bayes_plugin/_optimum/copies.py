@@ -32,7 +32,7 @@ _QUICK_WIDTHS = 400  # up to this many widths, a purified probe gives a bound in
 
 
 def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) -> Minimum:
-    """`floor` gives a lower bound, to put in the error message if the optimum is out of reach."""
+    """`floor` gives a lower bound, for the error message if the optimum is too large."""
     if is_linear_gaussian(model):
         brighter = Model(_Gathered(model, shots), model.steady, model.loss, model.noise)
         return CopiesMinimum(model, "exact", Projected(brighter, FullBasis(1)))
@@ -102,6 +102,9 @@ def _reached(model: Model, shots: int) -> float:
 
 def checked_copies(shots: int) -> int:
     _limits.require(
-        whole(shots, "shots", 1), _limits.COPIES, "shots", "Scale a smaller one as 1/shots."
+        whole(shots, "shots", 1),
+        _limits.COPIES,
+        "shots",
+        "Ask for fewer, and scale the loss as 1/shots.",
     )
     return int(shots)

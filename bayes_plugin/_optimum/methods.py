@@ -77,7 +77,7 @@ def purified_bound(model: Model, shots: int) -> float:
 
     def compute(ensemble: Ensemble, level: int) -> Attempt:
         if len(ensemble.weights) > _MOST_BOUNDING_NODES and level > 1:
-            raise LimitError("A bound is not worth more nodes.")
+            raise LimitError("More nodes would take too long for a bound.")
         return by_overlaps(route_for(ensemble.states).purified, shots)(ensemble, level)
 
     with held_warnings(), suppress(BayesError), limited_to(_BOUNDING_OPERATIONS):
@@ -88,8 +88,8 @@ def purified_bound(model: Model, shots: int) -> float:
 
 def out_of_reach(reason: BayesError, lower: float, upper: float, source: str) -> LimitError:
     error = LimitError(
-        f"The optimum of this family is out of reach. {reason} It lies between {lower:.6g} and "
-        f"{upper:.6g} ({source})."
+        f"The optimum of this family is too large to compute. {reason} It lies between "
+        f"{lower:.6g} and {upper:.6g} ({source})."
     )
     error.bounds = lower, upper
     return error

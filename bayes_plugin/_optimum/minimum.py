@@ -58,7 +58,7 @@ class Minimum:
 
     def _no_operator(self) -> NotRunnableError:
         return NotRunnableError(
-            "The SPM operator of this Gaussian family is no finite matrix or polynomial. "
+            "The SPM operator of this Gaussian family is not a finite matrix or a polynomial. "
             "Use bp.project, bp.solve, or bayes_qutip.reference for a truncated one."
         )
 

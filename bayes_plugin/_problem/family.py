@@ -149,7 +149,7 @@ class Family(ABC):
         except TypeError:
             return False
 
-    def _require_namesakes(self, names: Sequence[str]) -> None:
+    def _require_same_places(self, names: Sequence[str]) -> None:
         """Refuse to match by order if a parameter would go to the argument named for another."""
         if self.parameters is not None or self._takes_by_name(names):
             return
@@ -162,12 +162,13 @@ class Family(ABC):
         arguments = self._signature.parameters.values()
         own = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
         for place, name in enumerate(names):
-            namesakes = [name] if name in own else [a for a in own if a.lower() == name.lower()]
-            if namesakes and place not in map(own.index, namesakes):
+            matches = [name] if name in own else [a for a in own if a.lower() == name.lower()]
+            if matches and place not in map(own.index, matches):
                 raise InputError(
-                    f"The function takes ({', '.join(own)}), so {', '.join(names)} would go by "
-                    f"position, and {name} not to {namesakes[0]}. Use the function's own names, "
-                    "and fix its other arguments with a lambda."
+                    f"The function takes ({', '.join(own)}), but the names given are "
+                    f"({', '.join(names)}). Matched in order, {name} would not go to the argument "
+                    f"{matches[0]}. Use the function's own names, and fix its other arguments "
+                    "with a lambda."
                 )
 
     def _one_point(self, theta: tuple[float, ...], named: Mapping[str, float]) -> Values:
@@ -176,7 +177,7 @@ class Family(ABC):
         if set(point) != set(self.parameters or point) or len(theta) > len(names) or not point:
             raise InputError(f"Give one value for each parameter: {', '.join(names) or 'theta'}.")
         if named and list(named) != ["theta"]:
-            self._require_namesakes(list(point))
+            self._require_same_places(list(point))
         return {name: np.array([number(value, name)]) for name, value in point.items()}
 
 

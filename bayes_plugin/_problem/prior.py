@@ -139,14 +139,16 @@ class Distribution(Protocol):
     def cdf(self, x: Any, /) -> Any: ...
 
 
-class Belief(Protocol):
+class HasPrior(Protocol):
     """A posterior."""
 
     @property
     def as_prior(self) -> Prior: ...
 
 
-PriorLike: TypeAlias = Prior | Distribution | Belief | Mapping[str, Prior | Distribution | Belief]
+PriorLike: TypeAlias = (
+    Prior | Distribution | HasPrior | Mapping[str, Prior | Distribution | HasPrior]
+)
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 

@@ -90,7 +90,7 @@ class Problem:
             len(names), _limits.PARAMETERS, "parameters and noises", "Fix some of them."
         )
         if isinstance(prior, Mapping) or names != ("theta",):
-            family._require_namesakes(names)
+            family._require_same_places(names)
         self.estimated = _estimated(estimate, self.prior.names)
         self.losses = _losses(loss, tuple(self.estimated))
         joint = JointLoss(self.prior, self.losses, self.estimated)

@@ -143,7 +143,7 @@ class PolynomialSolution(Solution):
         if len(symbols) > 1 and not self.commute():
             return "the parameters' operators do not commute, so no one measurement gives them all."
         if degree_of(symbols) > 2:
-            return "the operator is no function of commuting quadratures, nor of photon numbers."
+            return "the operator is not a function of commuting quadratures or of photon numbers."
         return (
             "the quadratic operator is hyperbolic (like p^2 - q^2) or parabolic (like p^2 + q), "
             "so no Gaussian unitary turns it into photon numbers or commuting quadratures."

@@ -21,18 +21,19 @@ class ArrayFile:
         tables = {name: array for name, array in tables.items() if array.size > 1} or tables
         self.passed_over = [f"the entry {name[:30]!r}" for name in arrays if name not in tables]
         if not tables:
-            raise InputError("it holds no array of numbers, with one row a shot.")
+            raise InputError("it holds no array of numbers, with one row for each shot.")
         for name, array in tables.items():
             is_one_line = array.shape[:-1] == (1,) and is_line_of_shots(array[0], line_width)
             table = np.asarray(array).reshape(array.size if is_one_line else len(array), -1)
             if needed and has_channels_in_rows(*table.shape, needed):
                 warn(
                     f"Its table has {len(table)} rows and {table.shape[1]:,} columns, so it was "
-                    "transposed: each row was read as a column. Save one row a shot to settle it."
+                    "transposed: each row was read as a column. To be sure, save the file with "
+                    "one row for each shot."
                 )
                 table = table.T
             _limits.require(len(table), _limits.RECORD_ROWS, "rows", "Split the file.")
-            cure = "Save one row a shot: this array may need transposing."
+            cure = "Save one row for each shot: this array may need transposing."
             _limits.require(table.shape[1], 2 * _limits.MODES, "columns", cure)
             for values in table.T:
                 self.columns.append(Column(len(self.columns), (name,) if name else ()))

@@ -72,9 +72,9 @@ def choose(previews: dict[Column, Array], widths: list[int] | None, asked: Colum
         hints = [f"{listing(rising)} rises like an index"] * bool(rising)
         hints += [f"if {c} holds {what}, {cure}" for c, what, cure in _settings(columns)[:1]]
         raise InputError(
-            f"the strategy needs {sum(widths or [1])} real column(s), with one row a shot, and the "
-            f"numeric ones are {'; '.join([listing(columns), *hints])}. Choose with --column "
-            "(column= in Python)."
+            f"the strategy needs {sum(widths or [1])} real column(s), with one row for each shot, "
+            f"and the numeric ones are {'; '.join([listing(columns), *hints])}. Choose with "
+            "--column (column= in Python)."
         )
     if asked is None:
         for column in columns:
@@ -175,8 +175,8 @@ def _require_clock(
         f"the rows are a histogram, {AS_HISTOGRAM}" if tallies else f"it is an angle, {AS_ANGLES}"
     )
     warn(
-        f"Column {column} only rises, and was passed over as an index or a time. If {cure}. "
-        "Choose with --column (column= in Python) to settle it."
+        f"Column {column} only rises, and was skipped as an index or a time. If {cure}. "
+        "Choose with --column (column= in Python) to be sure."
     )
 
 

@@ -94,7 +94,7 @@ def _delimiter(head: list[Line], bulk: list[str], analog: bool, decimal: str | N
     if any(re.fullmatch(r"[^\d,][^,]*,\S[^,]*", text) for _, text in head):  # two names
         return ","
     raise InputError(
-        f"the comma in {bulk[0]!r} may be a decimal mark or divide two columns. Settle it with "
+        f"the comma in {bulk[0]!r} may be a decimal mark or divide two columns. Say which with "
         "--decimal , or --decimal . (decimal= in Python)."
     )
 
@@ -155,8 +155,8 @@ def _require_clear_start(
         return
     number, text = doubtful
     raise InputError(
-        f"line {number}, {text[:60]!r}, may be a shot or {other}. Settle it with "
-        f"--skip-rows {number - 1} or --skip-rows {number} (skip_rows= in Python)."
+        f"line {number}, {text[:60]!r}, may be a shot or {other}. Say which with --skip-rows "
+        f"{number - 1} or --skip-rows {number} (skip_rows= in Python)."
     )
 
 
@@ -177,8 +177,8 @@ def _settle_start(
         if (after_header and any(map(is_numeric, above))) or decimals or labels & set(above):
             number, text = head[start - 1]
             warn(
-                f"line {number}, {text[:60]!r}, was passed over as a title, but may be a broken "
-                f"shot. Mend it, or settle it with --skip-rows {number} (skip_rows= in Python)."
+                f"line {number}, {text[:60]!r}, was skipped as a title, but may be a broken "
+                f"shot. Correct it, or confirm with --skip-rows {number} (skip_rows= in Python)."
             )
     elif len(rest) > 2 and _may_be_names(first, rest, numeric, analog):
         # A row of whole numbers above many rows of decimals is unlikely to be a shot.
@@ -188,7 +188,7 @@ def _settle_start(
         number, text = head[start]
         taken, other = ("a header", "a shot") if is_header else ("a shot", "a header")
         warn(
-            f"line {number}, {text[:60]!r}, was read as {taken}, but may be {other}. Settle it "
+            f"line {number}, {text[:60]!r}, was read as {taken}, but may be {other}. Say which "
             f"with --skip-rows {number - 1} or --skip-rows {number} (skip_rows= in Python)."
         )
         return is_header
@@ -224,11 +224,9 @@ def _warn_of_text(rows: list[list[str]], numeric: list[int]) -> None:
             continue
         shown = " and ".join(repr(word[:20]) for word in sorted(words)[:2])
         if 2 * sum(is_numeric(w) or bool(_WITH_UNIT.fullmatch(w)) for w in words) > len(words):
-            warn(
-                f"Column {k} was passed over as text, but holds {shown}. Leave only numbers in it."
-            )
+            warn(f"Column {k} was skipped as text, but holds {shown}. Leave only numbers in it.")
         elif len(words) <= _MOST_SETTINGS and any(map(_SETTING.fullmatch, words)):
             warn(
-                f"Column {k} was passed over as text, but holds {shown}. If those are different "
+                f"Column {k} was skipped as text, but holds {shown}. If those are different "
                 "settings, split the file: all rows were read as shots of one measurement."
             )

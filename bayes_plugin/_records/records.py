@@ -95,7 +95,9 @@ def read_columns(
             records = _read(source, strategy, column, settings)
         except SampleError as error:
             place = source.place(error.shot)
-            raise InputError(f"{file}: {place}: {error.reason}. Mend or remove that row.") from None
+            raise InputError(
+                f"{file}: {place}: {error.reason}. Correct or remove that row."
+            ) from None
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
         except OSError as error:

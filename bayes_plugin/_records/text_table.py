@@ -126,7 +126,7 @@ class TextTable:
         first_is_text = 0 not in self._layout.numeric
         if is_comment(text) and first_is_text and self._is_shot(text):
             warn(
-                f"line {number} starts like a comment and was passed over, but may be a shot. "
+                f"line {number} starts like a comment and was skipped, but may be a shot. "
                 "Quote its first cell, or remove the line."
             )
 
@@ -151,7 +151,7 @@ def _check_summaries(rows: list[Line], layout: Layout) -> None:
     numbers = list(dict.fromkeys(number for number, _ in labelled))
     if not 0 < len(numbers) <= max(1, _FEW_ROWS * len(rows)):
         return
-    doubt = "line {} is labelled {!r}, so it may sum up the shots.".format(*labelled[0])
+    doubt = "line {} is labelled {!r}, so it may be a total and not a shot.".format(*labelled[0])
     if numbers == [number for number, _ in rows[-len(numbers) :]]:
         raise InputError(f"{doubt} Remove the row, or change its label.")
     warn(f"{doubt} It was read as a shot.")
@@ -189,7 +189,7 @@ def _scan(file: Path) -> tuple[str, bool]:
                 max(feeds, returns), _limits.RECORD_ROWS, "rows or more", "Split the file."
             )
             if len(block) == _BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
-                raise InputError("it has a very long line. Write one shot a line.")
+                raise InputError("it has a very long line. Write each shot on its own line.")
             has_quotes |= b'"' in block
             block = stream.read(_BLOCK_BYTES)
     if encoding == "utf-8" and "\ufffd" in head.decode(errors="replace")[:-1]:
@@ -221,7 +221,7 @@ def _row(
     if strict and (ragged or any(cells[layout.width :]) or len(cells) <= max(layout.numeric)):
         raise InputError(
             f"line {number} has {len(cells)} cell(s) where the others have {layout.width}: "
-            f"{text[:60]!r}. Mend it or, if it is a title, pass --skip-rows {number}."
+            f"{text[:60]!r}. Correct it or, if it is a title, pass --skip-rows {number}."
         )
     values: list[complex] = []
     for column in columns:
@@ -238,6 +238,8 @@ def _row(
             header = f", or pass --skip-rows {number} if it is a header" * (
                 number == layout.first_line
             )
-            raise InputError(f"line {number}: column {column} {found}. Mend or remove it{header}.")
+            raise InputError(
+                f"line {number}: column {column} {found}. Correct or remove it{header}."
+            )
         values.append(np.nan)
     return values

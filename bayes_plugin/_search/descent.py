@@ -29,12 +29,14 @@ def descend(
         step = -apply(inverse_hessians[active], slope)
         longest = settings.LONGEST_STEP * np.sqrt(1 + np.abs(x[active]))
         step *= (shares[active] / np.maximum((np.abs(step) / longest).max(axis=1), 1))[:, None]
-        hoped = (step * slope).sum(axis=1)
+        predicted = (step * slope).sum(axis=1)
         new_loss, new_slope = objective(x[active] + step, active)
         gained = loss - new_loss
-        taken = gained > -settings.SUFFICIENT_DECREASE * hoped
+        taken = gained > -settings.SUFFICIENT_DECREASE * predicted
         # If a step did not lower the loss, try the minimum of the parabola through it.
-        bottom = np.nan_to_num(hoped / np.minimum(2 * (gained + hoped), -TINY)).clip(0.1, 0.5)
+        bottom = np.nan_to_num(predicted / np.minimum(2 * (gained + predicted), -TINY)).clip(
+            0.1, 0.5
+        )
         shares[active] = np.where(taken, 1, shares[active] * bottom)
         moved = active[taken]
         inverse_hessians[moved] = _updated(
@@ -42,7 +44,7 @@ def descend(
         )
         x[moved] += step[taken]
         losses[moved], slopes[moved] = new_loss[taken], new_slope[taken]
-        idle[active] = (idle[active] + 1) * (-hoped < tolerance(losses.min()))
+        idle[active] = (idle[active] + 1) * (-predicted < tolerance(losses.min()))
         active = active[idle[active] < 3]
         if not len(active):
             break

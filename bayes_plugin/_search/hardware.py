@@ -64,7 +64,9 @@ class Hardware:
             "max_photons": None if photons is None else whole(photons, "max_photons"),
             "stages": whole(self.stages, "stages", 1),
         }
-        _limits.require(self.stages, _limits.STAGES, "stages", "Few problems gain from over 16.")
+        _limits.require(
+            self.stages, _limits.STAGES, "stages", "Use fewer: more than 16 rarely help."
+        )
         if self.stages > 1 and "homodyne" not in names:
             raise InputError('Stages are read by homodyne, so add "homodyne" to the detectors.')
         for name, value in checked.items():

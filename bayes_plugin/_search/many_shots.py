@@ -28,7 +28,9 @@ from .tidying import canonical, complexity
 
 
 def checked_shots(shots: int) -> int:
-    cure = "Past this the choice hardly changes: ask for fewer, and use expected_loss."
+    cure = (
+        "The best measurement hardly changes with more shots. Ask for fewer, and use expected_loss."
+    )
     _limits.require(whole(shots, "shots", 1), _limits.PLANNED_SHOTS, "shots", cure)
     return int(shots)
 

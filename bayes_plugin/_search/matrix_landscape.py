@@ -108,12 +108,14 @@ class MatrixLandscape(Landscape):
         tensor = _along_modes(images.T.reshape(-1, *dims), [bras for bras, _ in readings])
         images = tensor.reshape(len(tensor), -1).T
         ideal = ((images @ self._mixtures) * images.conj()).sum(axis=2).real
-        sums = _along_modes(ideal.reshape(-1, *tensor.shape[1:]), [blur for _, blur in readings])
+        sums = _along_modes(
+            ideal.reshape(-1, *tensor.shape[1:]), [response for _, response in readings]
+        )
 
         (loss,), by_sums = self.goal.score(sums.reshape(1, len(sums), -1))
 
         def pulled() -> Array:
-            back = [None if blur is None else blur.T for _, blur in readings]
+            back = [None if response is None else response.T for _, response in readings]
             slopes = _along_modes(by_sums().reshape(sums.shape), back).reshape(len(sums), 1, -1)
             return np.asarray((images.conj().T * slopes) @ images)
 

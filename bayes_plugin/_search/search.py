@@ -85,7 +85,7 @@ class Search:
             shortlist, most = self.shortlist(shots), settings.MOST_STAGED_MODES
             if shortlist.landscape.modes > most:
                 raise LimitError(
-                    f"They take {most} informative modes, and here are {shortlist.landscape.modes}."
+                    f"They take {most} informative modes at most, not {shortlist.landscape.modes}."
                 )
             if shortlist.landscape.is_partial:
                 warn(f"Stages were searched only on the {most} modes where the states differ most.")

@@ -129,9 +129,9 @@ def sweep(
                 journal.add(key, rows)
     table = [point | row for k, point in enumerate(points) for row in done[k]]
     for column in ("failure", "warning"):
-        noted = [row[column] for row in table if row.get(column)]
-        if noted:
-            warn(f"{len(noted)} of {len(table)} rows have a {column}. The first: {noted[0]}")
+        notes = [row[column] for row in table if row.get(column)]
+        if notes:
+            warn(f"{len(notes)} of {len(table)} rows have a {column}. The first: {notes[0]}")
     return Sweep(table, list(grid))
 
 

@@ -143,7 +143,7 @@ class Script:
     def _array(self, node: Any) -> Any:
         if "{" in node.getText():
             raise ValueError(
-                "Blackbird misplaces {parameters} in arrays. Build this probe in Python"
+                "Blackbird misreads {parameters} in arrays. Build this probe in Python"
             )
         kind = node.vartype().getText()
         rows = [

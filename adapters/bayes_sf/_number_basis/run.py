@@ -25,21 +25,23 @@ _GRID = 16  # grid points for each level, in the distribution of a homodyne or h
 _TAIL = ("Dgate", "Sgate", "Rgate", "BSgate", "S2gate", "LossChannel", *MEASUREMENTS)
 
 
-class FockRun:
+class FockSampler:
     def __init__(self, modes: int, cutoff: int, rng: np.random.Generator) -> None:
         self._modes, self._cutoff, self._levels, self._rng = modes, cutoff, cutoff, rng
 
     def execute(
         self, steps: Sequence[Step], values: Mapping[str, Any], shots: int, hbar: float
     ) -> dict[int, list[Any]]:
-        """As `Run.execute`."""
+        """As `Sampler.execute`."""
         split = 1 + max(
             (k for k, s in enumerate(steps) if s.symbols or s.name not in _TAIL), default=-1
         )
         if any(step.name in MEASUREMENTS for step in steps[:split]) or any(
             "select" in s.options for s in steps
         ):
-            raise bp.InputError("In the number basis, detectors come last and take no select.")
+            raise bp.InputError(
+                "In the number basis, detectors must come last, and cannot have select."
+            )
         if missing := set().union(*(step.symbols for step in steps)) - values.keys():
             raise bp.InputError(f"The circuit needs a value for {sorted(missing)}.")
         fixed = {name: value for name, value in values.items() if not np.ndim(value)}

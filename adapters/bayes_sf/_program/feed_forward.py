@@ -147,6 +147,7 @@ def _real(value: Any) -> Any:
 
 def _not_gaussian(step: Step) -> bp.InputError:
     return bp.InputError(
-        f"{step.name} on mode {step.modes[0]} depends on an outcome, but is no displacement by a "
-        "real, linear function of it. Averaged over the outcomes, the state is then not Gaussian."
+        f"{step.name} on mode {step.modes[0]} depends on an outcome, but is not a displacement by "
+        "a real, linear function of it. Averaged over the outcomes, the state is then not "
+        "Gaussian."
     )

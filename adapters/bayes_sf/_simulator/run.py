@@ -16,7 +16,7 @@ from .counts import sample_counts
 from .register import Register
 
 
-class Run:
+class Sampler:
     """One run of a circuit. Counts are drawn as late as possible, and therefore jointly."""
 
     def __init__(self, modes: int, rng: np.random.Generator) -> None:
@@ -71,7 +71,10 @@ class Run:
         if step.name in ("MeasureFock", "MeasureThreshold"):
             dark = step.options.get("dark_counts", [0] * len(step.modes))
             if select is not None or len(dark) != len(step.modes):
-                raise bp.InputError("Counts take no select here, and one dark count for each mode.")
+                raise bp.InputError(
+                    "A photon count cannot have select here, and dark_counts needs one number "
+                    "for each mode."
+                )
             self._waiting |= {m: (step, d) for m, d in zip(step.modes, dark, strict=True)}
             return
         normals = self._rng.standard_normal((2, self._shots))

@@ -14,7 +14,7 @@ from ..._optics.unitary import GaussianUnitary
 from ..apparatus import Apparatus
 from ..detectors.detector import FARTHEST
 from ..measurement import Measurement
-from ..picture import draw_circuit
+from ..picture import plot_in_phase_space
 from .staged_homodyne import StagedHomodyne
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class StagedMeasurement(Measurement):
         Returns:
             The axes.
         """
-        return draw_circuit(self._apparatus.base, self._model, ax)
+        return plot_in_phase_space(self._apparatus.base, self._model, ax)
 
     @classmethod
     def _shows(cls, apparatus: Apparatus) -> bool:
