@@ -17,6 +17,7 @@ NAMES = [
     "experiments",
     "scaling",
     "workers",
+    "slow",
 ]
 
 if __name__ == "__main__":
