@@ -1,8 +1,8 @@
 """What each heuristic of the search earns. The baseline is the search without it.
 
-A heuristic stays if some problem loses 0.1% without it, or all together take 10% longer.
-Distinct starts and spare counts stay because tests/test_reproducible.py fails without them.
-Fewer starts and the first look save their time on brighter problems than these.
+A heuristic stays if some problem loses 0.1% without it, or if its group takes 10% longer. Three
+stay although they do neither: without them, rounding decides which circuit is returned, and
+tests/test_reproducible.py fails. They are marked with a star.
 """
 
 import time
@@ -11,28 +11,15 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 import bayes_plugin as bp
-from bayes_plugin._search import settings
+from bayes_plugin._results.strategy import plan_of
+from bayes_plugin._search import search, settings, shortlist
 from problems import SEARCHED, gaussian
 from timing import Row
 
 from strawberryfields import ops
-
-SWITCHED_OFF = {
-    "Starts that null a state": {"NULLING": settings.SCATTERED},
-    "Starts beside a saddle": {"STRONG": np.inf},
-    "Starts in different valleys": {"DISTINCT": 0.0},
-    "Spare counts": {"COUNT_MARGIN": 1.0},
-    "Dropping circuits that lag": dict.fromkeys(["SCREEN_LAG", "ROUGH_LAG", "SIMPLER_LAG"], 1e9),
-    "More rounds of descent": {"ROUNDS": 1},
-    "More draws after a descent": {"CHECK_SAMPLES": 0},
-    "Fewer starts on many nodes": {"FULL_EFFORT_NODES": 10**9},
-    "A first look at pooled counts": {"FIRST_LOOK_LAG": np.inf},
-    "Dropping faint nodes": {"FAINT_NODE": 0.0},
-}
-RANDOM_PROBLEMS = 12
 
 
 def random_problem(seed):
@@ -48,22 +35,167 @@ def random_problem(seed):
     return gaussian(gates, stats.norm(0, 0.4) if seed % 2 else stats.uniform(-0.6, 1.2))
 
 
-def solve_all():
-    jobs = [(build, 1.0) for build in SEARCHED.values()]
-    jobs += [(partial(random_problem, k), (1.0, 0.8)[k // 2 % 2]) for k in range(RANDOM_PROBLEMS)]
+def bright_phase(alpha):
+    return gaussian(lambda t: [(ops.Coherent(alpha), 0), (ops.Rgate(t), 0)], stats.norm(0, 0.5))
+
+
+def wide_phase(alpha, width, loss="location"):
+    prior = stats.uniform(-width / 2, width)
+    return gaussian(lambda t: [(ops.Coherent(alpha), 0), (ops.Rgate(t), 0)], prior, loss)
+
+
+def two_mode_gain():
+    return gaussian(lambda t: [(ops.Coherent(0.8), 0), (ops.S2gate(t), 0, 1)], stats.uniform(0, 1))
+
+
+def phase_and_loss():
+    return gaussian(
+        lambda t, kept: [(ops.Coherent(2.5), 0), (ops.Rgate(t), 0), (ops.LossChannel(kept), 0)],
+        {"t": stats.norm(0, 0.5), "kept": stats.beta(4, 2)},
+    )
+
+
+def turned_spin(seed, size):
+    """A random state, turned about two random axes by the two parameters."""
+    rng = np.random.default_rng(seed)
+    first, second, start = stats.unitary_group.rvs(size, 3, random_state=rng)
+    levels = np.linspace(-1, 1, size)
+
+    def ket(a, b):
+        return second @ (np.exp(1j * b * levels) * (first @ (np.exp(1j * a * levels) * start[0])))
+
+    priors = {"a": stats.norm(0, 0.7), "b": stats.norm(0, 0.7)}
+    return bp.Problem(bp.DensityFamily(ket, bosonic=False), priors)
+
+
+def symmetric_spin(size, empty_levels=0):
+    """A state that points along z, turned about x and about y."""
+    raising = np.diag(np.sqrt(np.arange(1, size) * np.arange(size - 1, 0, -1)), 1)
+
+    def ket(a, b):
+        turn = linalg.expm(((a + 1j * b) * raising - (a - 1j * b) * raising.T) / 2)
+        return np.pad(turn[:, 0], (0, empty_levels))
+
+    priors = {"a": stats.norm(0, 0.5), "b": stats.norm(0, 0.5)}
+    return bp.Problem(bp.DensityFamily(ket, bosonic=False), priors)
+
+
+def job(build, shots=1, **bench):
+    def loss():
+        plan = plan_of(
+            bp.solve(build(), hardware=bp.Hardware(**bench) if bench else None, shots=shots)
+        )
+        return plan.forecast.msl if shots > 1 else plan.msl
+
+    return loss
+
+
+def changed(**values):
+    return mock.patch.multiple(settings, **values)
+
+
+def without_option(name):
+    return mock.patch.dict(settings.POLICY_OPTIONS, {name: []})
+
+
+def random_jobs(seeds, shots=1, **bench):
+    return [job(partial(random_problem, seed), shots, **bench) for seed in seeds]
+
+
+NAMED = list(SEARCHED.values())
+ONE_MODE, TWO_MODES = [k for k in range(12) if k % 4 < 3], [3, 7, 11, 15]  # seeds
+BRIGHT = [partial(bright_phase, 6), partial(bright_phase, 20), two_mode_gain, phase_and_loss]
+WIDE = [partial(wide_phase, 2, np.pi), partial(wide_phase, 1, 2 * np.pi, "circular")]
+
+# For each group: its problems, and a way to switch off each heuristic.
+GROUPS = {
+    "One shot": (
+        [*map(job, NAMED), *random_jobs(range(6)), *random_jobs(range(6, 12), efficiency=0.8)],
+        {
+            "starts from the projections": mock.patch.object(search, "as_design", lambda *_: None),
+            "starts that null a state": changed(NULLING=0.0),
+            "starts beside a saddle": changed(STRONG=np.inf),
+            "distinct starts (*)": changed(DISTINCT=0.0),
+            "textbook circuits (*)": mock.patch.object(shortlist.Shortlist, "_textbook", None),
+            "spare counts (*)": changed(COUNT_MARGIN=1.0),
+            "more draws after a descent": changed(CHECK_SAMPLES=0),
+        },
+    ),
+    "Two modes": (
+        [*map(job, NAMED[6:10]), *random_jobs(TWO_MODES)],
+        {
+            "dropping templates after the rough descent": changed(ROUGH_GAP=1e9),
+            "dropping simpler templates": changed(SIMPLER_GAP=1e9),
+        },
+    ),
+    "Bright light": (
+        [*map(job, BRIGHT)],
+        {
+            "fewer starts on many nodes": changed(FULL_EFFORT_NODES=10**9),
+            "a first look at level 0": changed(FIRST_LOOK_GAP=np.inf),
+            "fewer counts on many nodes": changed(PHOTONS_TIMES_NODES=10**6),
+            "more rounds of descent": changed(ROUNDS=1),
+            "dropping faint nodes": changed(FAINT_NODE=0.0),
+        },
+    ),
+    "Lossy heterodyne": (
+        random_jobs([k for k in range(24) if k % 4 < 3], detectors="heterodyne", efficiency=0.8),
+        {"starts that amplify": changed(AMPLIFIED=0.0)},
+    ),
+    "Threshold detectors": (
+        [job(build, detectors="threshold", max_squeezing=0) for build in BRIGHT],
+        {"refining the attenuator": changed(SAME_EFFICIENCY=np.inf)},
+    ),
+    "Many shots": (
+        random_jobs(ONE_MODE, 1000, max_squeezing=0, max_photons=4),
+        {
+            "fewer starts": changed(MANY_SHOT_HALVINGS=0),
+            "refining the angle": changed(ANGLE_HALVINGS=0),
+            "full forecasts of close candidates": changed(LEADING=0.0),
+        },
+    ),
+    "Stages": (
+        [
+            job(build, shots, detectors="homodyne", max_squeezing=0, stages=stages)
+            for build in [*NAMED[:4], BRIGHT[0], *WIDE]
+            for shots, stages in [(1, 4), (1, 16), (100, 4)]
+        ],
+        {name: without_option(name) for name in settings.POLICY_OPTIONS}
+        | {"scoring the first angles again": changed(FOLLOWED_ANGLES=1)},
+    ),
+    "Spins": (
+        [job(partial(turned_spin, seed, size)) for seed, size in enumerate([2, 3, 4, 6, 9, 24])]
+        + [job(partial(symmetric_spin, 5, 10)), job(partial(symmetric_spin, 3), 100)],
+        {
+            "starts off the eigenbases": changed(NUDGE=0.0),
+            "spare dimensions": changed(BASIS_ROOM=1),
+        },
+    ),
+}
+
+
+def timed(one):
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bp.BayesWarning)
-        losses = [bp.solve(build(), hardware=bp.Hardware(efficiency=e)).msl for build, e in jobs]
-    return time.process_time() - start, np.array(losses)
+        loss = one()
+    return time.process_time() - start, loss
+
+
+def compared(jobs, switched_off):
+    """Each job runs with and without in turn, so that a change in the machine's speed hits both."""
+    found = []
+    for one in jobs:
+        usual = timed(one)
+        with switched_off:
+            found.append([*usual, *timed(one)])
+    seconds, losses, baseline, without = np.transpose(found)
+    return seconds.sum(), baseline.sum(), f"worst loss without it {max(without / losses) - 1:+.2%}"
 
 
 def run():
-    solve_all()  # compiles
-    seconds, losses = solve_all()
-    for name, changes in SWITCHED_OFF.items():
-        with mock.patch.multiple(settings, **changes):
-            baseline, without = solve_all()
-        yield Row(
-            name, seconds, baseline, f"worst loss without it {max(without / losses) - 1:+.2%}"
-        )
+    for group, (jobs, switches) in GROUPS.items():
+        for one in jobs:  # compiles
+            timed(one)
+        for name, switched_off in switches.items():
+            yield Row(f"{group}: {name}", *compared(jobs, switched_off))

@@ -44,7 +44,7 @@ def test_masses_that_do_not_sum_to_one_are_refused():
 @pytest.mark.parametrize("names", [("P", "x"), ("p", "y"), ("P", "X"), ("p",)])
 def test_a_name_cannot_land_on_another_argument(names):
     family = bp.GaussianFamily(lambda x, p=0: ([x, 0.1 * p], np.eye(2)))
-    with pytest.raises(bp.InputError, match="by position"):
+    with pytest.raises(bp.InputError, match="Matched in order"):
         bp.Problem(family, dict.fromkeys(names, stats.norm()))
 
 

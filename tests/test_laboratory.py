@@ -190,7 +190,11 @@ def test_messages_stay_short_and_name_binary_files(tmp_path, homodyne):
     np.savetxt(tmp_path / "wide.txt", SCAN.reshape(2, -1))
     X.tofile(tmp_path / "raw.dat")
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n" + bytes(100))
-    for name, message in (("wide.txt", "one row a shot"), ("raw.dat", "binary"), ("a.h5", "HDF5")):
+    for name, message in (
+        ("wide.txt", "one row for each shot"),
+        ("raw.dat", "binary"),
+        ("a.h5", "HDF5"),
+    ):
         with pytest.raises(bp.InputError, match=message) as error:
             bp.read_records(tmp_path / name, homodyne)
         assert len(str(error.value)) < 300 + len(str(tmp_path))

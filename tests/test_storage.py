@@ -219,7 +219,7 @@ def test_a_prior_that_floats_cannot_resolve_is_not_passed_off(tmp_path):
     strategy = bp.evaluate(problem(shift, stats.beta(0.1, 0.1)), bp.Homodyne())
     with pytest.warns(bp.BayesWarning) as caught:
         strategy.posterior([1.0])
-    assert any("floats" in str(warning.message) for warning in caught)
+    assert any("floating-point" in str(warning.message) for warning in caught)
     with pytest.raises(bp.ConvergenceError, match="singular"):
         strategy.save(tmp_path / "s.json")
     assert not list(tmp_path.iterdir())

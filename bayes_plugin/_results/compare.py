@@ -19,8 +19,8 @@ from .._search.hardware import Hardware, allows, as_hardware, attenuations, fitt
 from .._search.many_shots import (
     best_repeated,
     checked_shots,
-    contenders,
-    staged_contenders,
+    many_shot_candidates,
+    staged_candidates,
     with_forecast,
 )
 from .._search.search import Admits, Search
@@ -135,7 +135,9 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
     def best(admits: Admits, search: Search = search) -> Plan:
         if shots == 1:
             return search.best(admits)
-        return best_repeated(search.model, contenders(search, shots, admits), shots, search.plan)
+        return best_repeated(
+            search.model, many_shot_candidates(search, shots, admits), shots, search.plan
+        )
 
     def best_of(kind: str) -> Plan:
         def admits(kinds: set[str]) -> bool:
@@ -152,7 +154,7 @@ def _jobs(problem: Problem, bench: Hardware, shots: int) -> dict[str, Job]:
     def staged() -> Plan:
         if shots == 1:
             return search.plan(search.staged(1).released())
-        return best_repeated(search.model, staged_contenders(search, shots), shots, search.plan)
+        return best_repeated(search.model, staged_candidates(search, shots), shots, search.plan)
 
     jobs: dict[str, Job] = {}
     for degree, name in ((1, "linear"), (2, "quadratic")) if search.model.loss.is_square else ():

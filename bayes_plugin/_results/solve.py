@@ -10,7 +10,7 @@ from .._optimum.minimum import MatrixMinimum
 from .._problem.problem import Problem, model_of
 from .._search.fragility import caveat
 from .._search.hardware import Hardware, as_hardware
-from .._search.many_shots import best_repeated, checked_shots, contenders
+from .._search.many_shots import best_repeated, checked_shots, many_shot_candidates
 from .._search.projective import best_basis
 from .._search.survey import goal_for
 from .._threads import one_thread
@@ -58,7 +58,7 @@ def solve(problem: Problem, *, hardware: Hardware | None = None, shots: int = 1)
         return Strategy(problem, _projective(problem, count))
     search = search_of(problem, bench)
     if count > 1:
-        plan = best_repeated(model, contenders(search, count), count, search.plan)
+        plan = best_repeated(model, many_shot_candidates(search, count), count, search.plan)
     else:
         plan = search.answer()
         plan = plan._replace(caveat=plan.caveat or caveat(search, plan))
@@ -71,9 +71,9 @@ def _projective(problem: Problem, shots: int) -> Plan:
     plan = bound.plan() if bound.commute else assess(model, best_basis(bound, goal_for(model, 1)))
     if shots == 1:
         return plan
-    field = [plan.apparatus]
+    candidates = [plan.apparatus]
     if not bound.is_classical:
         cure = "Ask for one shot, or give your own measurement to bp.evaluate."
         _limits.require(math.prod(model.dims), _limits.SEARCHED_DIMENSION, "dimensions", cure)
-        field.append(best_basis(bound, goal_for(model, shots)))
-    return best_repeated(model, field, shots, partial(assess, model))
+        candidates.append(best_basis(bound, goal_for(model, shots)))
+    return best_repeated(model, candidates, shots, partial(assess, model))

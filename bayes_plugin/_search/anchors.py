@@ -1,4 +1,4 @@
-"""What the projections suggest to the search."""
+"""Anchors: the measurements of the projections, which the search uses as starting points."""
 
 import numpy as np
 
@@ -30,7 +30,8 @@ def as_design(measurement: Apparatus, frame: Frame) -> Designs | None:
         local @ omega(modes) @ local.T, omega(modes), atol=1e-8
     ):
         if not (isinstance(measurement, Circuit) and any(measurement.vacuum_spreads)):
-            # No counter sees the phase of its mode, so rounding has chosen it. Fix it instead.
+            # A counter does not see its mode's phase, so rounding has set that phase. Use a fixed
+            # one.
             phases = [canonical_basis(row[:, None])[:, 0] @ row.conj() for row in polar(local)[0]]
             turn = passive(np.diag(phases))
             local, position = turn @ local, turn @ position
@@ -43,7 +44,7 @@ def as_design(measurement: Apparatus, frame: Frame) -> Designs | None:
 
 
 def local_homodyne(linear: Apparatus) -> Circuit | None:
-    """One quadrature of many modes also follows from a homodyne detector on each."""
+    """Measure the same quadrature of many modes with a homodyne detector on each, and no gates."""
     if not (isinstance(linear, Circuit) and linear.after and len(linear.modes) == 1):
         return None
     (detector,), total = linear.detectors, linear.after.modes

@@ -19,9 +19,9 @@ from .landscape import Landscape
 def best_angle(
     landscape: Landscape, detector: HomodyneDetector, anchors: Sequence[Designs]
 ) -> tuple[float, Designs]:
-    """Scan the half circle on the landscape, then refine the best valleys on the true loss."""
+    """Scan the half circle on the landscape, then refine each local minimum on the true loss."""
     covariances = landscape.cov, landscape.typical_cov
-    # A squeezed quadrature makes a valley that an even scan can step over.
+    # A squeezed quadrature gives a narrow minimum that an even scan can miss.
     axes = [axis for cov in covariances for axis in canonical_eigh(cov)[1].T]
     axes += [anchor.matrices[0, 0] for anchor in anchors]
     special = [np.arctan2(y, x) for x, y in axes]
@@ -30,19 +30,17 @@ def best_angle(
     angles = angles[np.unique(np.round(angles, 6), return_index=True)[1]]
     losses = landscape.losses([detector], _designs(angles), settings.FINE_SAMPLES)
     lower_neighbour = np.minimum(np.roll(losses, 1), np.roll(losses, -1))
-    valleys = np.flatnonzero(losses <= lower_neighbour * (1 + settings.ANGLE_TIE))
+    minima = np.flatnonzero(losses <= lower_neighbour * (1 + settings.ANGLE_TIE))
     around = np.concatenate([angles[-1:] - np.pi, angles, angles[:1] + np.pi])
 
     def loss(angle: float) -> float:
         measurement = Circuit([replace(detector, angle=angle)], [0], None)
         return landscape.goal.of(measurement, landscape.local)
 
-    if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the states have no phase
+    if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the loss does not depend on the angle
         return loss(0.0), _designs(np.zeros(1))
     found = []
-    for k in valleys[ranked(losses[valleys])]:
-        if losses[k] > settings.ANGLE_LAG * losses.min():
-            continue
+    for k in minima[ranked(losses[minima])]:
         bounds = (
             min(around[k], angles[k] - settings.ANGLE_BRACKET),
             max(around[k + 2], angles[k] + settings.ANGLE_BRACKET),
@@ -50,7 +48,7 @@ def best_angle(
         best = optimize.minimize_scalar(
             loss, bounds=bounds, options={"xatol": settings.ANGLE_TOLERANCE}
         )
-        # A round angle that is as good wins, and of two equal valleys the first.
+        # Among equal losses, prefer an angle of the scan, and then the smaller angle.
         found += [(best.fun, best.x, 1), (loss(angles[k]), angles[k], 0)]
     tied = min(value for value, _, _ in found) * (1 + settings.ANGLE_TIE)
     value, angle, _ = min((f for f in found if f[0] <= tied), key=lambda f: (f[2], f[1]))

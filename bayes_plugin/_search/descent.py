@@ -1,6 +1,6 @@
-"""Descend: the BFGS method, from many starts in step.
+"""Gradient descent by the BFGS method, from many starts at once.
 
-SciPy's takes one start at a time, and here a whole batch costs little more than one.
+SciPy's version takes one start at a time. Here a whole batch costs little more than one start.
 """
 
 from collections.abc import Callable
@@ -11,14 +11,14 @@ import numpy as np
 from .._arrays import TINY, Array, apply, transposed
 from . import settings
 
-# From points, and the starts that they belong to, to losses and their gradients.
+# Takes points and the index of each one's start. Gives the losses and their gradients.
 Objective: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def descend(
     objective: Objective, origin: Array, steps: int, tolerance: Callable[[float], float]
 ) -> tuple[Array, Array]:
-    """The losses and the points reached. `tolerance` gives the gain that is too small at a loss."""
+    """The final losses and points. `tolerance(loss)` is the smallest gain that is worth a step."""
     x, active = origin.copy(), np.arange(len(origin))
     losses, slopes = objective(x, active)
     first = settings.FIRST_STEP / (np.linalg.norm(slopes, axis=1) + TINY**0.25)
@@ -54,8 +54,8 @@ def descend(
 def polished(objective: Objective, start: Array) -> Array:
     """Newton's method from one point (1, n) near a minimum.
 
-    A long descent amplifies rounding, so where it stops differs between machines. This goes on to
-    the minimum itself, and leaves alone the directions in which the loss is flat.
+    A long descent amplifies rounding, so it stops at different points on different machines. This
+    goes on to the minimum itself. It does not move along directions in which the loss is flat.
     """
     x, size, step = start, start.shape[1], settings.HESSIAN_STEP
     for _ in range(settings.NEWTON_STEPS):

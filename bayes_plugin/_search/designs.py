@@ -1,4 +1,4 @@
-"""Parametrise: Gaussian unitaries as points in a chart, with the derivatives of that map."""
+"""Coordinates for Gaussian unitaries, and the derivatives that gradient descent needs."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ def hermitian_basis(modes: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """What may stand before the detectors `kinds`. `mean` is the average state's mean."""
+    """The gates that are allowed before the detectors `kinds`. `mean` is the average state's."""
 
     kinds: tuple[str, ...]
     mean: Array
@@ -98,7 +98,7 @@ class Chart:
         return self.at(x, slice(None))[0]
 
     def at(self, x: Array, rows: Array | slice) -> tuple[Designs, Callable[[Designs], Array]]:
-        """The designs, and the map from slopes with respect to them to slopes along x."""
+        """The designs at x, and a function from derivatives by the designs to those by x."""
         gates, bases = self._gates, self._unitaries[rows]
         first, second = len(gates.squeezers), len(gates.squeezers) + len(gates.turns)
         most = gates.most_squeezing

@@ -1,4 +1,4 @@
-"""Whether a circuit's lead over homodyne survives on a bench that exists."""
+"""Test whether a circuit still beats homodyne with realistic detectors."""
 
 from dataclasses import replace
 from typing import Any

@@ -63,7 +63,7 @@ class GaussianLandscape(Landscape):
     def effort(self, name: str) -> settings.Effort:
         screened, followed, finished = settings.EFFORT[name]
         doublings = int(math.log2(max(1, len(self._states) / settings.FULL_EFFORT_NODES)))
-        doublings += settings.STAND_IN_DOUBLINGS * (not self.goal.is_exact)
+        doublings += settings.MANY_SHOT_HALVINGS * (not self.goal.is_exact)
         return settings.Effort(
             max(screened - doublings, settings.FEWEST_SCREENED),
             max(followed - 2 * doublings, 2),

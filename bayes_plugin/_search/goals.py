@@ -1,4 +1,4 @@
-"""What the search minimises: one shot's loss, or a smooth stand-in for that of many."""
+"""What the search minimises: one shot's loss, or a smooth approximation of many shots' loss."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class Goal(ABC):
 
     @abstractmethod
     def score(self, sums: Array) -> Score:
-        """Each design's loss, and a way to its derivatives."""
+        """Each design's loss, and a function that computes its derivatives."""
 
     def of_chances(self, chances: Array) -> Score:
         """The same for the unmixed chances (designs, states, cells)."""
@@ -40,7 +40,10 @@ class Goal(ABC):
         return float(self.score(found.sums[None])[0][0])
 
     def _cell_slopes(self, sums: Array) -> Array:
-        """Derivatives of cells' losses. The estimates are the best, so their change adds none."""
+        """Derivatives of the cells' losses.
+
+        The estimates are optimal, so they can be held fixed.
+        """
         best = self.ensemble.estimates(sums)
         slopes = np.concatenate([[(best**2).sum(axis=0)], -2 * best, np.ones_like(sums[:1])])
         return np.asarray(slopes * (sums[0] > settings.EMPTY_CELL))
@@ -60,10 +63,13 @@ class OneShot(Goal):
 
 
 class ManyShots(Goal):
-    """The posterior loss after noiseless data, which holds the Fisher information and confusions.
+    """An approximation of the loss after N shots, from data with no random scatter.
 
-    The likelihood of one node, if another is true, is taken as their Bhattacharyya coefficient to
-    the power 4N. Near the truth that is exp(-N KL), and unlike it, it is finite and symmetric.
+    It reflects both the Fisher information and confusions between distant values. If one node is
+    true, the likelihood of another is taken as their Bhattacharyya coefficient to the power 4N.
+    Near the true value that equals exp(-N KL), for the Kullback-Leibler divergence KL. Unlike that,
+    it is always finite and symmetric.
+
     With `noise`, given as nodes and weights, each of the `steady` nodes is a mixture of states.
     """
 

@@ -30,7 +30,7 @@ class Landscape(ABC):
     is_slow_with_heterodyne = False
     spare_squeezing = settings.SPARE_SQUEEZING
     is_partial = False  # whether some informative modes are left out
-    least_resolved_loss = 0.0  # losses below this are artefacts of too few nodes
+    least_resolved_loss = 0.0  # a loss below this only shows that there are too few nodes
 
     def __init__(self, goal: Goal, frame: Frame, cov: Array) -> None:
         self.goal, self.ensemble, self.local = goal, goal.ensemble, goal.ensemble.states
@@ -69,11 +69,14 @@ class Landscape(ABC):
         )
 
     def scale(self, loss: float) -> float:
-        """What differences between losses are measured against."""
+        """The unit for differences between losses: the loss or the gain, whichever is smaller."""
         return max(min(loss, self.ensemble.prior_msl - loss), EPSILON**0.5 * loss, TINY)
 
     def circuit(self, detectors: Sequence[Detector], design: Designs, allowed: Array) -> Circuit:
-        """One design on all of the family's modes. `allowed[k]` marks those open to detector k."""
+        """Turn a design into a circuit on all modes.
+
+        `allowed[k]` marks the modes for detector k.
+        """
         rows = design.matrices[0] @ self.frame.matrix
         outputs = rows[: self.modes] + 1j * rows[self.modes :]
         places = nearest_places(outputs, allowed)

@@ -35,8 +35,10 @@ def checked_shots(shots: int) -> int:
     return int(shots)
 
 
-def contenders(search: Search, shots: int, admits: Admits | None = None) -> list[Apparatus]:
-    """The search's finalists, the best for one shot, the best homodyne, and plain heterodyne."""
+def many_shot_candidates(
+    search: Search, shots: int, admits: Admits | None = None
+) -> list[Apparatus]:
+    """The candidates: the finalists, the best for one shot, the best homodyne, and heterodyne."""
     bench, wanted = search.hardware, admits or (lambda kinds: True)
     found: list[Apparatus] = [f.circuit for f in search.shortlist(shots).finalists(wanted)]
     if isinstance(plan := captured(partial(search.best, wanted)).result, Plan):
@@ -52,21 +54,21 @@ def contenders(search: Search, shots: int, admits: Admits | None = None) -> list
         )
     if bench.stages > 1 and admits is None:
         try:
-            found += staged_contenders(search, shots)
+            found += staged_candidates(search, shots)
         except BayesError as error:
             warn(f"Stages were not searched, only single measurements. {error}")
     return list(dict.fromkeys(found))
 
 
-def staged_contenders(search: Search, shots: int) -> list[Apparatus]:
+def staged_candidates(search: Search, shots: int) -> list[Apparatus]:
     return [search.staged(count).released() for count in (shots, 1)]
 
 
 def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:
     """The circuit, and the same with its local oscillators turned to where the forecast is best.
 
-    The search's own loss has too few nodes to see a confusion far in the prior's tails, which at
-    many shots can be all of the loss.
+    The landscape has too few nodes to see two values being confused far in the prior's tails. After
+    many shots, such mistakes can be most of the loss.
     """
     (gates, detectors), total = circuit.layout, circuit.after.modes if circuit.after else 0
 
@@ -78,7 +80,8 @@ def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:
         return simulate(model, turned(turn), shots, seed=0, rough=True).forecast.msl
 
     first = simulate(model, circuit, shots, seed=0, rough=True)
-    if len(model.steady.names) > 1 and not first.confusion:  # each forecast takes longer
+    # With several parameters, the scan would be slow.
+    if len(model.steady.names) > 1 and not first.confusion:
         return [circuit]
     step, losses = math.pi / settings.ANGLES, {0.0: first.forecast.msl}
     turns = [k * step for k in range(1, settings.ANGLES)]
@@ -91,13 +94,16 @@ def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:
 
 
 def best_repeated(
-    model: Model, field: Sequence[Apparatus], shots: int, assessed: Callable[[Apparatus], Plan]
+    model: Model, candidates: Sequence[Apparatus], shots: int, assessed: Callable[[Apparatus], Plan]
 ) -> Plan:
-    """Among equals, the simplest wins. Only one that could win is simulated in full."""
-    if not field:
+    """The best of some candidates, or the simplest of equals.
+
+    Likely winners get a full forecast.
+    """
+    if not candidates:
         raise LimitError("Not searched: one mode carries all the information.")
     losses, failure = {}, None
-    for apparatus in progress(field, "Simulating finalists"):
+    for apparatus in progress(candidates, "Simulating finalists"):
         try:
             _, msl, noise = simulate(model, apparatus, shots, seed=0, rough=True).forecast
             lowest = msl / (1 + settings.LEADING * noise / (msl + TINY))
@@ -107,7 +113,7 @@ def best_repeated(
     if failure and not losses:
         raise failure
     if failure:
-        warn(f"{len(field) - len(losses)} finalist(s) could not be simulated. {failure}")
+        warn(f"{len(candidates) - len(losses)} finalist(s) could not be simulated. {failure}")
     full: dict[Apparatus, Simulated] = {}
     while (winner := _simplest_best(losses)) not in full:
         full[winner] = simulate(model, winner, shots, seed=0)

@@ -1,7 +1,8 @@
 """The landscape of a family in the number basis.
 
-A design acts on kets that span the average state. Its derivatives are traces of the detectors'
-operators, pulled back through the gates, with the commutators of the mixtures and the generators.
+A design acts on a few kets that span the average state. For a generator H of the gates, each
+mixture rho changes as -i[H, rho]. The loss's derivative is the trace of that with the detectors'
+operators, taken back through the gates.
 """
 
 import cmath
@@ -93,7 +94,7 @@ class MatrixLandscape(Landscape):
     def _loss(
         self, detectors: Sequence[Detector], matrix: Array, position: Array
     ) -> tuple[float, Callable[[], Array]]:
-        """The loss, and a way to its derivative with respect to each mixture."""
+        """The loss, and a function that computes its derivative with respect to each mixture."""
         gates = _gates(matrix, counted_rows(detectors) * (position - matrix @ self.mean))
         most = 2 * self._dims[0] + settings.ROOM if self.may_squeeze else _limits.DIMENSION
         try:

@@ -1,4 +1,4 @@
-"""The best orthonormal basis where no SPM operator gives it: several targets, or many shots."""
+"""The best orthonormal basis, for several targets or many shots. No SPM operator gives it."""
 
 import numpy as np
 from scipy import linalg, optimize, special, stats
@@ -13,7 +13,7 @@ from .goals import Goal
 
 
 def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
-    """Climb from the eigenbases of the operators and their combinations, and from random bases."""
+    """Optimise from the eigenbases of the operators and of their sums, and from random bases."""
     states, dims = goal.ensemble.states, bound.model.dims
     levels, axes = canonical_eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
     unused = len(levels) - settings.BASIS_ROOM * int(np.sum(levels > settings.EMPTY_CELL))
@@ -30,12 +30,8 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     ]
     starts = *symmetric, *nudged, *random
     found = [_climb(goal, mixtures, start, settings.BASIS_ROUGH_STEPS) for start in starts]
-    order = ranked(np.array([loss for loss, _ in found]), settings.EQUAL_LOSS)
-    finals = [
-        _climb(goal, mixtures, found[k][1], settings.BASIS_STEPS)
-        for k in order[: settings.FOLLOWED_BASES]
-    ]
-    best = finals[ranked(np.array([loss for loss, _ in finals]), settings.EQUAL_LOSS)[0]][1]
+    leader = ranked(np.array([loss for loss, _ in found]), settings.EQUAL_LOSS)[0]
+    _, best = _climb(goal, mixtures, found[leader][1], settings.BASIS_STEPS)
     vectors = np.hstack([space @ best, rest])
     return Projective(np.hstack([canonical_basis(one[:, None]) for one in vectors.T]), dims)
 
@@ -67,6 +63,6 @@ def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float
 
 
 def _generator(x: Array) -> tuple[Array, Array]:
-    """The spectrum of the Hermitian matrix for which a real one stands."""
+    """The spectrum of the Hermitian matrix that the real matrix x parametrises."""
     values, vectors = np.linalg.eigh((x * (1 + 1j) + x.T * (1 - 1j)) / 2)
     return values, vectors

@@ -1,4 +1,4 @@
-"""Choose: the search for one problem on one bench, from its finalists to its answer."""
+"""The search for one problem on one bench. It chooses the answer from the finalists."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -64,7 +64,7 @@ class Search:
         return self.assessed(apparatus).released()
 
     def answer(self) -> Plan:
-        """The best for one shot. Stages win only by more than their error and the allowance."""
+        """The best for one shot. Stages must win by more than their error plus the allowance."""
         plan = captured(self.best)
         if self.hardware.stages > 1:
             staged = captured(lambda: self.plan(self.staged(1).released()))
@@ -169,12 +169,15 @@ class Search:
         first = captured(
             lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)
         ).result
-        margin = settings.FIRST_LOOK_LAG * allowance(plan.msl, self.model.prior_msl)
+        margin = settings.FIRST_LOOK_GAP * allowance(plan.msl, self.model.prior_msl)
         return isinstance(first, Attempt) and first.msl - first.error > plan.msl + margin
 
     @cached_property
     def _measured(self) -> list[Apparatus]:
-        """The measurements of the projections. One mode's scan of angles covers all of theirs."""
+        """The projections' measurements.
+
+        For one homodyne detector, the scan of angles is enough.
+        """
         if self.model.modes == 1 and self.hardware.detectors == ("homodyne",):
             return []
         results = [self.projection(degree).result for degree in (1, 2)]

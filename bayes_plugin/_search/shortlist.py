@@ -1,4 +1,4 @@
-"""Narrow the templates down in rounds. Those that fall too far behind are dropped."""
+"""Optimise the templates in rounds. After each, drop those whose loss is far above the best."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
@@ -36,45 +36,45 @@ class Shortlist:
 
     def finalists(self, admits: Callable[[set[str]], bool]) -> list[Finalist]:
         """The circuits that could win, among those whose kinds of detector are admitted."""
-        field = [t for t in self._templates if admits(set(t.gates.kinds))]
-        if any(set(t.gates.kinds) == {"counting"} for t in field):
-            # Clicks tell no more than counts, so they return only as a simpler template.
-            field = [t for t in field if set(t.gates.kinds) != {"threshold"}]
-        if not field:
+        candidates = [t for t in self._templates if admits(set(t.gates.kinds))]
+        if any(set(t.gates.kinds) == {"counting"} for t in candidates):
+            # Clicks never beat counts. They are tried later, as a simplification of a good counter.
+            candidates = [t for t in candidates if set(t.gates.kinds) != {"threshold"}]
+        if not candidates:
             return []
-        field += filter(None, map(self._attenuated, field))
-        best = min(t.screened.loss for t in progress(field, "Screening measurements"))
-        field = [
-            t
-            for t in field
-            if t.gates.counted.any() or self._keeps_up(t.screened, best, settings.SCREEN_LAG)
+        candidates += filter(None, map(self._attenuated, candidates))
+        best = min(t.rough.loss for t in progress(candidates, "Searching measurements"))
+        candidates = [
+            t for t in candidates if self._is_near_best(t.rough, best, settings.ROUGH_GAP)
         ]
-        best = min(t.rough.loss for t in progress(field, "Searching measurements"))
-        field = [t for t in field if self._keeps_up(t.rough, best, settings.ROUGH_LAG)]
-        best = min(t.fine.loss for t in field)
-        field = [
+        best = min(t.fine.loss for t in candidates)
+        candidates = [
             t
-            for t in field
-            if self._keeps_up(t.fine, best, settings.FINE_LAG) or not self._is_trusted(t)
+            for t in candidates
+            if self._is_near_best(t.fine, best, settings.FINE_GAP) or not self._is_trusted(t)
         ]
-        field += [
+        candidates += [
             simpler
-            for parent in field
+            for parent in candidates
             for simpler in self._simpler(parent)
             if admits(set(simpler.gates.kinds))
-            and self._keeps_up(simpler.screened, best, settings.SIMPLER_LAG)
-            and self._keeps_up(simpler.rough, best, settings.FINE_LAG)
+            and self._is_near_best(simpler.screened, best, settings.SIMPLER_GAP)
+            and self._is_near_best(simpler.rough, best, settings.FINE_GAP)
         ]
-        found = [self._finalist(template) for template in field]
-        is_near = any(set(t.gates.kinds) <= {"homodyne", "heterodyne"} for t in field)
+        found = [self._finalist(template) for template in candidates]
+        is_near = any(set(t.gates.kinds) <= {"homodyne", "heterodyne"} for t in candidates)
         textbook = self._textbook if is_near and admits({"homodyne"}) else None
-        if textbook and textbook.rough <= best + self._margin(best, settings.FINE_LAG):
+        if textbook and textbook.rough <= best + self._margin(best, settings.FINE_GAP):
             found.insert(0, textbook)
         return found
 
     @cached_property
     def _textbook(self) -> Finalist | None:
-        """Descent on sampled outcomes only comes near these circuits, which are often best."""
+        """The best standard circuit of two homodyne detectors, if there are two modes.
+
+        Such a circuit is often optimal. Descent on sampled outcomes would only come near it, and
+        end at odd settings that differ between machines.
+        """
         if self.landscape.modes != 2 or "homodyne" not in self._hardware.detectors:
             return None
         detectors, designs = self._homodyne.detectors([0, 0]), textbook_pairs()
@@ -103,12 +103,12 @@ class Shortlist:
         other = template.circuit(detectors, plain)
         return [best] if other.layout[0] == best.layout[0] else [best, other]
 
-    def _keeps_up(self, found: Found, best: float, lag: float) -> bool:
+    def _is_near_best(self, found: Found, best: float, gap: float) -> bool:
         best = max(best, self.landscape.least_resolved_loss)
-        return found.loss <= best + self._margin(best, lag)
+        return found.loss <= best + self._margin(best, gap)
 
-    def _margin(self, best: float, lag: float) -> float:
-        return lag * self.landscape.scale(best) + settings.ALLOWANCE * best
+    def _margin(self, best: float, gap: float) -> float:
+        return gap * self.landscape.scale(best) + settings.ALLOWANCE * best
 
     def _is_trusted(self, template: Template) -> bool:
         found = template.fine

@@ -1,4 +1,7 @@
-"""Tuning homodyne in stages: from equal taps, try one change at a time on common random numbers."""
+"""Tune homodyne in stages. Start from equal shares of light, and try one change at a time.
+
+All trials use the same random numbers, so that small differences between them are real.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -32,12 +35,13 @@ class Tuning(NamedTuple):
     is_fixed: bool = False  # the second stage is a quarter turn from the first, as in heterodyne
 
 
-Loss: TypeAlias = Callable[[Tuning, int], float]  # from so many draws, as a power of two
+# The second argument is log2 of the number of draws.
+Loss: TypeAlias = Callable[[Tuning, int], float]
 Options: TypeAlias = list[tuple[str, Sequence[Any]]]
 
 
 def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> StagedHomodyne:
-    """In at most so many stages. `bases` are homodyne circuits, whose gates may come first."""
+    """The best policy with at most so many stages. `bases` are homodyne circuits to start from."""
     goal = landscape.goal
     nodes = goal.ensemble
     count = int(np.clip(len(nodes.weights) // 2 ** nodes.points.shape[1], *settings.POLICY_NODES))
@@ -72,10 +76,8 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
             break
         best = rival
     fixed = _least(loss, [start._replace(stages=2, is_fixed=True) for start in starts])[0]
-    if loss(fixed, settings.POLICY_DRAWS) < loss(best, settings.POLICY_DRAWS) * settings.FIXED_LAG:
-        fixed = _followed(loss, fixed, [("growth", p) for p in settings.POLICY_OPTIONS["growth"]])
-        best = best if is_better(best, fixed) else fixed
-    return _staged_homodyne(best, nodes)
+    fixed = _followed(loss, fixed, [("growth", p) for p in settings.POLICY_OPTIONS["growth"]])
+    return _staged_homodyne(best if is_better(best, fixed) else fixed, nodes)
 
 
 def _loss(goal: Goal, staged: StagedHomodyne, log2_draws: int) -> float:

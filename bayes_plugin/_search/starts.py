@@ -1,4 +1,4 @@
-"""Start: quasi-random designs around the anchors, and the distinct best among them."""
+"""The starting points of the descent: quasi-random designs, and the best distinct ones."""
 
 import itertools
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from .landscape import Landscape
 def scattered(
     landscape: Landscape, gates: Gates, anchors: Sequence[Designs], log2_count: int
 ) -> Designs:
-    """The anchors, the frames of the average and of a typical state, and designs around those."""
+    """The anchors, the unitaries that make the states thermal, and random designs near those."""
     modes = landscape.modes
     uniforms = sobol(4 * modes**2 + 2 * modes + 4, log2_count, seed=1)
     (strength, reach, node, style), normals = uniforms[:, :4].T, special.ndtri(uniforms[:, 4:])
@@ -38,9 +38,11 @@ def scattered(
     spread = np.sqrt(((matrices @ landscape.cov) * matrices).sum(axis=2))
     scatter = normals[:, -2 * modes :] * reach[:, None]
     positions = np.select(
-        [style[:, None] < settings.SCATTERED, style[:, None] < settings.NULLING],
+        [
+            style[:, None] < settings.SCATTERED,
+            style[:, None] < settings.SCATTERED + settings.NULLING,
+        ],
         [2 * spread * scatter, scatter - apply(matrices, means)],
-        matrices @ gates.mean * (style[:, None] < settings.UNMOVED),
     )
     drawn = Designs(matrices, positions if gates.displaces else matrices @ gates.mean)
     return joined([allowed(gates, fixed), drawn])
@@ -61,9 +63,10 @@ def textbook_pairs() -> Designs:
 
 
 def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Array, Designs]:
-    """Strongly squeezed starts near the origin sit on a saddle. Keep one, and move two off it.
+    """Move some starts off a saddle point. Return the indices of the starts kept, and the starts.
 
-    It returns which of the designs are kept, and those.
+    Strongly squeezed starts near the origin all sit on the same saddle. One stays, two are moved to
+    its sides, and the rest are dropped.
     """
     matrices, positions = designs.matrices, designs.positions.copy()
     if gates.kinds != ("counting",) or not gates.displaces:
@@ -86,7 +89,8 @@ def allowed(gates: Gates, designs: Designs) -> Designs:
 def distinct_best(gates: Gates, designs: Designs, losses: Array, count: int) -> list[int]:
     """The best designs that are not near a better one."""
     features = np.hstack([designs.matrices.reshape(len(losses), -1), designs.positions])
-    if len(gates.kinds) == 1 and not len(gates.turns):  # a last phase makes no other design
+    # Designs that differ only by a last phase shift are the same.
+    if len(gates.kinds) == 1 and not len(gates.turns):
         unitaries, z = polar(designs.matrices)
         centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
         features = np.column_stack([2 * z[:, 0, 0], centre / 2 * gates.displaces])

@@ -50,18 +50,21 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
 
 
 def goal_for(model: Model, shots: int, coarse: Ensemble | None = None) -> Goal:
-    """What to minimise. Shots are capped at what the nodes resolve: more only scale all losses."""
+    """What to minimise. The shots are capped at the number that the nodes can resolve.
+
+    More shots would only scale all losses by the same factor.
+    """
     if shots == 1:
         return OneShot(coarse or model.ensemble(2))
     axes = len(model.steady.names)
-    wanted = max(settings.STAND_IN_NODES[min(axes, 2)], len(coarse.weights) if coarse else 0)
-    wanted, listed = min(wanted, settings.MOST_STAND_IN_NODES), is_discrete(model.steady)
+    wanted = max(settings.MANY_SHOT_NODES[min(axes, 2)], len(coarse.weights) if coarse else 0)
+    wanted, listed = min(wanted, settings.MOST_MANY_SHOT_NODES), is_discrete(model.steady)
     noise = _few_noises(model)
     wanted = min(wanted, settings.MOST_NOISY_STATES // len(noise[1]))
     rules, enough = map(model.steady_rule, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
     full = next((rule for rule in rules if len(rule[1]) > enough), model.steady_rule(0))
     ensemble = model.ensemble_at(*thinned(*full, wanted, snap=listed))
-    for_one_shot = settings.NODES_PER_SD * max(_path_lengths(model)[:axes]) + TINY**0.25
+    for_one_shot = max(_path_lengths(model)[:axes]) + TINY**0.25
     resolved = (wanted ** (1 / axes) / for_one_shot) ** 2
     return ManyShots(ensemble, min(max(resolved, 1), shots), noise)
 
@@ -94,7 +97,7 @@ def _leading_rows(states: GaussianStates, weights: Array, cov: Array) -> Array:
 
 
 def _coarse(model: Model) -> Ensemble:
-    """Nodes close enough that no measurement seems to tell neighbours apart."""
+    """A few nodes, but close enough that no measurement can tell neighbours apart."""
     several, listed = len(model.names) > 1, is_discrete(model.prior)
     wanted = _cells(model) if several and not listed else settings.LISTED_NODES
     for level in range(1, settings.MOST_LEVELS):

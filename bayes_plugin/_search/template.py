@@ -79,11 +79,10 @@ class Template:
         leaders = distinct_best(self.gates, designs, losses, self._effort.finished)
         best = Found(losses[leaders], designs.at(leaders), detectors)
         is_exact = self.gates.counted.all() or self.landscape.modes == 1
-        steps = settings.FINE_STEPS if is_exact else settings.SAMPLED_STEPS
         tolerance = settings.FINE_TOLERANCE if is_exact else settings.ROUGH_TOLERANCE
         for count in range(settings.ROUNDS):
             before = best
-            best = self._descended(best, settings.FINE_SAMPLES, steps, tolerance)
+            best = self._descended(best, settings.FINE_SAMPLES, settings.FINE_STEPS, tolerance)
             best = Found(best.losses[:1], best.designs.at([0]), best.detectors)
             stalled = count and best.loss > before.loss * (1 - settings.ROUND_GAIN)
             if stalled or not self._outgrown(best):
@@ -92,7 +91,8 @@ class Template:
 
     def final_design(self) -> Designs:
         _, designs, detectors = self.fine
-        if self.landscape.modes == 1 or not self.gates.freedom:  # a short descent needs no polish
+        # These descents are short, and already reproducible.
+        if self.landscape.modes == 1 or not self.gates.freedom:
             return designs
         chart = Chart(self.gates, designs)
         with np.errstate(all="ignore"):
@@ -100,7 +100,10 @@ class Template:
             return chart.designs(polished(objective, chart.origin))
 
     def simpler(self) -> list["Template"]:
-        """The same detectors with fewer gates, and clicks for counts, started from this design."""
+        """Simpler templates that start from this design.
+
+        Fewer gates, or clicks in place of counts.
+        """
         gates, options = self.gates, []
         if gates.most_squeezing and len(gates.kinds) == 1:
             options.append(replace(gates, most_squeezing=0))
@@ -144,7 +147,7 @@ class Template:
         return replace(self, ceiling=efficiency)
 
     def _best_efficiency(self, most: float) -> float:
-        """For the best design as it is, to two digits."""
+        """The best efficiency for the best design, with its gates fixed, to two digits."""
         found, now = self.fine, self.ceiling or most
 
         def loss(efficiency: float) -> float:
@@ -192,9 +195,7 @@ class Template:
             np.array(self.landscape.photons(designs, settings.SEARCH_TAIL)) * settings.COUNT_MARGIN
         )
         most = self._most(settings.SEARCHED_PHOTONS)
-        return self.detectors(
-            np.minimum(tops.clip(min=settings.FEWEST_PHOTONS), most).astype(int).tolist()
-        )
+        return self.detectors(np.minimum(tops.clip(min=1), most).astype(int).tolist())
 
     def _outgrown(self, found: Found) -> bool:
         return "counting" in self.gates.kinds and resolves_more(
@@ -220,7 +221,8 @@ class Template:
                 objective, chart.origin, steps, lambda loss: tolerance * self.landscape.scale(loss)
             )
         designs = chart.designs(x)
-        if not self.gates.counted.all():  # descent has fitted the noise of its own draws
+        # Descent has overfitted its own draws, so score the result with more.
+        if not self.gates.counted.all():
             losses = self.landscape.losses(detectors, designs, log2_draws + settings.CHECK_SAMPLES)
         order = ranked(losses, settings.EQUAL_LOSS)
         return Found(losses[order], designs.at(order), detectors)
@@ -243,7 +245,8 @@ def templates(
     for first, second in itertools.combinations(mixable, 2) if modes > 1 else ():
         if first == "homodyne" or "homodyne" not in kinds:
             choices.append((first,) * (modes - 1) + (second,))
-    if not landscape.may_squeeze:  # its outcome grid would dwarf the rest of the search
+    # On matrices of several modes, heterodyne's grid of outcomes is too slow.
+    if not landscape.may_squeeze:
         choices = [choice for choice in choices if "heterodyne" not in choice] or choices
     most = hardware.max_squeezing
     if most is None:
@@ -254,7 +257,7 @@ def templates(
     for choice in choices:
         # Any set of commuting quadratures can be reached without squeezing.
         needless = set(choice) == {"homodyne"} and min(best) == 1
-        # General-dyne is slow on matrices, and for one target it tends to homodyne.
+        # For one target, the best squeezed heterodyne is homodyne. So skip it where it is slow.
         needless |= (
             choice == ("heterodyne",)
             and "homodyne" in kinds

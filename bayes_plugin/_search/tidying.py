@@ -70,10 +70,10 @@ def _one_less(circuit: Circuit) -> Iterator[Circuit]:
 
 
 def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
-    """Round the settings as far as that is free, so that their last digits are reproducible.
+    """Round the settings wherever that costs no loss, so that their digits are reproducible.
 
-    Those near 0 or a multiple of pi/4 go there, all at once or one by one. The others keep the
-    fewest decimals that they need.
+    Settings near 0 or a multiple of pi/4 are moved there, first all at once and then one by one.
+    The others keep the fewest decimals that they need.
     """
     values, angular = settings_of(circuit)
     wanted = _nearest_round(values, angular)
@@ -103,7 +103,7 @@ def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
 
 
 def canonical(circuit: Circuit) -> Circuit:
-    """One of the ways to write a circuit: modes in ascending order, and angles in fixed ranges."""
+    """A standard form of a circuit: modes in ascending order, and angles in fixed ranges."""
 
     def wrapped(angle: float, period: float) -> float:
         return angle - period * math.ceil(angle / period - 0.5 - 1e-9)
