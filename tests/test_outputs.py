@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
@@ -51,3 +52,18 @@ def test_a_counter_that_needs_no_resolution_says_so():
         bp.GaussianFamily(lambda n: ([2 * n**0.5, 0], np.eye(2))), stats.uniform(0, 0.01)
     )
     assert "a threshold detector is within" in repr(bp.evaluate(faint, bp.PhotonCounting()))
+
+
+def test_a_forecast_prints_its_root_mean_square_error():
+    shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)))
+    forecast = bp.evaluate(bp.Problem(shifted, stats.norm()), bp.Homodyne()).expected_loss(99)
+    (root,) = re.findall(r"root mean square error +(\S+)", str(forecast))
+    assert float(root) == pytest.approx(0.1, rel=1e-2)
+
+
+def test_the_plot_says_which_count_is_pooled():
+    thermal = bp.GaussianFamily(lambda n: ([0, 0], (2 * n + 1) * np.eye(2)))
+    strategy = bp.evaluate(
+        bp.Problem(thermal, stats.uniform(0, 5)), bp.PhotonCounting(max_photons=3)
+    )
+    assert strategy.plot().get_xlabel() == "photon count (4 means 4 or more)"

@@ -72,7 +72,7 @@ strategy.measurement.plot(ax=right)
 circuit = bayes_sf.to_program(strategy, probe)
 circuit.print()
 samples = bayes_sf.engine(seed=1).run(circuit, args={"phi": 0.3}, shots=200).samples
-print("One estimate a shot:", strategy.estimate(samples)[:5].round(3))
+print("One estimate for each shot:", strategy.estimate(samples)[:5].round(3))
 print(strategy.posterior(samples))
 
 check = bayes_sf.simulate(strategy, probe, trials=20_000, seed=1)
@@ -82,8 +82,8 @@ assert abs(check.msl - strategy.msl) < 4 * check.standard_error
 # %% [markdown]
 # ## Feed forward
 #
-# `measure` returns the estimate as an expression that a later gate can use. Here it undoes the
-# phase on a second beam that took the same path.
+# `measure` returns the estimate as an expression that a later gate can use. Here it turns back
+# a second beam that took the same path. One weak shot says little, so only part of the phase goes.
 
 # %%
 correcting = sf.Program(2)

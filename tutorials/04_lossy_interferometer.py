@@ -53,4 +53,12 @@ options.plot()
 strategy = bp.solve(problem, hardware=bench)
 print(strategy)
 print(bayes_sf.simulate(strategy, probe, trials=20_000, seed=1))
+
+# %% [markdown]
+# For a paper, `draw` gives a picture of the circuit, and `to_csv` gives the table with all its
+# digits. Pass a path to write it to a file.
+
+# %%
+strategy.draw()
+print(options.to_csv())
 plt.show()

@@ -61,5 +61,5 @@ found = [bp.bounds(problem, shots=n) for n in shots]
 for name, style in {"personick": "k-", "van_trees": "k--", "ziv_zakai": "k:"}.items():
     ax.plot(shots, shots * [getattr(one, name) for one in found], style, label=name)
 ax.set(xlabel="shots", ylabel="shots times mean square loss", xscale="log")
-ax.legend()
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 plt.show()

@@ -55,7 +55,7 @@ def run(options: Namespace) -> tuple[str, dict[str, Any]]:
     }
     roles = "; ".join(f"{role} from column {used}" for role, used in records.used.items())
     lines = [f"Read {len(records.samples):,} rows: {roles}"]
-    lines += [f"Passed over {', '.join(records.passed_over[:8])}"] * bool(records.passed_over)
+    lines += [f"Skipped {', '.join(records.passed_over[:8])}"] * bool(records.passed_over)
     if options.drop_outliers and outliers:
         lines.append(f"Dropped {len(outliers):,} impossible row(s): {', '.join(outliers[:20])}")
     lines.append(posterior.summary(options.level))

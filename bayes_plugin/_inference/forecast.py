@@ -13,6 +13,7 @@ from .._measurement.apparatus import Apparatus
 from .._numerics.rules import sobol
 from .._problem.model import Model
 from .._text.progress import progress
+from .._text.summary import summary, with_error
 from .._warnings import warn
 from .cells import cells_for
 from .cloud import cloud_of
@@ -55,6 +56,13 @@ class Forecast(NamedTuple):
     shots: int
     msl: float
     standard_error: float
+
+    def __str__(self) -> str:
+        rows = [
+            ("mean square loss", with_error(self.msl, self.standard_error, 4)),
+            ("root mean square error", f"{self.msl**0.5:.4g}"),
+        ]
+        return summary(f"Forecast for {self.shots:,} shot(s)", rows)
 
 
 class Confusion(NamedTuple):

@@ -35,7 +35,9 @@ def plot_estimator(
         if isinstance(detector, Counter):
             photons = (np.trace(cov) + mean @ mean - 2) / 4 + detector.dark_counts
             lines.append(np.arange(min(detector.top + 2, int(4 * photons + 8), 2000), dtype=float))
-            labels.append(("photon count", 1.0))
+            last = detector.top + 1
+            pooled = f" ({last} means {last} or more)" if lines[-1][-1] == last else ""
+            labels.append((f"photon count{pooled}", 1.0))
             continue
         rows, unit = detector.rows, math.sqrt(model.family.hbar / 2)  # type: ignore[attr-defined]
         names = [("homodyne outcome", unit)] if len(rows) == 1 else [("Re α", 0.5), ("Im α", 0.5)]
