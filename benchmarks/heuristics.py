@@ -44,8 +44,10 @@ def wide_phase(alpha, width, loss="location"):
     return gaussian(lambda t: [(ops.Coherent(alpha), 0), (ops.Rgate(t), 0)], prior, loss)
 
 
-def two_mode_gain():
-    return gaussian(lambda t: [(ops.Coherent(0.8), 0), (ops.S2gate(t), 0, 1)], stats.uniform(0, 1))
+def two_mode_gain(alpha, mode):
+    return gaussian(
+        lambda t: [(ops.Coherent(alpha), mode), (ops.S2gate(t), 0, 1)], stats.uniform(0, 1)
+    )
 
 
 def phase_and_loss():
@@ -104,7 +106,8 @@ def random_jobs(seeds, shots=1, **bench):
 
 NAMED = list(SEARCHED.values())
 ONE_MODE, TWO_MODES = [k for k in range(12) if k % 4 < 3], [3, 7, 11, 15]  # seeds
-BRIGHT = [partial(bright_phase, 6), partial(bright_phase, 20), two_mode_gain, phase_and_loss]
+BRIGHT = [partial(bright_phase, 6), partial(bright_phase, 20), phase_and_loss]
+BRIGHT += [partial(two_mode_gain, 0.8, 0), partial(two_mode_gain, 0.4, 1)]
 WIDE = [partial(wide_phase, 2, np.pi), partial(wide_phase, 1, 2 * np.pi, "circular")]
 
 # For each group: its problems, and a way to switch off each heuristic.
@@ -113,7 +116,6 @@ GROUPS = {
         [*map(job, NAMED), *random_jobs(range(6)), *random_jobs(range(6, 12), efficiency=0.8)],
         {
             "starts from the projections": mock.patch.object(search, "as_design", lambda *_: None),
-            "starts that null a state": changed(NULLING=0.0),
             "starts beside a saddle": changed(STRONG=np.inf),
             "distinct starts (*)": changed(DISTINCT=0.0),
             "textbook circuits (*)": mock.patch.object(shortlist.Shortlist, "_textbook", None),
@@ -125,13 +127,12 @@ GROUPS = {
         [*map(job, NAMED[6:10]), *random_jobs(TWO_MODES)],
         {
             "dropping templates after the rough descent": changed(ROUGH_GAP=1e9),
-            "dropping simpler templates": changed(SIMPLER_GAP=1e9),
+            "starts that null a state": changed(NULLING=0.0),
         },
     ),
     "Bright light": (
         [*map(job, BRIGHT)],
         {
-            "fewer starts on many nodes": changed(FULL_EFFORT_NODES=10**9),
             "a first look at level 0": changed(FIRST_LOOK_GAP=np.inf),
             "fewer counts on many nodes": changed(PHOTONS_TIMES_NODES=10**6),
             "more rounds of descent": changed(ROUNDS=1),
@@ -147,7 +148,8 @@ GROUPS = {
         {"refining the attenuator": changed(SAME_EFFICIENCY=np.inf)},
     ),
     "Many shots": (
-        random_jobs(ONE_MODE, 1000, max_squeezing=0, max_photons=4),
+        random_jobs(ONE_MODE, 1000, max_squeezing=0, max_photons=4)
+        + random_jobs(ONE_MODE, 1000, efficiency=0.8),
         {
             "fewer starts": changed(MANY_SHOT_HALVINGS=0),
             "refining the angle": changed(ANGLE_HALVINGS=0),
@@ -157,7 +159,12 @@ GROUPS = {
     "Stages": (
         [
             job(build, shots, detectors="homodyne", max_squeezing=0, stages=stages)
-            for build in [*NAMED[:4], BRIGHT[0], *WIDE]
+            for build in [
+                *NAMED[:4],
+                BRIGHT[0],
+                *WIDE,
+                *(partial(random_problem, k) for k in range(3)),
+            ]
             for shots, stages in [(1, 4), (1, 16), (100, 4)]
         ],
         {name: without_option(name) for name in settings.POLICY_OPTIONS}

@@ -62,12 +62,11 @@ class GaussianLandscape(Landscape):
 
     def effort(self, name: str) -> settings.Effort:
         screened, followed, finished = settings.EFFORT[name]
-        doublings = int(math.log2(max(1, len(self._states) / settings.FULL_EFFORT_NODES)))
-        doublings += settings.MANY_SHOT_HALVINGS * (not self.goal.is_exact)
+        halvings = 0 if self.goal.is_exact else settings.MANY_SHOT_HALVINGS
         return settings.Effort(
-            max(screened - doublings, settings.FEWEST_SCREENED),
-            max(followed - 2 * doublings, 2),
-            max(finished - doublings, 1),
+            max(screened - halvings, settings.FEWEST_SCREENED),
+            max(followed - 2 * halvings, 2),
+            max(finished - halvings, 1),
         )
 
     def judge(self, circuit: Circuit) -> tuple[Callable[[Circuit], float], bool]:

@@ -24,8 +24,7 @@ EFFORT = {
     "simpler": Effort(5, 3, 1),  # it also starts from the circuit that it simplifies
     "matrices": Effort(5, 3, 1),  # each design is slow in a large number basis
 }
-FULL_EFFORT_NODES = 100  # each doubling of the nodes beyond this halves the starts
-MANY_SHOT_HALVINGS = 2  # more halvings for many shots, whose loss has fewer local minima
+MANY_SHOT_HALVINGS = 2  # of the starts for many shots, whose loss has fewer local minima
 FEWEST_SCREENED = 4  # log2 of the fewest starts
 
 # Which modes and nodes (survey.py)
@@ -95,7 +94,6 @@ FLAT = 1e-4  # below this share of the largest curvature, a finite difference is
 # A template is dropped if its loss is above the best by more than this share of `Landscape.scale`.
 ROUGH_GAP = 0.025  # after the rough descent
 FINE_GAP = 0.01  # after the fine descent; the landscape's losses are good to about half of this
-SIMPLER_GAP = 0.06  # before any descent, for a simpler template, which starts near its optimum
 
 # The choice of a circuit (search.py, tidying.py)
 ALLOWANCE = 1e-3  # the share of the loss that a simpler circuit may add

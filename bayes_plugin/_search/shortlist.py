@@ -58,7 +58,6 @@ class Shortlist:
             for parent in candidates
             for simpler in self._simpler(parent)
             if admits(set(simpler.gates.kinds))
-            and self._is_near_best(simpler.screened, best, settings.SIMPLER_GAP)
             and self._is_near_best(simpler.rough, best, settings.FINE_GAP)
         ]
         found = [self._finalist(template) for template in candidates]
