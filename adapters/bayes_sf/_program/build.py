@@ -118,8 +118,8 @@ def _safe(step: Step, size: int) -> Iterator[Step]:
         yield from from_instructions(
             bp.GaussianUnitary(step.arguments[0]).instructions(), step.modes
         )
-    # Strawberry Fields skips MZgate at zero, and cannot load sMZgate from a file.
     elif step.name in ("MZgate", "sMZgate"):
+        # Strawberry Fields skips MZgate at zero, and cannot load sMZgate from a file.
         first, second = step.arguments
         half = Step("BSgate", (math.pi / 4, math.pi / 2), step.modes)
         turns = (
