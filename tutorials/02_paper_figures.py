@@ -97,3 +97,9 @@ figure.legend(
 )
 axes[0].legend(loc="lower right", frameon=False)
 plt.show()
+
+# %% [markdown]
+# `sf.hbar` is a global setting, so put it back for whatever runs next.
+
+# %%
+sf.hbar = 2

@@ -23,7 +23,7 @@ widths, shares = [0.05, 0.2, 0.5, 1.0], []
 for width in widths:
     best = bayes_sf.best_probe(encoding, stats.norm(0, width), 2, objective="optimum")
     means = sf.Engine("gaussian").run(best.probe).state.means()
-    shares.append(1 - means @ means / 4 / best.photons)
+    shares.append(1 - means @ means / (2 * sf.hbar) / best.photons)
     print(f"Prior width {width}: {best}")
 
 # %% [markdown]
