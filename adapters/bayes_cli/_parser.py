@@ -58,7 +58,9 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--strategy", metavar="FILE", help="a saved strategy, in place of --prior"
     )
-    simulate.add_argument("--trials", type=int, default=20_000, help="draws from the prior (20000)")
+    simulate.add_argument(
+        "--trials", type=int, default=20_000, help="draws from the prior (default: 20000)"
+    )
     simulate.add_argument("--seed", type=int, help="seed of the random numbers")
     simulate.add_argument(
         "--records", metavar="FILE", help="write shots at the --true value to this CSV file"
@@ -66,7 +68,9 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--true", action="append", metavar="[NAME=]VALUE", help="the true value, for --records"
     )
-    simulate.add_argument("--shots", type=int, default=1000, help="shots for --records (1000)")
+    simulate.add_argument(
+        "--shots", type=int, default=1000, help="shots for --records (default: 1000)"
+    )
 
     estimate = command("estimate", "estimate the parameter from measured records")
     estimate.add_argument("strategy", help="strategy.json, from solve --out")
@@ -96,7 +100,7 @@ def parser() -> argparse.ArgumentParser:
         "--hbar", type=float, help="hbar of the homodyne records (default: the strategy's)"
     )
     estimate.add_argument(
-        "--level", type=float, default=0.95, help="of the credible interval (0.95)"
+        "--level", type=float, default=0.95, help="of the credible interval (default: 0.95)"
     )
     estimate.add_argument(
         "--drop-outliers",
@@ -140,7 +144,10 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         help="squared error in theta (default), its log, its logit, or on the circle",
     )
     problem.add_argument(
-        "--estimate", action="append", metavar="NAME[=WEIGHT]", help="a parameter to estimate (all)"
+        "--estimate",
+        action="append",
+        metavar="NAME[=WEIGHT]",
+        help="a parameter to estimate (default: all)",
     )
     problem.add_argument(
         "--arg", action="append", metavar="NAME=VALUE", help="fix another parameter"
@@ -154,7 +161,7 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the number states in each mode, for a probe that is not Gaussian",
     )
-    problem.add_argument("--hbar", type=float, help="the probe's hbar (2)")
+    problem.add_argument("--hbar", type=float, help="the probe's hbar (default: 2)")
     paper = command.add_argument_group("the projected strategy, in place of the search")
     paper.add_argument("--basis", help='linear, quadratic, or "homodyne(degree[, angle[, mode]])"')
     paper.add_argument(
@@ -164,7 +171,9 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
     )
     bench = command.add_argument_group("hardware")
     bench.add_argument(
-        "--detectors", metavar="LIST", help="some of homodyne,heterodyne,threshold,counting (all)"
+        "--detectors",
+        metavar="LIST",
+        help="some of homodyne,heterodyne,threshold,counting (default: all)",
     )
     bench.add_argument(
         "--efficiency",
@@ -178,7 +187,7 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         help="the mean number for each counter in one shot (default: 0)",
     )
     bench.add_argument(
-        "--max-squeezing", type=float, metavar="R", help="in the measurement (no limit)"
+        "--max-squeezing", type=float, metavar="R", help="in the measurement (default: no limit)"
     )
     bench.add_argument(
         "--max-photons",
@@ -186,4 +195,6 @@ def _problem_options(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the most photons that a counter resolves (default: no limit)",
     )
-    bench.add_argument("--stages", type=int, metavar="K", help="of homodyne with feed-forward (1)")
+    bench.add_argument(
+        "--stages", type=int, metavar="K", help="of homodyne with feed-forward (default: 1)"
+    )
