@@ -120,3 +120,15 @@ def random_gates(seed, modes=1, mixed=True, strength=1.0):
 
 def agrees(run, msl):
     return abs(run.msl - msl) < 4 * run.standard_error
+
+
+def two_noisy_detectors(**options):
+    """Both modes carry x, each with its own noise. The control picks the mode that is read."""
+    return bp.Experiment(
+        bp.GaussianFamily(lambda x, a, b: ([x + a, x + b, 0, 0], np.eye(4))),
+        {"x": stats.norm()},
+        lambda mode: bp.Homodyne(modes=mode),
+        controls={"mode": [0, 1]},
+        noise=dict.fromkeys("ab", stats.norm(0, 2)),
+        **options,
+    )

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_plugin as bp
+from probes import two_noisy_detectors
 
 SHIFTED = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)))
 BEAM = bp.GaussianFamily(lambda phi: ([20 * np.cos(phi), 20 * np.sin(phi)], np.eye(2)))
@@ -131,14 +132,7 @@ def test_a_bounded_parameter_is_reflected_at_its_ends():
 
 
 def test_each_detector_has_its_own_noise_beside_the_drift():
-    bench = bp.Experiment(
-        bp.GaussianFamily(lambda x, a, b: ([x + a, x + b, 0, 0], np.eye(4))),
-        {"x": stats.norm()},
-        lambda mode: bp.Homodyne(modes=mode),
-        controls={"mode": [0, 1]},
-        noise=dict.fromkeys("ab", stats.norm(0, 2)),
-        drift={"x": 0.3},
-    )
+    bench = two_noisy_detectors(drift={"x": 0.3})
     readings = sum(walk(8))
     want = kalman(readings, np.ones((8, 1)), [0.3], 5)
     agree(bench, readings, want, {"mode": np.resize([0, 1], 8)})

@@ -12,6 +12,7 @@ import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
 from bayes_cli import main
+from probes import two_noisy_detectors
 
 import strawberryfields as sf
 from strawberryfields import ops
@@ -219,12 +220,6 @@ def test_bad_noise_is_refused(noise, words):
 
 def test_settings_that_see_different_noises_do_not_share_their_states():
     """Each mode needs as many nodes for its noise as the other, but not the same ones."""
-    bench = bp.Experiment(
-        bp.GaussianFamily(lambda x, a, b: ([x + a, x + b, 0, 0], np.eye(4))),
-        {"x": stats.norm()},
-        lambda mode: bp.Homodyne(modes=mode),
-        controls={"mode": [0, 1]},
-        noise=dict.fromkeys("ab", stats.norm(0, 2)),
-    )
+    bench = two_noisy_detectors()
     found = bench.forecast(settings={"mode": np.resize([0, 1], 40)}, runs=256)
     assert found.msl == pytest.approx(1 / (1 + 40 / 5), rel=0.01)

@@ -68,6 +68,12 @@ def excess_over(bound: Bound, msl: float, error: float, what: str) -> float:
     return max(msl - bound.msl, 0.0)
 
 
+def require_no_fresh_noise(model: Model, shots: int) -> None:
+    """For bounds that take every parameter to be the same in all the shots."""
+    if model.unknowns(shots) != model.names:
+        raise InapplicableError("With noise it is computed for one shot only.")
+
+
 def density_of(model: Model, term: Term) -> Density:
     marginal = model.marginals[term.column]
     if term.scoring.period:

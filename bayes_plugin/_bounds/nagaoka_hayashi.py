@@ -19,7 +19,7 @@ from .._optimum.lyapunov import Lyapunov
 from .._optimum.minimum import Minimum
 from .._problem.model import Model
 from .._warnings import all_warnings
-from .bound import InapplicableError, Value
+from .bound import InapplicableError, Value, require_no_fresh_noise
 
 _MOST_ROWS = 72  # (parameters + 1) times the dimension: the solver then takes a few seconds
 # The gain in the levels that are left out, as a share of the loss: the aim, and the most.
@@ -38,8 +38,7 @@ def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) ->
     spm = minimum()
     if spm.commute:
         return Value(spm.msl, spm.error, "the SPM operators commute, so it is their bound")
-    if model.unknowns(shots) != model.names:
-        raise InapplicableError("With noise it is computed for one shot only.")
+    require_no_fresh_noise(model, shots)
     solution, error = _solution(spm, shots), spm.error
     variance = model.prior_msl
     error += abs(variance - solution.gain - spm.msl)

@@ -15,7 +15,7 @@ from .._problem.ensemble import Ensemble
 from .._problem.losses.joint import Term
 from .._problem.marginals import Density
 from .._problem.model import Model
-from .bound import InapplicableError, Value, density_of, few_nodes, slopes
+from .bound import Value, density_of, few_nodes, require_no_fresh_noise, slopes
 
 _AIM, _LEVELS = 1e-7, 3
 _FINEST = 1 / 8  # the first panel, in widths of the posterior
@@ -27,8 +27,7 @@ _FAINT = 1e-10  # skip a pair of values that cannot add this share of the square
 
 
 def ziv_zakai(model: Model, shots: int) -> Value:
-    if model.unknowns(shots) != model.names:
-        raise InapplicableError("With noise it is computed for one shot only.")
+    require_no_fresh_noise(model, shots)
     values, marginals = [math.nan], [density_of(model, term) for term in model.loss.terms]
     for level in range(_LEVELS if len(model.names) == 1 else 2):
         nodes, pairs = few_nodes(model, level), zip(model.loss.terms, marginals, strict=True)

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import Array, number, whole
-from .._bounds.bound import FORECAST_ERRORS, excess_over
+from .._bounds.bound import FORECAST_ERRORS
 from .._errors import InputError
 from .._files import PathLike
 from .._problem.family import Family, require_family
 from .._problem.losses.named import LossLike
 from .._problem.prior import PriorLike, as_prior
 from .._problem.problem import Estimated, Noise, Problem
-from .._results.memory import tightest_known
+from .._results.memory import require_above_known
 from .._results.posterior import Posterior
 from .._text.summary import summary
 from .._threads import one_thread
@@ -234,9 +234,9 @@ class Experiment:
         }
         if truth is not None or self._bench.of_family or self._bench.steps.any() or len(costs) > 1:
             return found
-        bound = tightest_known(self._bench.first, max(int(plan.total / (price := costs.pop())), 1))
-        if bound and bound.msl:
-            excess_over(bound, found.msl, FORECAST_ERRORS * found.standard_error, "The forecast")
+        price, error = costs.pop(), FORECAST_ERRORS * found.standard_error
+        taken = max(int(plan.total / price), 1)
+        require_above_known(self._bench.first, taken, found.msl, error, "The forecast")
         return replace(found, _floor=partial(self._work.floor, price=price))
 
     def _planned(

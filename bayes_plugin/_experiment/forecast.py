@@ -15,11 +15,11 @@ from .._executors import as_executor
 from .._numerics.rules import pick, sobol
 from .._plots.experiments import plot_forecast
 from .._text.progress import progress
-from .._text.summary import summary, with_error
+from .._text.summary import msl_rows, summary
 from .._warnings import warn
 from .bench import Bench
 from .choice import Targets
-from .grid import RESOLVED, Grid
+from .grid import RESOLVED, Grid, held_to
 from .simulation import Finished, RunSimulator, Truths, Walk
 from .tables import CURE, Outcomes
 
@@ -98,8 +98,7 @@ class RunForecast:
             else f"{int(self._plan.total):,} shot(s)"
         )
         rows = [
-            ("mean square loss", with_error(self.msl, self.standard_error, 4)),
-            ("root mean square error", f"{self.msl**0.5:.4g}"),
+            *msl_rows(self.msl, self.standard_error, 4),
             ("median loss", f"{self.median:.4g}"),
             ("95% intervals cover", f"{self.coverage:.1%} of {self._runs:,} simulated runs"),
         ]
@@ -131,7 +130,7 @@ class Forecaster:
             weights = self.simulated(_PILOT_RUNS, None).weights
             overlaps = self._grid.overlaps(weights)
             for k in grid.drifting:
-                overlaps[k] **= math.log(RESOLVED) / math.log(_FINER)
+                overlaps[k] = held_to(overlaps[k], _FINER)
             if overlaps.min() >= RESOLVED:
                 break
             grid = grid.refined(overlaps)

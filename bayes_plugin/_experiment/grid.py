@@ -236,6 +236,11 @@ class Grid:
         return np.ascontiguousarray(tensor).ravel()
 
 
+def held_to(overlap: float, needed: float) -> float:
+    """Rescale the overlap of an axis that needs more than usual, so that `needed` is RESOLVED."""
+    return float(overlap ** (math.log(RESOLVED) / math.log(needed)))
+
+
 def grid_over(model: Model, steps: Array, counts: list[int]) -> Grid:
     """Over the whole prior, with so many cells along each continuous parameter."""
     space = model.space

@@ -36,7 +36,6 @@ class Run:
         self._posterior: Posterior | None = None
         self._journal = None if path is None else RunJournal(path, self._bench)
         self.shots, self.cost = 0, 0.0
-        self._rows = 0  # the shots, and the masked rows between them
         if self._journal and resumes:
             told, self._asked = self._journal.read()
             for batches in told:
@@ -108,10 +107,10 @@ class Run:
 
     def _keep(self, batches: list[tuple[Setting, Batch]]) -> None:
         """Store the batches. Their rows are numbered in the order in which they were told."""
-        first = self._rows
-        self._rows += max(batch.end for _, batch in batches)
+        first = self._batches[-1][1].length if self._batches else 0
+        length = first + max(batch.end for _, batch in batches)
         for setting, batch in batches:
-            kept = batch._replace(rows=first + batch.places, length=self._rows)
+            kept = batch._replace(rows=first + batch.places, length=length)
             self._batches.append((setting, kept))
             self.shots += batch.shots
             self.cost += batch.shots * self._bench.cost(setting)

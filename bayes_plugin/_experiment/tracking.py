@@ -14,7 +14,7 @@ from .._inference.likelihood import Record
 from .._states.stack import States
 from .._text.progress import progress
 from .filter_kernel import filtered
-from .grid import RESOLVED, DriftAxis, Grid
+from .grid import RESOLVED, DriftAxis, Grid, held_to
 
 _LONGEST_STRETCH = 256  # shots that share one window of the grid
 _STRETCH_NUMBERS = 2**21  # the most shots times nodes in one stretch
@@ -114,7 +114,7 @@ class Filter:
             )
             for k, axis in self.grid.drifting.items():
                 needed = _FINER if axis.step > axis.width else _FINEST
-                overlaps[k] **= math.log(RESOLVED) / math.log(needed)
+                overlaps[k] = held_to(overlaps[k], needed)
             if overlaps.min() < RESOLVED:
                 return self.whole.refined(overlaps)
             done, self.shots = stretch.stop, self.shots + count

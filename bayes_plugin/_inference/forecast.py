@@ -13,7 +13,7 @@ from .._measurement.apparatus import Apparatus
 from .._numerics.rules import sobol
 from .._problem.model import Model
 from .._text.progress import progress
-from .._text.summary import summary, with_error
+from .._text.summary import msl_rows, summary
 from .._warnings import warn
 from .cells import cells_for
 from .cloud import cloud_of
@@ -58,10 +58,7 @@ class Forecast(NamedTuple):
     standard_error: float
 
     def __str__(self) -> str:
-        rows = [
-            ("mean square loss", with_error(self.msl, self.standard_error, 4)),
-            ("root mean square error", f"{self.msl**0.5:.4g}"),
-        ]
+        rows = msl_rows(self.msl, self.standard_error, 4)
         return summary(f"Forecast for {self.shots:,} shot(s)", rows)
 
 

@@ -8,9 +8,8 @@ from scipy import stats
 
 from .._arrays import Array, apply, transposed
 from .._measurement.circuit import Circuit
-from .._measurement.outcomes.gaussian_likelihood import Split, split
+from .._measurement.outcomes.gaussian_likelihood import Split
 from .._measurement.outcomes.gaussian_sums import combined, informative_readings
-from .._states.gaussian import gaussian
 from .cells import Cells
 from .likelihood import Shot, scatter
 
@@ -63,7 +62,9 @@ class NormalMoments(SimulatedRecords):
     def _whole(self, points: Array) -> Split:
         circuit, states = self._shot.apparatus, self._shot.states(points)
         assert isinstance(circuit, Circuit)
-        return split(circuit.gaussian_arriving(gaussian(states)), circuit.detectors)
+        normal = circuit.detected(states).normal_outcomes()
+        assert normal is not None
+        return normal
 
     def _moments(self, points: Array) -> tuple[Array, Array]:
         parts = [

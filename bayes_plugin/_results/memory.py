@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-from .._bounds.bound import TITLES, Bound, highest
+from .._bounds.bound import TITLES, Bound, excess_over, highest
 from .._bounds.catalogue import find_bound
 from .._budget import limited_to
 from .._errors import ConvergenceError
@@ -87,6 +87,15 @@ def tightest_known(problem: Problem, shots: int, *, measurable: bool = True) -> 
         bound_of(problem, "personick", shots)
     names = TITLES if measurable else ["personick"]
     return highest(filter(None, (recalled(problem, (name, shots)) for name in names)))
+
+
+def require_above_known(
+    problem: Problem, shots: int, msl: float, error: float, what: str, *, measurable: bool = True
+) -> None:
+    """Raise if a loss is below a bound that is already known. No bound is computed for this."""
+    bound = tightest_known(problem, shots, measurable=measurable)
+    if bound and bound.msl:
+        excess_over(bound, msl, error, what)
 
 
 def search_of(problem: Problem, hardware: Hardware) -> Search:

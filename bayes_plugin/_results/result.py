@@ -3,7 +3,7 @@
 from .._bounds.bound import Bound, excess_over
 from .._problem.problem import Problem
 from .._text.summary import loss_rows
-from .memory import minimum_of, tightest_known
+from .memory import minimum_of, require_above_known, tightest_known
 
 
 class Result:
@@ -33,10 +33,9 @@ class Result:
         return self.excess / (self.msl - self.excess) if self.excess < self.msl else float("inf")
 
     def _require_above_bound(self, msl: float, error: float, shots: int) -> None:
-        """Raise if a loss is below a bound that is already known. No bound is computed for this."""
-        bound = tightest_known(self.problem, shots, measurable=self._is_measurable)
-        if bound and bound.msl:
-            excess_over(bound, msl, error, "The loss")
+        require_above_known(
+            self.problem, shots, msl, error, "The loss", measurable=self._is_measurable
+        )
 
     def _loss_rows(self) -> list[tuple[str, str]]:
         rows = loss_rows(self.msl, self.error, self.problem.prior_msl)

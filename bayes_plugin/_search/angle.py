@@ -9,7 +9,7 @@ from scipy import optimize
 from .._arrays import Array
 from .._measurement.circuit import Circuit
 from .._measurement.detectors.homodyne import HomodyneDetector
-from .._numerics.ties import canonical_eigh, ranked
+from .._numerics.ties import canonical_eigh
 from .._optics.symplectic import passive
 from . import settings
 from .designs import Designs
@@ -40,7 +40,7 @@ def best_angle(
     if np.ptp(losses) < settings.ANGLE_TIE * losses.min():  # the loss does not depend on the angle
         return loss(0.0), _designs(np.zeros(1))
     found = []
-    for k in minima[ranked(losses[minima])]:
+    for k in minima:
         bounds = (
             min(around[k], angles[k] - settings.ANGLE_BRACKET),
             max(around[k + 2], angles[k] + settings.ANGLE_BRACKET),

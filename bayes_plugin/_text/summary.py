@@ -25,10 +25,16 @@ def with_error(value: float, error: float, digits: int = 8) -> str:
     return f"{value:.{digits}g} ± {error:.1g}"
 
 
+def msl_rows(msl: float, error: float, digits: int = 8) -> list[tuple[str, str]]:
+    return [
+        ("mean square loss", with_error(msl, error, digits)),
+        ("root mean square error", f"{msl**0.5:.4g}"),
+    ]
+
+
 def loss_rows(msl: float, error: float, prior_msl: float) -> list[tuple[str, str]]:
     removed = max(0.0, 1 - msl / prior_msl)
     return [
-        ("mean square loss", with_error(msl, error)),
-        ("root mean square error", f"{msl**0.5:.4g}"),
+        *msl_rows(msl, error),
         ("prior's loss", f"{prior_msl:.8g} ({removed:.2%} removed)"),
     ]
