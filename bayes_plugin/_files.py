@@ -21,11 +21,13 @@ _MARKS = (
 )
 
 
-def checked_file(path: PathLike, most_bytes: int) -> Path:
+def checked_file(path: PathLike, most_bytes: int | None = None) -> Path:
     file = Path(path)
     if not file.is_file():
         raise InputError(f"{file} is not a file. Check the path.")
-    _limits.require(file.stat().st_size, most_bytes, f"bytes read from {file.name}", "Split it.")
+    if most_bytes is not None:
+        size = file.stat().st_size
+        _limits.require(size, most_bytes, f"bytes read from {file.name}", "Split it.")
     return file
 
 
@@ -82,9 +84,16 @@ def write_text(path: PathLike, text: str) -> None:
     """
     file = Path(path).resolve()
     temporary = file.with_name(f".{file.name}.{secrets.token_hex(4)}.tmp")
+    if file.exists() and not os.access(file, os.W_OK):  # replacing it would ignore that
+        raise InputError(f"{path} cannot be written: it is read-only.")
     try:
         _write(temporary, text, like=file)
         os.replace(temporary, file)
+    except PermissionError:
+        raise InputError(
+            f"{path} cannot be written: saving needs to make a new file in its folder, "
+            f"{file.parent}, and that is not allowed. Save it in another folder."
+        ) from None
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     finally:

@@ -84,7 +84,6 @@ def test_hdf5_netcdf_and_matlab_7_3(tmp_path, homodyne):
     with h5py.File(file := tmp_path / "a.nc", "w") as made:
         made["time"], made["run/x"] = TIME, np.round(1000 * X).astype("int16")
         made["run/x"].attrs.update(scale_factor=[1e-3], _FillValue=[-32767])
-        made["elsewhere"] = h5py.ExternalLink("other.h5", "x")
     assert bp.read_records(file, homodyne)[:, 0] == approx(X, abs=1e-3)
     with h5py.File(file, "a") as made:
         made["run/x"][7] = -32767
@@ -101,3 +100,139 @@ def test_a_workbook_is_named(tmp_path):
         made.writestr("xl/workbook.xml", "")
     with pytest.raises(bp.InputError, match=r"Excel.*CSV"):
         bp.read_records(tmp_path / "a.xlsx")
+
+
+def hdf5(path, **arrays):
+    with h5py.File(path, "w") as made:
+        made.update(arrays)
+    return path
+
+
+def test_separate_arrays_are_not_put_in_an_order_by_guessing(tmp_path):
+    heterodyne = bp.evaluate(case("shift"), bp.Heterodyne())
+    p = X[::-1]
+    io.savemat(tmp_path / "a.mat", {"p": p, "x": X})
+    for file in (hdf5(tmp_path / "a.h5", x=X, p=p), tmp_path / "a.mat"):
+        with pytest.raises(bp.InputError, match=r"'p' \(40,\), 'x' \(40,\).*column="):
+            bp.read_records(file, heterodyne)
+        assert bp.read_records(file, heterodyne, column=["x", "p"])[:, 0] == approx(X + 1j * p)
+    np.savez(tmp_path / "a.npz", x=X, p=p)
+    with pytest.warns(bp.BayesWarning, match="order in which they were saved"):
+        assert bp.read_records(tmp_path / "a.npz", heterodyne)[:, 0] == approx(X + 1j * p)
+
+
+def test_links_and_paths(tmp_path, homodyne):
+    file = hdf5(tmp_path / "a.h5", **{"runs/7/x": X, "last": h5py.SoftLink("/runs/7")})
+    for name in (None, "x", "/runs/7/x", "last/x", "runs.7.x"):
+        assert bp.read_records(file, homodyne, column=name)[:, 0] == approx(X)
+    for link in (h5py.ExternalLink(str(file), "runs/7/x"), h5py.SoftLink("/gone")):
+        other = hdf5(tmp_path / "b.h5", signal=link, vacuum=X)
+        for name in (None, "signal"):
+            with pytest.raises(bp.InputError, match=r"'signal' \(a link"):
+                bp.read_records(other, homodyne, column=name)
+    both = hdf5(tmp_path / "c.h5", **{"dark/x": -X, "light/x": X})
+    with pytest.raises(bp.InputError, match="whole name"):
+        bp.read_records(both, column="x")
+
+
+@pytest.mark.parametrize(
+    ("options", "written"),
+    [({"chunks": (10,)}, 40), ({"fillvalue": -32767}, 37), ({"fillvalue": np.nan}, 37)],
+)
+def test_rows_that_were_never_written(tmp_path, options, written):
+    with h5py.File(file := tmp_path / "a.h5", "w") as made:
+        made.create_dataset("x", (100,), float, **options)[:written] = X[:written]
+        made.create_dataset("plain", (100,), float)[:40] = X
+        made.create_dataset("nothing", (100,), float)
+    with pytest.warns(bp.BayesWarning, match=f"first {written} of the 100 rows"):
+        assert bp.read_records(file, column="x")[:, 0] == approx(X[:written])
+    with pytest.warns(bp.BayesWarning, match="last 60 rows.*fill value"):
+        bp.read_records(file, column="plain")
+    with pytest.raises(bp.InputError, match="never written"):
+        bp.read_records(file, column="nothing")
+
+
+def test_netcdf_s_unsigned_mark_and_valid_range(tmp_path):
+    readings = (32768 + 900 * X).astype("u2")
+    with h5py.File(file := tmp_path / "a.nc", "w") as made:
+        made["adc"], made["volts"] = readings.view("i2"), X
+        made["adc"].attrs.update(_Unsigned=np.bytes_("true"), scale_factor=0.5)
+        made["volts"].attrs["valid_range"] = [X.min() + 1e-9, 5]
+    assert bp.read_records(file, column="adc")[:, 0] == approx(readings / 2)
+    with pytest.raises(bp.InputError, match=f"row {X.argmin()} .* marked as missing"):
+        bp.read_records(file, column="volts")
+
+
+def test_octave_s_hdf5_and_matlab_s_empty_arrays(tmp_path):
+    with h5py.File(file := tmp_path / "a.h5", "w") as made:
+        run = made.create_group("run")
+        pairs = run.create_group("value/pairs")
+        run["type"], pairs["type"] = np.bytes_("scalar struct"), np.bytes_("matrix")
+        pairs["value"] = X.reshape(-1, 2).T
+        run.attrs["OCTAVE_NEW_FORMAT"] = pairs.attrs["OCTAVE_NEW_FORMAT"] = 1
+    for name in (None, "run.pairs"):
+        assert bp.read_records(file, column=name) == approx(X.reshape(-1, 2))
+    with h5py.File(file := tmp_path / "a.mat", "w", userblock_size=512) as made:
+        made["x"] = np.array([0, 3], "u8")
+        made["x"].attrs.update(MATLAB_class="double", MATLAB_empty=1)
+    with pytest.raises(bp.InputError, match=r"'x' \(empty\)"):
+        bp.read_records(file)
+
+
+def test_octave_s_structs_and_cells_keep_their_members(tmp_path):
+    def matrix(name, *values):
+        head = f"# name: {name}\n# type: matrix\n# rows: {len(values)}\n# columns: 1\n"
+        return head + "".join(f" {value}\n" for value in values)
+
+    (file := tmp_path / "a.txt").write_text(
+        "# name: dark\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 2\n"
+        + matrix("x", 5, 1, 3)
+        + "# name: runs\n# type: cell\n# rows: 1\n# columns: 2\n"
+        + matrix("<cell-element>", 1, 0)
+        + matrix("<cell-element>", 3, 0)
+        + matrix("x", 7, 2, 8)
+    )
+    assert bp.read_records(file, column="x")[:, 0].tolist() == [7, 2, 8]
+    assert bp.read_records(file, column="dark.x")[:, 0].tolist() == [5, 1, 3]
+    with pytest.raises(bp.InputError, match="Octave's cell"):
+        bp.read_records(file, column="dark.runs")
+
+
+def test_other_arrays_neither_block_nor_warn_nor_count(tmp_path, homodyne):
+    log = np.rec.fromarrays([TIME, X], names="t,v")
+    np.savez(tmp_path / "a.npz", x=X, camera=np.zeros((600, 800)), traces=np.ones((3, 99)), log=log)
+    io.savemat(tmp_path / "a.mat", {"x": X, "S": sparse.eye(50_000, format="csc")})
+    with h5py.File(hdf5(tmp_path / "a.h5", x=X, monitor=X), "a") as made:
+        made["monitor"].attrs["scale_factor"] = "1 mV"
+        made.create_dataset("huge", (10**15,), float, chunks=(10,))
+    for name in ("a.npz", "a.mat", "a.h5"):
+        assert bp.read_records(tmp_path / name, homodyne, column="x")[:, 0] == approx(X)
+    assert bp.read_records(tmp_path / "a.npz", homodyne, column="log.v")[:, 0] == approx(X)
+    for name, column in (("a.h5", "huge"), ("a.mat", "S")):
+        with pytest.raises(bp.LimitError):
+            bp.read_records(tmp_path / name, column=column)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat", "a.h5"])
+def test_a_damaged_file_gives_our_own_error(tmp_path, name):
+    np.save(tmp_path / "a.npy", X)
+    np.savez_compressed(tmp_path / "a.npz", x=X)
+    io.savemat(tmp_path / "a.mat", {"x": X}, do_compression=True)
+    hdf5(tmp_path / "a.h5", x=X)
+    whole = (tmp_path / name).read_bytes()
+    for length in (9, 60, 100, 130, 200, len(whole) - 9):
+        (tmp_path / name).write_bytes(whole[:length])
+        with pytest.raises(bp.InputError, match=name):
+            bp.read_records(tmp_path / name)
+
+
+def test_a_matlab_table_is_refused_by_name(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    names = b"".join(element(1, text) for text in (b"shots", b"MCOS", b"table"))
+    io.savemat(tmp_path / "a.mat", {"vacuum": X})
+    with open(tmp_path / "a.mat", "ab") as file:
+        file.write(element(14, element(6, struct.pack("<II", 17, 0)) + names))
+    with pytest.raises(bp.InputError, match="table2array"):
+        bp.read_records(tmp_path / "a.mat")

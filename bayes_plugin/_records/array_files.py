@@ -1,6 +1,8 @@
-"""Records as named arrays, each of which gives one column or several."""
+"""Choose among a file's named arrays, and read only those. If the choice is a guess, refuse."""
 
-from typing import Any
+import math
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,56 +10,162 @@ from .. import _limits
 from .._arrays import Array
 from .._errors import InputError
 from .._warnings import warn
+from .columns import is_clock
+from .formats.entry import Entry
+from .formats.recognise import readable
 from .source import PREVIEW_ROWS, Column, has_channels_in_rows, is_line_of_shots
+
+_CHOOSE = "Choose with --column (column= in Python)."
+_MOST_LISTED = 8
 
 
 class ArrayFile:
-    def __init__(self, arrays: dict[str, Any], line_width: int, needed: int | None) -> None:
-        """`needed` is the number of columns that will be read, or None for all of them."""
-        self.columns: list[Column] = []
-        self._values: list[Array] = []
-        tables = {name: array for name, array in arrays.items() if _is_table(array)}
+    """Columns are numbered through all the arrays, but `columns` has only those that were read.
+
+    `asked` has the names and numbers that the user gave, and `has_outcomes` says whether the
+    outcomes are among them. `needed` is the number of columns that will be read, if it is known.
+    """
+
+    def __init__(
+        self,
+        entries: list[Entry],
+        asked: Sequence[int | str],
+        has_outcomes: bool,
+        line_width: int,
+        needed: int | None,
+    ) -> None:
+        self._entries, self._line_width, self._needed = entries, line_width, needed
+        arrays = [e for e in entries if e.read and len(e.shape or ()) <= 2 and _size(e)]
         # A single number beside longer arrays is a setting, not a shot.
-        tables = {name: array for name, array in tables.items() if array.size > 1} or tables
-        self.passed_over = [f"the entry {name[:30]!r}" for name in arrays if name not in tables]
-        if not tables:
-            raise InputError("it holds no array of numbers, with one row for each shot.")
-        for name, array in tables.items():
-            is_one_line = array.shape[:-1] == (1,) and is_line_of_shots(array[0], line_width)
-            table = np.asarray(array).reshape(array.size if is_one_line else len(array), -1)
-            if needed and has_channels_in_rows(*table.shape, needed):
-                warn(
-                    f"Its table has {len(table)} rows and {table.shape[1]:,} columns, so it was "
-                    "transposed: each row was read as a column. To be sure, save the file with "
-                    "one row for each shot."
-                )
-                table = table.T
-            _limits.require(len(table), _limits.RECORD_ROWS, "rows", "Split the file.")
-            cure = "Save one row for each shot: this array may need transposing."
-            _limits.require(table.shape[1], 2 * _limits.MODES, "columns", cure)
-            for values in table.T:
-                self.columns.append(Column(len(self.columns), (name,) if name else ()))
-                self._values.append(values)
+        self._arrays = [entry for entry in arrays if _size(entry) > 1] or arrays
+        self._ends = np.cumsum([self._shape(entry)[1] for entry in self._arrays], dtype=object)
+        self._values: dict[Column, Array] = {}
+        chosen = [(entry, one) for one in asked for entry in self._found(one)]
+        for entry, one in chosen:
+            self._read(entry, [str(one)] * isinstance(one, str))
+        used = [entry for entry, _ in chosen]
+        if not has_outcomes:
+            used += self._outcomes([entry for entry in entries if entry not in used])
+        self.columns = sorted(self._values)
+        self.passed_over = [f"the entry {e.name[:30]!r}" for e in entries if e not in used]
 
     def preview(self) -> list[Array]:
-        return [values[:PREVIEW_ROWS] for values in self._values]
+        return [self._values[column][:PREVIEW_ROWS] for column in self.columns]
 
     def read(self, columns: list[Column]) -> Array:
-        values = [self._values[column.number] for column in columns]
+        values = [self._values[column] for column in columns]
         if len(set(map(len, values))) > 1:
-            raise InputError(
-                "its arrays differ in length. Choose with --column (column= in Python)."
-            )
+            raise InputError(f"its arrays differ in length: {_listing(self._arrays)}. {_CHOOSE}")
         return np.column_stack(values)
 
     def place(self, row: int) -> str:
         return f"row {row} (from 0)"
 
+    def _found(self, asked: int | str) -> list[Entry]:
+        """By the whole name, then by a table's name or the last part of a name, then by number."""
+        given = str(asked).strip()
+        for matches in (
+            lambda e: given in (e.name, *e.aliases),
+            lambda e: _plain(given) in map(_plain, (e.name, *e.aliases)),
+            lambda e: e.table and _plain(given) == _plain(e.table) and e.read,
+            lambda e: _plain(e.name).endswith(f".{_plain(given)}"),
+        ) * isinstance(asked, str):
+            found = list(filter(matches, self._entries))
+            if len({e.table if given == e.table else e.name for e in found}) > 1:
+                raise InputError(f"{given[:40]!r} may mean {_listing(found)}. Give the whole name.")
+            if refused := [entry for entry in found if entry not in self._arrays]:
+                raise InputError(f"{_listing(refused)} is not a table with a row for each shot.")
+            if found:
+                return found
+        if given.isdecimal() and int(given) < max(self._ends, default=0):
+            return [self._arrays[np.searchsorted(self._ends, int(given), "right")]]
+        raise InputError(f"it has no numeric column {given[:40]!r}. It holds {self._contents}.")
 
-def _is_table(array: Any) -> bool:
-    return (
-        isinstance(array, np.ndarray)
-        and array.dtype.kind in "biufc"
-        and array.ndim in (1, 2)
-        and array.size > 0
+    def _outcomes(self, entries: list[Entry]) -> list[Entry]:
+        """The one array, or the one table of fields, that can hold the shots."""
+        rivals = [e for e in entries if e in self._arrays or e.shape is None or _size(e) > 1]
+        rivals = [e for e in rivals if min(_as_given(e)) <= 2 * _limits.MODES or len(rivals) == 1]
+        if len({e.name if e.table is None else e.table for e in rivals}) > 1:
+            rivals = [e for e in rivals if e.table is not None or not self._is_clock(e)] or rivals
+        tables = {e.name if e.table is None else e.table for e in rivals}
+        if not any(entry in self._arrays for entry in rivals):
+            raise InputError(
+                f"it holds no array of numbers with one row for each shot, only {self._contents}."
+            )
+        if len(tables) > 1 and not all(entry.has_order for entry in rivals):
+            raise InputError(f"it holds several arrays: {_listing(rivals)}. {_CHOOSE}")
+        if len(tables) > 1:
+            warn(f"{_listing(rivals)} were read in the order in which they were saved. {_CHOOSE}")
+        if empty := [entry for entry in entries if entry.shape and not _size(entry)]:
+            warn(f"{_listing(rivals)} was read, since {_listing(empty)} is empty. {_CHOOSE}")
+        for entry in filter(self._arrays.__contains__, rivals):
+            self._read(entry, [])
+        return rivals
+
+    def _is_clock(self, entry: Entry) -> bool:
+        is_line = entry in self._arrays and self._shape(entry)[1] == 1
+        return is_line and is_clock(entry.name.split("/")[-1], lambda: self._table(entry)[:, 0])
+
+    def _read(self, entry: Entry, asked: list[str]) -> None:
+        table = self._table(entry)
+        if self._is_transposed(entry):
+            warn(
+                f"Its table has {table.shape[1]} rows and {len(table):,} columns, so it was "
+                "transposed: each row was read as a column. To be sure, save the file with one "
+                "row for each shot."
+            )
+        elif len(entry.shape or ()) == 2 and _as_given(entry)[0] == 1:
+            is_line_of_shots(table.size, entry.is_complex, self._line_width)
+        first = self._ends[self._arrays.index(entry)] - table.shape[1]
+        for number, values in enumerate(table.T, start=first):
+            known = [column for column in self._values if column.number == number]
+            names = [*(known[0].names if known else [entry.name] * bool(entry.name)), *asked]
+            for column in known:
+                del self._values[column]
+            self._values[Column(number, tuple(names))] = values
+
+    def _table(self, entry: Entry) -> Array:
+        assert entry.read
+        rows, columns = self._shape(entry)
+        _limits.require(rows, _limits.RECORD_ROWS, "rows", "Split the file.")
+        cure = "Save one row for each shot: this array may need transposing."
+        _limits.require(columns, 2 * _limits.MODES, "columns", cure)
+        with readable(f"array of numbers at {entry.name[:40]!r}"):
+            values = np.asarray(entry.read())
+            if self._is_transposed(entry):
+                return values.reshape(-1, rows).T
+            return values.reshape(-1, columns)
+
+    def _shape(self, entry: Entry) -> tuple[int, int]:
+        rows, columns = _as_given(entry)
+        is_line = rows == 1 and (self._line_width == 1 or (self._line_width and entry.is_complex))
+        return (columns, rows) if is_line or self._is_transposed(entry) else (rows, columns)
+
+    def _is_transposed(self, entry: Entry) -> bool:
+        return bool(self._needed and has_channels_in_rows(*_as_given(entry), self._needed))
+
+    @property
+    def _contents(self) -> str:
+        return _listing(self._entries) or "nothing"
+
+
+def _as_given(entry: Entry) -> tuple[int, int]:
+    rows, columns, *_ = *(entry.shape or ()), 1, 1
+    return rows, columns
+
+
+def _size(entry: Entry) -> int:
+    return math.prod(entry.shape or ())
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip("/").replace("/", ".").casefold()
+
+
+def _listing(entries: Sequence[Entry]) -> str:
+    """If there are many, the largest are shown, since they are most likely the shots."""
+    by_size = sorted(entries, key=lambda entry: -math.inf if entry.shape is None else -_size(entry))
+    shown = [str(entry) for entry in entries if entry in by_size[:_MOST_LISTED]]
+    return ", ".join(shown) + f" and {len(entries) - len(shown):,} more" * (
+        len(shown) < len(entries)
     )

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -110,6 +110,12 @@ def is_summed_up(values: Array) -> bool:
         return bool(last == others.sum() and abs(last) > 2 * np.abs(others).max())
     gap = min(abs(last - others.sum()), abs(last - others.mean()))
     return bool(gap < _ROUNDED * np.std(others))
+
+
+def is_clock(name: str, read: Callable[[], Array]) -> bool:
+    """Whether an array is named like a time or an index, and rises like one."""
+    column = Column(0, (name.split(".")[-1],))
+    return _says(column, _CLOCK) and not _settings([column]) and _rises(column, read())
 
 
 def in_degrees(column: Column) -> bool:

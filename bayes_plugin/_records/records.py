@@ -18,7 +18,6 @@ from .._measurement.samples import SampleError, reject
 from .._results.strategy import Strategy
 from .._warnings import held_warnings, warn
 from .array_files import ArrayFile
-from .array_formats import read_arrays
 from .columns import (
     Columns,
     choose,
@@ -28,6 +27,8 @@ from .columns import (
     warn_of_choice,
     warn_of_settings,
 )
+from .formats.entry import Entry
+from .formats.recognise import entries_of
 from .source import Source, has_channels_in_rows, listing
 from .text_table import TextTable
 
@@ -88,7 +89,7 @@ def read_columns(
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     skip_rows = skip_rows if skip_rows is None else whole(skip_rows, "skip_rows")
-    file = checked_file(path, _limits.RECORD_BYTES)
+    file = checked_file(path)
     with held_warnings() as notes:
         try:
             source = _open(file, strategy, decimal, skip_rows, [column, *(settings or ())])
@@ -117,16 +118,20 @@ def _open(
     widths = apparatus_of(strategy.measurement).widths if strategy else []
     analog = not strategy or any(apparatus_of(strategy.measurement).vacuum_spreads)
     line_width = widths[0] if len(widths) == 1 else 0
-    chosen = sum(np.size(np.array(one, object)) for one in asked if one is not None)
-    needed = max(sum(widths), chosen) or None
-    if (arrays := read_arrays(file)) is not None:
-        return ArrayFile(arrays, line_width, needed)
+    chosen = [x for one in asked if one is not None for x in np.ravel(np.array(one, object))]
+    needed, has_outcomes = max(sum(widths), len(chosen)) or None, asked[0] is not None
+    entries = entries_of(file, list(map(str, chosen)) * has_outcomes)
+    if entries is not None:
+        return ArrayFile(entries, chosen, has_outcomes, line_width, needed)
+    checked_file(file, _limits.RECORD_BYTES)
     # A file of one line may be read as one column, unless the user asked for columns.
     table = TextTable(file, analog, decimal, skip_rows, line_width * (not chosen))
     columns = table.columns
     may_be_wide = needed and len(columns) > needed and not any(c.names for c in columns[1:])
     if may_be_wide and has_channels_in_rows(len(table.preview()[0]), len(columns), needed or 0):
-        return ArrayFile({"": table.read(columns)}, line_width, needed)
+        values = table.read(columns)
+        whole_table = Entry("", values.shape, lambda: values)
+        return ArrayFile([whole_table], chosen, has_outcomes, line_width, needed)
     return table
 
 

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from .._arrays import Array
 from .._warnings import warn
 
@@ -47,13 +45,13 @@ def has_channels_in_rows(rows: int, columns: int, needed: int) -> bool:
     return 1 < rows < columns and columns >= SURELY_SHOTS + 2 * needed
 
 
-def is_line_of_shots(row: Array, width: int) -> bool:
-    """Whether a file's only row is many shots of the one detector, if there is just one.
+def is_line_of_shots(count: int, is_complex: bool, width: int) -> bool:
+    """Whether a file's only row, of `count` numbers, is many shots of a single detector.
 
-    `width` is the number of real numbers in its outcome, or 0 for no such detector.
+    `width` is the number of real numbers in that detector's outcome, or 0 if there are several.
     """
-    if len(row) < 2 or not (width == 1 or (width and np.any(row.imag != 0))):
+    if count < 2 or not (width == 1 or (width and is_complex)):
         return False
-    if len(row) < SURELY_SHOTS:
-        warn(f"Its one row was read as {len(row)} shots. If it is one, choose with --column.")
+    if count < SURELY_SHOTS:
+        warn(f"Its one row was read as {count} shots. If it is one, choose with --column.")
     return True

@@ -171,7 +171,7 @@ def _line_of_shots(line: Line, layout: Layout, width: int) -> Array | None:
     if len(layout.numeric) < 2:
         return None
     values = np.array(_row(*line, layout, range(first, last + 1), strict=True))
-    return values if is_line_of_shots(values, width) else None
+    return values if is_line_of_shots(len(values), bool(values.imag.any()), width) else None
 
 
 def _scan(file: Path) -> tuple[str, bool]:
