@@ -148,3 +148,15 @@ def test_a_better_bench_is_never_worse(seed):
     for upgrade in upgrades:
         after = bp.solve(made, hardware=replace(poor, **upgrade))
         assert after.msl - after.error <= 1.001 * before.msl + before.error, upgrade
+
+
+def test_nor_the_stages():
+    def solved(nudge):
+        made = problem(
+            lambda t: [ops.Squeezed(0.8), ops.Rgate(t)], stats.uniform(0, np.pi / 2 * (1 + nudge))
+        )
+        return bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=4))
+
+    first, second = solved(0), solved(1e-12)
+    assert second.measurement.shares == approx(first.measurement.shares, abs=1e-9)
+    assert second.msl == approx(first.msl, rel=1e-8)

@@ -194,10 +194,15 @@ def test_a_bright_probes_forecast_owns_up_to_its_sampled_outcomes():
     assert abs(forecast.msl - staged.msl) < 3 * forecast.standard_error < 0.1 * staged.msl
 
 
+@pytest.mark.slow
 def test_more_stages_are_not_used_where_they_do_harm():
     made = problem(lambda t: [ops.Squeezed(0.8), ops.Rgate(t)], stats.uniform(0, np.pi / 2))
-    staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=48))
+    few, more, staged = (
+        bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=k)) for k in (5, 8, 48)
+    )
     assert len(staged.measurement.shares) < 48 and staged.relative_loss < 0.16
+    for worse, better in ((few, more), (more, staged)):
+        assert better.msl - better.error < 1.001 * worse.msl + worse.error
 
 
 def test_one_engine_runs_circuits_with_different_numbers_of_stages():

@@ -8,6 +8,7 @@ from .._arrays import TINY, Array
 from .ties import canonical_basis, first_largest
 
 _UNEVEN = 1e-3  # breaks ties on purpose, so that rounding error does not decide them
+_NO_SPREAD = 1e-20  # a cell of this size is one point, but for rounding
 
 
 def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[Array, Array]:
@@ -33,15 +34,20 @@ def thinned(points: Array, weights: Array, count: int, *, snap: bool) -> tuple[A
         return -size, int(members[0]), members, centre, axis, offsets @ axis
 
     cells = [cell(np.flatnonzero(weights > 0))]
-    while len(cells) < count // 2 and cells[0][0] < -1e-20:
+    while len(cells) < count // 2 and cells[0][0] < -_NO_SPREAD:
         _, _, members, _, _, along = heapq.heappop(cells)
         below = along < _UNEVEN**2 * along.max()
         for side in (below, ~below):
             heapq.heappush(cells, cell(members[side]))
     kept, masses = [], []
-    for _, _, members, centre, axis, along in cells:
+    # The heap's own order depends on rounding, and seeded draws from these points would too.
+    for size, _, members, centre, axis, along in sorted(cells, key=lambda cell: cell[1]):
         w, total = weights[members], weights[members].sum()
-        variance = w @ along**2 / total + 1e-40
+        if size > -_NO_SPREAD:
+            kept.append(points[members[np.argmax(w)]])
+            masses.append(total)
+            continue
+        variance = w @ along**2 / total
         lean = w @ along**3 / total / variance / 2
         nodes = lean + np.array([-1, 1]) * np.sqrt(lean**2 + variance)
         masses += list(total * np.abs(nodes[::-1]) / np.ptp(nodes))

@@ -127,6 +127,7 @@ CHOICE_DRAWS = 14  # more for comparing numbers of stages, which cannot share ra
 FIRST_ANGLES = 8  # tried over half a turn; they avoid the axes, where symmetry would trap a policy
 FOLLOWED_ANGLES = 3  # so many of the best are scored again with more shots
 POLICY_GAIN = 7e-4  # a change must gain this share of the loss, or it may be sampling noise
+STAGE_COUNTS = 2, 3, 4, 6, 8, 16, 32, 64  # each is tuned, up to the number that the bench allows
 # Each option is tried in turn. Its values are tried in order, for as long as the loss falls.
 POLICY_OPTIONS: dict[str, list[tuple[float, ...]]] = {
     "curvature": [(0.1, 0.3, 1.0)],  # see `Policy`

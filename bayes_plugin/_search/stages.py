@@ -59,23 +59,18 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
     everything = tuple(range(len(nodes.loss.terms)))
     turns = np.pi * (np.arange(settings.FIRST_ANGLES) + 0.5) / settings.FIRST_ANGLES
     starts = [
-        Tuning(
-            base, tuple(getattr(d, "angle", 0) + turn for d in base.layout[1]), stages, everything
-        )
+        Tuning(base, tuple(getattr(d, "angle", 0) + turn for d in base.layout[1]), 2, everything)
         for base in bases
         for turn in (0, *turns)
     ]
+    # More stages are not always better: weaker readings can mislead the policy. Every bench climbs
+    # the same ladder, so one that allows more stages has seen the best policy of one with fewer.
+    counts = [count for count in settings.STAGE_COUNTS if count < stages] + [stages]
     best = _tuned(loss, starts)
-    # More stages are not always better: weaker readings can mislead the policy.
-    while best.stages > 2:
-        fewer = 2 ** ((best.stages - 1).bit_length() - 1)
-        if is_better(best, best._replace(stages=fewer)):
-            break
-        rival = _tuned(loss, [start._replace(stages=fewer) for start in starts])
-        if is_better(best, rival):
-            break
-        best = rival
-    fixed = _least(loss, [start._replace(stages=2, is_fixed=True) for start in starts])[0]
+    for count in counts[1:]:
+        rival = _tuned(loss, [start._replace(stages=count) for start in starts])
+        best = rival if is_better(rival, best) else best
+    fixed = _least(loss, [start._replace(is_fixed=True) for start in starts])[0]
     fixed = _followed(loss, fixed, [("growth", p) for p in settings.POLICY_OPTIONS["growth"]])
     return _staged_homodyne(best if is_better(best, fixed) else fixed, nodes)
 

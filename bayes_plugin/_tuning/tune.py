@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -16,13 +16,15 @@ from .._arrays import Array, finite
 from .._errors import BayesError, InputError
 from .._measurement.apparatus import posterior_mean_loss
 from .._measurement.circuit import Circuit
-from .._measurement.measurement import apparatus_of
+from .._measurement.measurement import Measurement, apparatus_of
 from .._numerics.rules import sobol
+from .._numerics.ties import ranked
 from .._problem.problem import Problem, model_of
 from .._problem.settle import Accuracy
 from .._projection.polynomial_basis import FullBasis
 from .._projection.projected import BasisLike, as_basis
 from .._projection.subspace import Basis
+from .._results.evaluate import evaluate
 from .._results.optimum import optimum
 from .._results.projection import project
 from .._results.solve import solve
@@ -35,9 +37,11 @@ from .._threads import one_thread
 from .._warnings import held_warnings
 
 _MOST_SETTINGS = 40
+_EQUAL_LOSS = 1e-5  # descents to two equally good settings end with losses this close
 _ROUGH = Accuracy(1e-3, 1)  # two levels agree this well; the finer is then far better
 
-Objective: TypeAlias = BasisLike | Hardware | Literal["optimum"] | None
+Item = TypeVar("Item")
+Objective: TypeAlias = BasisLike | Hardware | Measurement | Literal["optimum"] | None
 Box: TypeAlias = list[tuple[float, float]]
 
 
@@ -60,7 +64,9 @@ class Tuned:
 
     @cached_property
     def strategy(self) -> Strategy:
-        """A strategy that can be run, with its own loss: the basis's if there is one."""
+        """A strategy that can be run, with its own loss: the objective's own, if it has one."""
+        if isinstance(self._goal, Measurement):
+            return evaluate(self.problem, self._goal)
         if isinstance(self._goal, Basis):
             projection = project(self.problem, self._goal)
             if projection.strategy("projected").runnable:
@@ -88,14 +94,15 @@ def tune(
     Args:
         build: A function from the settings, by name, to a problem.
         bounds: The (low, high) range of each setting, by name.
-        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
-            its projection) or "optimum". By default, ideal hardware.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a measurement (the
+            loss with that detector), a basis (the loss of its projection) or "optimum". By default,
+            ideal hardware.
 
     Returns:
         The best settings, with their problem, loss and strategy.
 
     Raises:
-        InputError: If a range is not valid.
+        InputError: If a range or the objective is not valid.
 
     Examples:
         >>> def build(gain):
@@ -110,11 +117,7 @@ def tune(
     if ends.ndim != 2 or ends.shape[1] != 2 or np.any(ends[:, 0] > ends[:, 1]):
         raise InputError("bounds must map each setting's name to (low, high).")
     _limits.require(len(ends), _MOST_SETTINGS, "settings", "Fix some of them.")
-    goal = Hardware() if objective is None else objective
-    if not isinstance(goal, Hardware) and not (isinstance(goal, str) and goal == "optimum"):
-        if isinstance(goal, str):
-            raise InputError(f'The objective is a basis, a Hardware or "optimum", not {goal!r}.')
-        goal = as_basis(goal)
+    goal = _checked_objective(Hardware() if objective is None else objective)
 
     def settings(x: Array) -> dict[str, float]:
         values = (ends[:, 0] + x * np.ptp(ends, axis=1)).clip(*ends.T)
@@ -137,8 +140,29 @@ def tune(
     return Tuned(settings(best), problem_at(best), goal)
 
 
+def _checked_objective(objective: Any) -> Any:
+    if isinstance(objective, Hardware | Measurement):
+        return objective
+    if isinstance(objective, str) and objective == "optimum":
+        return objective
+    try:
+        return as_basis(objective)
+    except InputError as error:
+        raise InputError(
+            'The objective is a Hardware, a measurement, a basis or "optimum", not '
+            f"{objective!r:.60}. {error}"
+        ) from None
+
+
 def _loss(problem: Problem, goal: Any) -> float:
+    if isinstance(goal, Measurement):
+        return evaluate(problem, goal).msl
     return optimum(problem).msl if isinstance(goal, str) else project(problem, goal).msl
+
+
+def _in_order(pairs: Sequence[tuple[float, Item]]) -> list[tuple[float, Item]]:
+    """From the least loss. Equal optima keep their order, so that rounding does not choose."""
+    return [pairs[k] for k in ranked(np.array([loss for loss, _ in pairs]), _EQUAL_LOSS)]
 
 
 def _descend(
@@ -168,10 +192,8 @@ def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[A
     if failure and not tried:
         raise failure
     box = [(0.0, 1.0)] * size
-    starts = [start for _, start in sorted(tried, key=lambda pair: pair[0])[:followed]]
-    found = sorted(
-        (_descend(loss, x, box, 12) for x in progress(starts, "Tuning")), key=lambda f: f[0]
-    )
+    starts = [start for _, start in _in_order(tried)[:followed]]
+    found = _in_order([_descend(loss, x, box, 12) for x in progress(starts, "Tuning")])
     best, x = _descend(loss, found[0][1], box, 60)
     # Try the ends and the middle of each range, which give simpler probes.
     for k, round_value in enumerate(np.round(2 * x) / 2):
@@ -196,13 +218,14 @@ def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: H
     solved, failure = [], None
     for x in progress(starts, "Solving"):
         try:
-            solved.append((solve(problem_at(x), hardware=hardware), x))
+            strategy = solve(problem_at(x), hardware=hardware)
+            solved.append((strategy.msl, (strategy, x)))
         except BayesError as error:
             failure = error
     if failure and not solved:
         raise failure
     results = []
-    for strategy, x in sorted(solved, key=lambda pair: pair[0].msl)[:3]:
+    for _, (strategy, x) in _in_order(solved)[:3]:
         results.append((strategy.msl, x))
         for _ in range(3):
             x = _jointly(problem_at, x, strategy, hardware)
@@ -210,7 +233,7 @@ def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: H
             results.append((strategy.msl, x))
             if strategy.msl > 0.999 * results[-2][0]:
                 break
-    return min(results, key=lambda pair: pair[0])[1]
+    return _in_order(results)[0][1]
 
 
 def _jointly(

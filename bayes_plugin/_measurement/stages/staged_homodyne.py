@@ -174,7 +174,8 @@ class StagedHomodyne(Apparatus):
         # Angles change slowly. So the slowest Fourier components of the noise matter most, and get
         # the first Sobol coordinates, which are the most even.
         waves = special.ndtri(uniforms[:, 1:]).reshape(-1, *self._shape)
-        noise = np.linalg.qr(np.sqrt(self.policy.shares)[:, None] * self._cosines)[0] @ waves
+        basis, triangle = np.linalg.qr(np.sqrt(self.policy.shares)[:, None] * self._cosines)
+        noise = (basis * np.copysign(1, np.diag(triangle))) @ waves  # rounding can flip a column
         drawn = self.policy.sampled(packed(self.arriving(states))[sources], noise)
         return self.with_angles(*drawn), sources
 
