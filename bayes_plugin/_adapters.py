@@ -2,10 +2,12 @@
 
 from . import _limits as limits
 from ._arrays import Array, finite
+from ._bound_arguments import without_bound_arguments
 from ._closed_form.formulas import ClosedForm
 from ._executors import as_executor
 from ._files import PathLike
 from ._inference.plan import demands
+from ._numerics.compiled import compiled_exactly
 from ._optics.symplectic import nearest_symplectic
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
@@ -35,6 +37,7 @@ __all__ = [
     "Values",
     "as_executor",
     "best_input",
+    "compiled_exactly",
     "demands",
     "finite",
     "held_warnings",
@@ -46,4 +49,5 @@ __all__ = [
     "posterior_of",
     "read_columns",
     "warn",
+    "without_bound_arguments",
 ]

@@ -11,7 +11,7 @@ import qutip
 from numpy.typing import ArrayLike
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import held_warnings
+from bayes_plugin._adapters import held_warnings, without_bound_arguments
 
 from ._fock import gaussian_state, moments
 
@@ -41,7 +41,8 @@ class _AsArrays:
     """Passes each Qobj on as an array, and tells the family its dims."""
 
     def __init__(self, states: Callable[..., Any]) -> None:
-        self.__wrapped__ = states  # so that its parameters' names can be inspected
+        # With this name, the function's own arguments can be inspected.
+        self.__wrapped__ = without_bound_arguments(states)
         self.family: bp.DensityFamily
 
     def __call__(self, *theta: float, **named: float) -> Any:
@@ -109,7 +110,7 @@ class _AsMoments:
     def __init__(self, states: Any, grid: Any, tolerance: float) -> None:
         self._family, self._tolerance = family(states, grid), tolerance
         if callable(states):
-            self.__wrapped__ = states
+            self.__wrapped__ = without_bound_arguments(states)
 
     def __call__(self, *theta: float, **named: float) -> tuple[Any, Any]:
         with held_warnings():  # the test below is stricter, and warns by itself

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -24,7 +25,7 @@ from .._results.solve import solve
 from .._results.strategy import Strategy
 from .._search.hardware import Hardware, as_hardware
 from .._storage.document import Document, header, reading, version_needed
-from .._storage.journal import Journal, MovedOnError
+from .._storage.journal import Journal, MovedOnError, recorded
 from .._storage.measurement_document import measurement_document, read_measurement
 from .._storage.problem_document import problem_document, read_problem
 from .._warnings import warn
@@ -69,9 +70,17 @@ class Adaptive:
         self._journal: Journal | None = None
         self._stale = False
         if path is not None:
-            if Path(path).exists():
-                raise InputError(f"{path} exists. Use Adaptive.resume, or choose another path.")
-            self.save(path)
+            self._journal = Journal(path, _KIND)
+            self._journal.begin(self._header(), "Use Adaptive.resume")
+
+    def __copy__(self) -> Adaptive:
+        """A copy goes on by itself, and has no journal until it is saved."""
+        twin = object.__new__(Adaptive)
+        vars(twin).update(vars(self), _journal=None, _batches=list(self._batches))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Adaptive:
+        return self.__copy__()
 
     @classmethod
     def resume(cls, path: PathLike) -> Adaptive:
@@ -123,8 +132,9 @@ class Adaptive:
         """
         if self._asked is None:
             strategy = solve(self._problem(), hardware=self.hardware)
-            self._record({"ask": measurement_document(apparatus_of(strategy.measurement))})
-            self._asked = strategy
+            measurement = apparatus_of(strategy.measurement)
+            self._record(lambda: {"ask": measurement_document(measurement)}, _asked=strategy)
+            return strategy
         return self._asked
 
     def tell(self, samples: ArrayLike, *, hbar: float | None = None) -> Posterior:
@@ -147,10 +157,14 @@ class Adaptive:
         batch = read_batch(apparatus, samples, self._model.units(hbar)).batch._replace(rows=None)
         if not len(batch.outcomes):
             raise InputError("There are no samples to add.")
-        self._record({"tell": batch.outcomes.tolist()})
         earlier, model = self._inference, model_of(self._current)
-        self._batches.append(batch)
-        self._asked, self._inference, self._stale = None, None, True
+        self._record(
+            lambda: {"tell": batch.outcomes.tolist()},
+            _batches=[*self._batches, batch],
+            _asked=None,
+            _inference=None,
+            _stale=True,
+        )
         # With one parameter the last posterior is a table, so only the new shots are needed.
         if earlier and earlier.records and len(self._first.prior.names) == 1:
             rows = np.arange(len(batch.outcomes)) + sum(b.shots for b in self._batches[:-1])
@@ -166,11 +180,7 @@ class Adaptive:
             path: The file. If it holds something else, that is kept under another name, with a
                 warning.
         """
-        bench = asdict(self.hardware)
-        if self.hardware.stages == 1:  # format version 1 has no field for the stages
-            del bench["stages"]
-        start = {"hardware": bench, "problem": problem_document(self._model)}
-        entries = [header(_KIND, version_needed(start)) | start]
+        entries = [self._header()]
         for measurement, outcomes, *_ in self._batches:
             entries += [{"ask": measurement_document(measurement)}, {"tell": outcomes.tolist()}]
         if self._asked:
@@ -207,10 +217,16 @@ class Adaptive:
             self._stale = False
         return self._current
 
-    def _record(self, entry: Document) -> None:
+    def _header(self) -> Document:
+        bench = asdict(self.hardware)
+        if self.hardware.stages == 1:  # format version 1 has no field for the stages
+            del bench["stages"]
+        start = {"hardware": bench, "problem": problem_document(self._model)}
+        return header(_KIND, version_needed(start)) | start
+
+    def _record(self, entry: Callable[[], Document], **changes: object) -> None:
         try:
-            if self._journal:
-                self._journal.append(entry, alone=True)
+            recorded(self._journal, entry, (self, changes))
         except MovedOnError as error:
             raise InputError(
                 f"{error} Nothing was added. To go on with this run, save it to another path "

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import SINGLE, Array, MatrixLike, finite, number, whole
+from .._bound_arguments import without_bound_arguments
 from .._errors import InputError
 from .._states.checks import (
     Values,
@@ -55,7 +56,7 @@ class Family(ABC):
     def __init__(self, function: Callable[..., Any], hbar: float) -> None:
         if not callable(function):
             raise InputError(f"A family takes a function of theta, not {type(function).__name__}.")
-        self._function = function
+        self._function = without_bound_arguments(function)
         self.hbar = number(hbar, "hbar", low=1e-300)
 
     @abstractmethod
@@ -94,7 +95,8 @@ class Family(ABC):
         if self.parameters is not None:
             return name in self.parameters
         arguments = self._signature.parameters
-        return name in arguments or any(a.kind == a.VAR_KEYWORD for a in arguments.values())
+        takes_any = any(a.kind == a.VAR_KEYWORD for a in arguments.values())
+        return name in arguments or (takes_any and name not in getattr(self._function, "bound", ()))
 
     def _require_argument(self, name: str, role: str) -> None:
         if (own := self._arguments()) is not None and name not in own:

@@ -145,9 +145,13 @@ def model_of(problem: Problem) -> Model:
 
 def _estimated(estimate: Any, names: tuple[str, ...]) -> dict[str, float]:
     chosen = names if estimate is None else [estimate] if isinstance(estimate, str) else estimate
-    weights = dict(chosen) if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
-    if not weights or not set(weights) <= set(names):
-        raise InputError(f"estimate must name some of {', '.join(names)}, not {estimate!r}.")
+    listed = list(chosen) if np.iterable(chosen) else []
+    if not listed or not all(isinstance(name, str) and name in names for name in listed):
+        raise InputError(
+            f"estimate must name some of {', '.join(names)}: as one name, a list or a dict of "
+            f"weights, not {estimate!r:.60}. For a function of them, use posterior.sample."
+        )
+    weights = dict(chosen) if isinstance(chosen, Mapping) else dict.fromkeys(listed, 1.0)
     return {name: number(w, f"The weight of {name}", low=1e-300) for name, w in weights.items()}
 
 

@@ -7,10 +7,10 @@ accurate where thewalrus's `probabilities` does not.
 
 import math
 
-import numba
 import numpy as np
 
 from .._arrays import TINY, Array
+from .._numerics.compiled import compiled_exactly
 from .gaussian import GaussianStates
 
 
@@ -29,7 +29,7 @@ def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
     return (1 - 2 / spread).T.copy(), (pulls / spread).T.copy(), log_vacuum
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]
+@compiled_exactly
 def _recur(t: Array, c: Array, dark: float, wanted: Array, log: Array, out: Array) -> None:
     """Fill `out` with P(wanted), in units of exp(log). One column of `log` keeps one unit."""
     for i in range(len(t)):

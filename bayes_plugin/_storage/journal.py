@@ -5,10 +5,10 @@ import itertools
 import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeAlias
 
 import portalocker
 
@@ -17,6 +17,8 @@ from .._errors import InputError
 from .._files import PathLike, checked_file, decoded, write_text
 from .._warnings import warn
 from .document import Document, check_header, reading, sealed, verified
+
+Change: TypeAlias = tuple[object, dict[str, object]]  # an object, and new values of its attributes
 
 _START = b'{"format": "bayes-plugin '
 _TAIL_BYTES = 4096
@@ -33,6 +35,12 @@ class Journal:
         self.path, self._kind = Path(path).resolve(), kind
         self._first, self._mark = b"", (0, b"")
 
+    def begin(self, first: Document, cure: str) -> None:
+        """Start a new journal. If that fails, no file is left in the way of a second try."""
+        if self.path.is_file() and self.path.stat().st_size:
+            raise InputError(f"{self.path} exists. {cure}, or choose another path.")
+        self.write([first])
+
     def write(self, entries: Sequence[Document]) -> None:
         """Replace the file with these entries. A file from another run is first copied aside."""
         data = b"".join(map(_line, entries))
@@ -45,28 +53,31 @@ class Journal:
 
     def read(self, start: Document | None = None) -> list[Document]:
         """The header, which is `start` if there is no file yet, and then the other entries."""
-        if start is None or self.path.exists():
-            checked_file(self.path, _limits.STRATEGY_BYTES)
-        with self._locked("ab+" if start else "rb") as stream:
+        exists = self.path.exists()
+        if start is None or exists:  # whatever a run has written must open, however long it is
+            checked_file(self.path, None if is_journal(self.path) else _limits.STRATEGY_BYTES)
+        with self._locked("rb" if exists else "ab+") as stream:
             stream.seek(0)
             data = stream.read()
-            entries, lines = self._parsed(data or (_line(start) if start else b""))
+            entries, lines, torn = self._parsed(data or (_line(start) if start else b""))
             if start and entries[0]["version"] < start["version"]:
                 lines[0] = _line(entries[0] | {"version": start["version"]})
-            if b"".join(lines) != data:
-                self._replace(stream, b"".join(lines))
-            else:
-                self._first, self._mark = lines[0], _mark_of(stream)
+            self._first, self._mark = lines[0], _mark_of(stream)
+            if (mended := b"".join(lines)) != data:
+                self._mend(stream, mended, torn)
         return entries
 
-    def append(self, entry: Document, *, alone: bool) -> None:
-        """Add the whole entry or nothing.
+    def append(self, entry: Document, *, alone: bool, change: Change | None = None) -> None:
+        """Add the entry and make the `change`. After any error, even Ctrl-C, neither is done.
 
         With `alone`, raise if another writer has added entries.
         """
+        holder, after = change or (self, {})
+        before = {name: getattr(holder, name) for name in after}
         with self._locked("rb+") as stream:
             size, _ = mark = _mark_of(stream)
-            if mark != self._mark:
+            known = self._mark
+            if mark != known:
                 stream.seek(0)
                 data = stream.read()
                 if alone or not data.startswith(self._first):
@@ -83,21 +94,35 @@ class Journal:
                 while rest:
                     rest = rest[stream.write(rest) :]
                 os.fsync(stream.fileno())
+                self._mark = _mark_of(stream)
+                vars(holder).update(after)
             except BaseException:
                 stream.truncate(size)
+                self._mark = known
+                vars(holder).update(before)
                 raise
-            self._mark = _mark_of(stream)
 
-    def _parsed(self, data: bytes) -> tuple[list[Document], list[bytes]]:
+    def _parsed(self, data: bytes) -> tuple[list[Document], list[bytes], str]:
+        """The entries, their lines, and a last line that was cut short."""
         text = decoded(data)
         lines = [line for line in text.split("\n") if line.strip()]
         with reading(self.path):
             check_header(json.loads(lines[0] if lines else "0"), self._kind, self.path)
-            torn = lines.pop() if not text.endswith("\n") and not _is_json(lines[-1]) else None
+            torn = lines.pop() if not text.endswith("\n") and not _is_json(lines[-1]) else ""
             entries = [verified(json.loads(line)) for line in lines]
-        if torn:
-            self._set_aside(torn)
-        return entries, [line.encode() + b"\n" for line in lines]
+        return entries, [line.encode() + b"\n" for line in lines], torn
+
+    def _mend(self, stream: BinaryIO, data: bytes, torn: str) -> None:
+        """Someone who may not write can still read the file, but cannot add to it."""
+        try:
+            if torn and os.access(self.path, os.W_OK):
+                self._set_aside(torn)
+                torn = ""
+            self._replace(stream, data)
+        except InputError:
+            self._first, self._mark = b"never", (0, b"")
+            if torn:
+                warn(f"The last line of {self.path} was cut short, and is left out.")
 
     def _set_aside(self, torn: str) -> None:
         place = _free_name(self.path, "torn")
@@ -123,11 +148,23 @@ class Journal:
                         portalocker.lock(stream, portalocker.LOCK_EX)
                     # While we waited for the lock, its holder may have replaced the file.
                     if os.path.samestat(os.fstat(stream.fileno()), self.path.stat()):
-                        yield stream
+                        try:
+                            yield stream
+                        finally:
+                            if mode == "ab+" and not self.path.stat().st_size:
+                                self.path.unlink()  # a start that failed
                         return
         except OSError as error:
             verb = "read" if mode == "rb" else "written"
             raise InputError(f"{self.path} cannot be {verb}: {error.strerror}.") from None
+
+
+def recorded(journal: Journal | None, entry: Callable[[], Document], change: Change) -> None:
+    """Make the change to a run, together with its entry in the journal if it has one."""
+    if journal:
+        journal.append(entry(), alone=True, change=change)
+    else:
+        vars(change[0]).update(change[1])
 
 
 def is_journal(path: PathLike) -> bool:

@@ -7,8 +7,10 @@ import math
 import numbers
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from .._files import PathLike, write_text
 from .extras import optional
@@ -109,6 +111,15 @@ def _csv_cell(value: Any) -> str:
     if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
         return ""
     if isinstance(value, numbers.Real):
-        return str(value)
+        return str(float(value) if isinstance(value, np.floating) else value)
     # Where a spreadsheet splits at semicolons, a new cell can start after one.
-    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(value))
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(_in_full(value)))
+
+
+def _in_full(value: Any) -> Any:
+    """NumPy and pandas print few digits, and leave out the middle of a long array."""
+    if isinstance(value, Mapping):
+        return {key: _in_full(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_in_full, value))
+    return _in_full(np.asarray(value).tolist()) if hasattr(value, "__array__") else value

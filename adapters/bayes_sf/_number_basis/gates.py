@@ -60,7 +60,7 @@ def elementary(steps: Sequence[Step], size: int) -> list[Step]:
 
 
 def vacuum(modes: int, cutoff: int) -> Any:
-    limits.require(float(cutoff) ** modes, limits.AMPLITUDES, "number states", _CURE)
+    limits.require(cutoff**modes, limits.AMPLITUDES, "number states", _CURE)
     return np.eye(1, cutoff**modes, dtype=complex).reshape(1, *[cutoff] * modes)
 
 

@@ -7,11 +7,11 @@ one at a time. While one is counted, the later ones are taken as measured by het
 import math
 from typing import Any
 
-import numba
 import numpy as np
 from thewalrus.symplectic import sympmat
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import compiled_exactly
 
 _MOST_AMPLITUDES = 2**24
 # With more photons than this in the earlier modes, the recurrence may be inaccurate.
@@ -64,7 +64,7 @@ def _pure_part(cov: Any) -> Any:
     )
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]
+@compiled_exactly
 def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: Any) -> bool:
     """Count the state exp(z.B.z / 2 + g.z), in Bargmann's picture. False if it is too large."""
     modes = counts.shape[1]
@@ -123,7 +123,7 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
     return True
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator, unused-ignore]
+@compiled_exactly
 def _next_slab(
     slabs: Any, n: int, size: int, b: Any, g: Any, drawn: Any, strides: Any, mode: int
 ) -> None:
