@@ -17,6 +17,7 @@ from ._errors import (
     LimitError,
     NotRunnableError,
 )
+from ._experiment.controls import Range
 from ._experiment.experiment import Experiment
 from ._files import read_text, write_text
 from ._measurement.measurement import Measurement
@@ -70,6 +71,7 @@ __all__ = [
     "Prior",
     "Problem",
     "Projection",
+    "Range",
     "Strategy",
     "Threshold",
     "basis",

@@ -24,6 +24,24 @@ def unmasked(value: Any, name: str) -> Any:
     return value.detach().cpu() if hasattr(value, "detach") else value
 
 
+def as_table(given: Any) -> Any:
+    """Rows as an array, from a list, a pandas object or a structured array. A mask is kept."""
+    given = given.detach().cpu() if hasattr(given, "detach") else given
+    try:
+        if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+            return np.ma.stack(given)
+        table = np.asanyarray(given) if np.ma.isMaskedArray(given) else np.asarray(given)
+        if table.dtype.names:
+            return np.ma.stack([table[name] for name in table.dtype.names], axis=-1)
+        return (
+            np.array(table.tolist())
+            if type(table) is np.ndarray and table.dtype == object
+            else table
+        )
+    except ValueError as error:
+        raise InputError(f"The rows must all have the same length: {error}") from None
+
+
 def finite(value: Any, name: str, dtype: type = float) -> Array:
     """A copy of `value` as a finite array."""
     value = unmasked(value, name)

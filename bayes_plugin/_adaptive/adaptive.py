@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from .._arrays import finite
 from .._errors import InputError
 from .._files import PathLike
-from .._inference.inference import Inference
+from .._inference.inference import Inference, infer
 from .._inference.laboratory import read_batch
-from .._inference.likelihood import Record, Shot, shot_of
+from .._inference.likelihood import Record, shot_of
 from .._measurement.apparatus import Apparatus
 from .._measurement.measurement import apparatus_of, face_of
 from .._measurement.shots import Batch
@@ -168,8 +168,8 @@ class Adaptive:
         # With one parameter the last posterior is a table, so only the new shots are needed.
         if earlier and earlier.records and len(self._first.prior.names) == 1:
             rows = np.arange(len(batch.outcomes)) + sum(b.shots for b in self._batches[:-1])
-            record = Record(Shot(model, apparatus), batch._replace(rows=rows))
-            self._inference = Inference(model, [record], earlier=earlier)
+            record = Record(shot_of(model, apparatus), batch._replace(rows=rows))
+            self._inference = infer(model, [record], earlier)
         self._inferred().warn(about_peaks=False)
         return self.posterior
 
@@ -201,7 +201,7 @@ class Adaptive:
                 )
                 for b, end in zip(self._batches, ends, strict=True)
             ]
-            self._inference = Inference(self._model, records)
+            self._inference = infer(self._model, records)
         return self._inference
 
     def _problem(self) -> Problem:

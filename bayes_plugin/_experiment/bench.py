@@ -1,53 +1,58 @@
 """An experiment in the form that the algorithms use: a likelihood and a cost for each setting."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+import copy
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._arrays import Array, number
-from .._errors import InputError
-from .._inference.laboratory import checked_repeats, read_batch
-from .._inference.likelihood import Record, Shot
+from .._bound_arguments import without_bound_arguments
+from .._errors import BayesError, InputError
+from .._inference.likelihood import Record, Shot, typical_points
+from .._inference.noise import NoiseNodes
+from .._inference.source import Source, spread_over
+from .._measurement.angle_column import AngleColumn
 from .._measurement.apparatus import Apparatus, warn_of_mismatch
-from .._measurement.circuit import Circuit, circuit_of
+from .._measurement.circuit import Circuit
 from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.measurement import Measurement, apparatus_of
-from .._measurement.samples import SampleError
 from .._measurement.shots import Batch
 from .._measurement.swept import Swept
 from .._numerics.rules import sobol
+from .._optics.moments import distinct_rows
+from .._problem.drift import checked_drift
 from .._problem.family import Family
 from .._problem.problem import Problem, model_of
-from .._problem.state_table import is_worth_a_table, quick_states
-from .._states.stack import States
 from .._text.progress import progress
 from .._warnings import held_warnings, warn
-from .controls import Controls, Setting, Settings, Value, taken_by
+from .controls import Controls, Range, Value
 
 MeasurementLike: TypeAlias = Measurement | Callable[..., Measurement]
 Cost: TypeAlias = float | Callable[..., float]
 
-_MOST_KEPT = 30_000  # settings whose states and measurement are cached
-# After this many states at one setting, it is quicker to interpolate in a table.
-_WORTH_A_TABLE = 2000
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_kept: int = 30_000  # measurements and costs in a cache
+    tested_settings: int = 32  # at which the states get the checks of a `Problem`
+    range_points: int = 256  # the values of a Range that a table holds
+    most_tabulated: int = 2048  # settings in a table
+    table_tolerance: float = 1e-6  # for a slow family's states, when they only steer a run
 
 
-class Reading(NamedTuple):
-    """How to read shots at one setting. Settings that differ by homodyne `turns` share a `shot`."""
+TUNING = _Tuning()
 
-    apparatus: Apparatus
+
+class Group(NamedTuple):
+    """Some rows that share a `shot`. They may differ by the `turns` of its homodyne angles."""
+
     shot: Shot
-    turns: Array
-
-    def extended(self, outcomes: Array) -> Array:
-        if not len(self.turns):
-            return outcomes
-        return np.hstack([outcomes, np.broadcast_to(self.turns, (len(outcomes), len(self.turns)))])
+    rows: Array
+    turns: Array | None
 
 
 class Bench:
@@ -58,60 +63,83 @@ class Bench:
         family: Family,
         measurement: MeasurementLike,
         problem_of: Callable[[Family], Problem],
-        controls: Mapping[str, Iterable[Value]] | None,
+        controls: Mapping[str, Iterable[Value] | Range] | None,
         cost: Cost,
         drift: Mapping[str, float] | None,
     ) -> None:
         self.controls, self._family, self._problem_of = Controls(controls), family, problem_of
-        self._measurement, self._cost, names = measurement, cost, self.controls.names
-        self.of_family = [name for name in names if family._takes(name)]
-        self._of_measurement = (
-            taken_by(measurement, names, "The measurement") if callable(measurement) else []
-        )
-        self._of_cost = taken_by(cost, names, "The cost") if callable(cost) else []
-        for name in {*names} - {*self.of_family, *self._of_measurement, *self._of_cost}:
-            family._require_argument(name, "control")
+        self._measurement, self._cost = (without_bound_arguments(x) for x in (measurement, cost))  # type: ignore[arg-type]
+        names, first = self.controls.names, self.controls.first
+        self.of_family = [k for k, name in enumerate(names) if family._takes(name)]
+        self._of_measurement = self.controls.taken_by(self._measurement, "The measurement")
+        self._of_cost = self.controls.taken_by(self._cost, "The cost")
+        for k in {*range(len(names))} - {*self.of_family, *self._of_measurement, *self._of_cost}:
+            family._require_argument(names[k], "control")
             raise InputError(
-                f"No function has an argument for the control {name!r}. Add one to the family, "
+                f"No function has an argument for the control {names[k]!r}. Add one to the family, "
                 "the measurement or the cost."
             )
-        self.has_warned = False  # one warning is enough for all the settings
-        self._costs: dict[Setting, float] = {}
-        self._readings: dict[Setting, Reading] = {}
-        self._shots: dict[Hashable, Shot] = {}
-        self._sources: dict[Setting, _Source] = {}
-        self.first = self.problem(self.controls.allowed[0])
+        self._has_warned = False  # one warning is enough for all the settings
+        self._known: dict[Hashable, Any] = {}
+        self.first = self.problem(first)
         self.model = model_of(self.first)
         if twice := set(names).intersection(self.model.names):
             raise InputError(f"{twice.pop()} is both a control and an unknown. Leave one out.")
-        unknowns = len(self.model.steady.names)
-        _limits.require(
-            unknowns, _limits.EXPERIMENT_PARAMETERS, "unknown parameters", "Fix some of them."
-        )
-        self.costs = np.array([self.cost(setting) for setting in self.controls.allowed])
-        self.steps = self._checked_steps(drift)
-        self.reading(self.controls.allowed[0])
+        arguments = partial(self.controls.arguments, self.of_family)
+        self.source = Source(self.model, family, self.of_family, arguments)
+        corners = np.outer([0, 1], np.ones(len(names)))
+        self.examples = self.controls.at(np.vstack([corners, sobol(len(names) + 1, 4, 0)[:, 1:]]))
+        self.has_costs = bool(self._of_cost)
+        priced = self.lattice if self.has_costs else first[None]
+        priced = self.examples if priced is None else priced
+        self.cheapest = priced[self.costs(priced).argmin()]
+        self.drift = checked_drift(self.model, drift, self._repeats_after)
+        self._angles = [k for k in self._of_measurement if self._is_an_angle(k)]
+        self.check(first[None])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_readings": {}, "_shots": {}, "_sources": {}}
+        return {name: x for name, x in vars(self).items() if name != "for_runs"} | {"_known": {}}
 
-    def problem(self, setting: Setting) -> Problem:
-        return self._problem_of(self.family_at(setting))
+    def problem(self, setting: Array) -> Problem:
+        named = self.controls.named(setting, self.of_family)
+        return self._problem_of(self._family._at(named) if named else self._family)
 
-    def family_at(self, setting: Setting) -> Family:
+    @property
+    def lattice(self) -> Array | None:
+        """All the settings, with some points for a Range, if they are few enough for a table."""
+        controls = self.controls.as_lists(TUNING.range_points)
+        most = (
+            _limits.SETTINGS if np.isfinite(self.controls.counts()).all() else TUNING.most_tabulated
+        )
         return (
-            self._family._at(self.controls.named(setting, self.of_family))
-            if self.of_family
-            else self._family
+            controls.listed(np.nan * controls.first) if controls.counts().prod() <= most else None
         )
 
-    def cost(self, setting: Setting) -> float:
-        if setting not in self._costs:
-            self._costs[setting] = self._new_cost(setting)
-        return self._costs[setting]
+    @cached_property
+    def for_runs(self) -> "Bench":
+        """The bench for live runs and forecasts, which read a slow family from a table."""
+        self.check(self.examples)
+        quick, lattice = copy.copy(self), self.lattice
+        if lattice is not None and not self._family._is_quick:
+            settings = distinct_rows(lattice[:, self.of_family])[0]
+            if len(settings) <= TUNING.most_tabulated:
+                quick.source = self.source.interpolated(settings, TUNING.table_tolerance)
+                if np.isinf(self.controls.counts()[self.of_family]).any():
+                    quick.controls = self.controls.as_lists(TUNING.range_points)
+        return quick
 
-    def _new_cost(self, setting: Setting) -> float:
-        named = self.controls.named(setting, self._of_cost)
+    def costs(self, settings: Array) -> Array:
+        if not self._of_cost:
+            return np.full(len(settings), self.cached("cost", self._new_cost, np.zeros(0)))
+        distinct, which = distinct_rows(settings[:, self._of_cost])
+        return np.array([self.cached(("cost", x.tobytes()), self._new_cost, x) for x in distinct])[
+            which
+        ]
+
+    def _new_cost(self, values: Array) -> float:
+        named = {
+            k: x.item() for k, x in self.controls.arguments(self._of_cost, values[None]).items()
+        }
         cost = number(self._cost(**named) if callable(self._cost) else self._cost, "The cost")
         if cost <= 0:
             raise InputError(
@@ -119,158 +147,171 @@ class Bench:
             )
         return cost
 
-    def _checked_steps(self, drift: Mapping[str, float] | None) -> Array:
-        names = self.model.steady.names
-        if not isinstance(drift, Mapping | None) or not set(drift or ()) <= set(names):
-            raise InputError(
-                f"drift maps some of {', '.join(names)} to the size of a step, not {drift!r}."
-            )
-        steps = np.array(
-            [number((drift or {}).get(name, 0), f"The drift of {name}", 0) for name in names]
+    def cached(self, key: Hashable, make: Callable[..., Any], *arguments: Any) -> Any:
+        if key not in self._known:
+            if len(self._known) > TUNING.most_kept:
+                self._known = {}
+            self._known[key] = make(*arguments)
+        return self._known[key]
+
+    def apparatus(self, setting: Array) -> Apparatus:
+        key = "apparatus", setting[self._of_measurement].tobytes()
+        return self.cached(
+            key, lambda: self._built(self.controls.named(setting, self._of_measurement))
+        )  # type: ignore[no-any-return]
+
+    def _built(self, named: dict[str, Any]) -> Apparatus:
+        given = self._measurement
+        apparatus = apparatus_of(given(**named) if callable(given) else given).placed(
+            self.model.modes
         )
-        if steps.any() and self.model.space.earlier:
-            raise InputError("A joint posterior cannot drift. Give each parameter its own prior.")
-        for name, marginal, step in zip(names, self.model.marginals, steps, strict=False):
-            if step and not hasattr(marginal, "log_density"):
-                raise InputError(
-                    f"{name} drifts, so its prior needs a density, not a list of points."
-                )
-        return steps
-
-    def reading(self, setting: Setting) -> Reading:
-        if setting not in self._readings:
-            if len(self._readings) > _MOST_KEPT:
-                self._readings, self._shots, self._sources, self._costs = {}, {}, {}, {}
-            self._readings[setting] = self._new_reading(setting)
-        return self._readings[setting]
-
-    def fixed_shot(self, setting: Setting) -> Shot:
-        """The shot with the setting's angles built in, so that its outcomes can be listed."""
-        apparatus, shared, turns = self.reading(setting)
-        if not len(turns):
-            return shared
-        shot = Shot(self.model, apparatus, shared.states_at)
-        shot.noise = shared.noise
-        return shot
-
-    def _new_reading(self, setting: Setting) -> Reading:
-        given, named = self._measurement, self.controls.named(setting, self._of_measurement)
-        apparatus = self._fixed_apparatus or apparatus_of(given(**named)).placed(self.model.modes)  # type: ignore[operator]
         if not apparatus.has_outcomes:
             raise apparatus.no_outcomes()
-        own = tuple(self.controls.named(setting, self.of_family).values())
-        if own not in self._sources:
-            self._sources[own] = _Source(self, setting)
-        source, turns = self._sources[own], np.zeros(0)
-        key: Hashable = tuple(named.values())
-        shared = apparatus
-        if named and isinstance(apparatus, Circuit) and any(map(_is_homodyne, apparatus.detectors)):
-            gates, detectors = apparatus.layout
-            turns = np.array([getattr(detector, "angle", 0.0) for detector in detectors])
-            unturned = tuple(replace(d, angle=0) if _is_homodyne(d) else d for d in detectors)  # type: ignore[call-arg]
-            key = tuple(gates), unturned, apparatus.modes
-            if (own, key) not in self._shots:
-                shared = Swept(circuit_of(gates, unturned, apparatus.modes, self.model.modes))
-        if (own, key) not in self._shots:
-            self._shots[own, key] = Shot(self.model, shared, source)
-            source.check(apparatus)
-        return Reading(apparatus, self._shots[own, key], turns)
+        return apparatus
 
-    @cached_property
-    def _fixed_apparatus(self) -> Apparatus | None:
-        if self._of_measurement:
-            return None
-        given = self._measurement
-        return apparatus_of(given() if callable(given) else given).placed(self.model.modes)
-
-    @cached_property
-    def typical_points(self) -> Array:
-        return self.model.prior.from_uniform(sobol(len(self.model.names), 3, seed=0))
-
-    def batch(self, samples: ArrayLike, setting: Setting, repeats: Array | None = None) -> Batch:
-        """A user's rows, all at one setting."""
-        apparatus = self.reading(setting).apparatus
-        return read_batch(apparatus, samples, self.model.family.hbar, repeats=repeats).batch
-
-    def batches(
-        self, samples: ArrayLike, settings: Settings | None, repeats: ArrayLike | None = None
-    ) -> list[tuple[Setting, Batch]]:
-        """A user's rows, sorted by their settings."""
-        table = (
-            np.ma.atleast_1d(samples) if np.ma.isMaskedArray(samples) else np.atleast_1d(samples)
+    def groups(self, settings: Array, *, for_drawing: bool = False) -> list[Group]:
+        """The rows, by measurement. Outcomes that are not normal can be drawn only at fixed angles."""
+        may_turn = not for_drawing or (
+            self.model.is_gaussian and self.apparatus(self.controls.first).is_dyne
         )
-        columns = len(self.reading(self.controls.allowed[0]).apparatus.widths)
-        table = table[None] if table.ndim == 1 and columns > 1 and len(table) else table
-        distinct, which = self.controls.by_row(settings, len(table))
-        counts = None if repeats is None else checked_repeats(repeats, len(table))
-        if len(distinct) == 1:
-            return [(distinct[0], self.batch(table, distinct[0], counts))]
-        found = []
-        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-        for setting, rows in zip(progress(distinct, "Reading the settings"), groups, strict=True):
-            try:
-                batch = self.batch(table[rows], setting)
-            except SampleError as error:
-                raise SampleError(int(rows[error.shot]), error.reason) from None
-            rows = rows[batch.places]
-            batch = batch._replace(
-                rows=rows, repeats=None if counts is None else counts[rows], length=len(table)
+        angles = self._angles if may_turn else []
+        others = [k for k in self._of_measurement if k not in angles]
+        found: dict[Shot, list[tuple[Array, Array | None]]] = {}
+        for rows in _equal_rows(settings[:, others]):
+            if angles and (traced := self._traced(settings[rows], angles)):
+                parts = [(rows, traced)]
+            else:
+                each = _equal_rows(settings[rows][:, angles])
+                parts = [(rows[some], self.apparatus(settings[rows[some[0]]])) for some in each]
+            for some, apparatus in parts:
+                shot, turns = self._shot(
+                    apparatus, len(some), may_turn and (not for_drawing or apparatus.is_dyne)
+                )
+                found.setdefault(shot, []).append((some, turns))
+        return [
+            Group(shot, np.hstack(rows), None if turns[0] is None else np.vstack(turns))
+            for shot, (rows, turns) in (
+                (shot, zip(*parts, strict=True)) for shot, parts in found.items()
             )
-            found.append((setting, batch.only(batch.counts > 0)))
+        ]
+
+    def _is_an_angle(self, column: int) -> bool:
+        is_number = (
+            self.controls.arguments([column], self.examples[:1, [column]]).popitem()[1].dtype.kind
+            != "U"
+        )
+        return is_number and self._traced(self.controls.first[None], [column]) is not None
+
+    def _traced(self, settings: Array, angles: list[int]) -> Circuit | None:
+        """The circuit of all these rows, with columns as its angles, if the function allows that."""
+        named = self.controls.named(settings[0], self._of_measurement)
+        named |= {self.controls.names[k]: AngleColumn(settings[:, k]) for k in angles}
+        try:
+            apparatus = self._built(named)
+        except Exception:  # it used a column as a single number, and is called for each row instead
+            return None
+        return apparatus if isinstance(apparatus, Circuit) and _has_homodyne(apparatus) else None
+
+    def _shot(self, apparatus: Apparatus, rows: int, may_turn: bool) -> tuple[Shot, Array | None]:
+        if not (
+            may_turn
+            and self._of_measurement
+            and isinstance(apparatus, Circuit)
+            and _has_homodyne(apparatus)
+        ):
+            return self.cached(apparatus, self._new_shot, apparatus), None
+        turns = np.empty((rows, len(apparatus.detectors)))
+        for k, detector in enumerate(apparatus.detectors):
+            angle = getattr(detector, "angle", 0)
+            turns[:, k] = getattr(angle, "values", angle)
+        if not np.isfinite(turns).all():
+            raise InputError("The measurement's angle must be finite at every setting.")
+        unturned = tuple(
+            replace(d, angle=0) if isinstance(d, HomodyneDetector) else d
+            for d in apparatus.detectors
+        )
+        after = apparatus.after
+        key = (
+            unturned,
+            apparatus.modes,
+            after and (after.symplectic.tobytes(), after.shift.tobytes()),
+        )
+        return self.cached(
+            key, lambda: self._new_shot(Swept(Circuit(unturned, apparatus.modes, after)))
+        ), turns
+
+    def _new_shot(self, apparatus: Apparatus) -> Shot:
+        return Shot(
+            self.source, apparatus, self.noise, spread_over(self.examples[:, self.of_family], 8)
+        )
+
+    @cached_property
+    def noise(self) -> NoiseNodes:
+        """All settings share these nodes, so that they can share their states."""
+        settings = spread_over(self.examples, 4) if self.model.noise else ()
+        cases = [(self.apparatus(x), x[self.of_family]) for x in settings]
+        return NoiseNodes.of(self.model).settled(
+            self.source.exact, cases, typical_points(self.model, 2)
+        )
+
+    def records(self, settings: Array, outcomes: Array, **columns: Any) -> list[Record]:
+        """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
+        found = []
+        for shot, rows, turns in self.groups(settings):
+            log_unit = getattr(shot.apparatus, "fixed", shot.apparatus).log_unit(
+                self.model.family.hbar
+            )
+            batch = Batch(
+                shot.apparatus, outcomes, log_unit=log_unit, settings=settings, **columns
+            ).only(rows)
+            found.append(Record(shot, with_turns(batch, turns)))
         return found
 
-    def records(self, batches: Sequence[tuple[Setting, Batch]]) -> list[Record]:
-        """Batches that share a likelihood are joined, with their rows in order."""
-        groups: dict[Shot, list[Batch]] = {}
-        for setting, batch in batches:
-            reading = self.reading(setting)
-            groups.setdefault(reading.shot, []).append(
-                batch._replace(outcomes=reading.extended(batch.outcomes))
+    def check(self, settings: Array) -> None:
+        """Give the warnings that `Problem` and `evaluate` would give at some of these settings."""
+        points = self.model.prior.from_uniform(sobol(len(self.model.names), 3, seed=0))
+        for setting in spread_over(settings, TUNING.tested_settings):
+            apparatus = self.apparatus(setting)
+            if apparatus.is_optical and not self.model.state_kind.has_cutoff:
+                return
+            values = self.source.values(
+                points[None], np.zeros(1, int), setting[None, self.of_family]
             )
-        records = []
-        for shot, own in groups.items():
-            rows = np.concatenate([batch.places for batch in own])
-            has_repeats = any(batch.repeats is not None for batch in own)
-            counts = np.concatenate([batch.counts for batch in own]) if has_repeats else None
-            outcomes, length = np.vstack([b.outcomes for b in own]), max(b.length for b in own)
-            joined = Batch(shot.apparatus, outcomes, counts, rows, own[0].log_unit, length)
-            records.append(Record(shot, joined.only(np.argsort(rows, kind="stable"))))
-        return records
+            with held_warnings() as notes:
+                states = self._family._checked_states(values)[0]
+                warn_of_mismatch(apparatus, self._family, states)
+            if states.dims != self.model.dims:
+                raise InputError("The size of the states must not change with the controls.")
+            if notes and not self._has_warned:
+                self._has_warned = True
+                warn(f"At the setting {self.controls.named(setting)}: {notes[0]}")
+
+    def _repeats_after(self, column: int, period: float) -> bool:
+        points = self.model.prior.from_uniform(sobol(len(self.model.names), 2, seed=0))
+        both = np.vstack([points, points + period * (np.arange(points.shape[1]) == column)])
+        settings = spread_over(self.examples[:, self.of_family], 8)
+        try:
+            entries = self.source.at_all(both, settings).entries().reshape(len(settings), 2, -1)
+        except (BayesError, ValueError, ArithmeticError):
+            return False
+        allowed = max(1e-7, 100 * self.model.state_error) * np.abs(entries).max()
+        return bool(np.abs(entries[:, 0] - entries[:, 1]).max() <= allowed)
 
 
-def _is_homodyne(detector: object) -> bool:
-    return isinstance(detector, HomodyneDetector)
+def with_turns(batch: Batch, turns: Array | None) -> Batch:
+    return batch if turns is None else batch._replace(outcomes=np.hstack([batch.outcomes, turns]))
 
 
-class _Source:
-    """The states at one setting of the family's controls."""
+def _has_homodyne(circuit: Circuit) -> bool:
+    return any(isinstance(detector, HomodyneDetector) for detector in circuit.detectors)
 
-    def __init__(self, bench: Bench, setting: Setting) -> None:
-        self._bench, self._setting, self._family = bench, setting, bench.family_at(setting)
-        self._asked = 0
-        self._table: Callable[[Array], States] | None = None
 
-    def __call__(self, points: Array) -> States:
-        model, self._asked = self._bench.model, self._asked + len(points)
-        # A drifting parameter can leave the range of a table.
-        may_tabulate = is_worth_a_table(model) and not self._bench.steps.any()
-        if self._table is None and may_tabulate and self._asked > _WORTH_A_TABLE:
-            with held_warnings():
-                self._table = quick_states(model_of(self._bench.problem(self._setting)))
-        if self._table:
-            return self._table(points)
-        return self._family._states(dict(zip(model.names, points.T, strict=True)))
-
-    def check(self, apparatus: Apparatus) -> None:
-        """Give the warnings that `Problem` and `evaluate` would give at this setting."""
-        model, points = self._bench.model, self._bench.typical_points
-        if apparatus.is_optical and not model.state_kind.has_cutoff:
-            return
-        with held_warnings() as notes:
-            states = self._family._checked_states(dict(zip(model.names, points.T, strict=True)))[0]
-            warn_of_mismatch(apparatus, self._family, states)
-        if states.dims != model.dims:
-            raise InputError("The size of the states must not change with the controls.")
-        if notes and not self._bench.has_warned:
-            self._bench.has_warned = True
-            warn(f"At the setting {self._bench.controls.named(self._setting)}: {notes[0]}")
+def _equal_rows(table: Array) -> Iterator[Array]:
+    if len(table) == 1 or not table.shape[1]:
+        yield np.arange(len(table))
+        return
+    which = distinct_rows(table)[1]
+    cure = "Round the controls that change the measurement."
+    _limits.require(which.max() + 1, _limits.RECORDED_MEASUREMENTS, "different measurements", cure)
+    parts = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    yield from progress(parts, "Building the measurements")

@@ -1,102 +1,213 @@
-"""The controls of an experiment, and the settings that users give for them."""
+"""The controls of an experiment, and the settings that users give for them.
 
+Inside the core a setting is a row of floats, with one for each control. Text is a number in a list.
+"""
+
+import copy
 import inspect
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import Array, unmasked
+from .._arrays import Array, as_table, number
 from .._errors import InputError
+from .._numerics.rules import product_rule
 
 Value: TypeAlias = float | int | str
-Setting: TypeAlias = tuple[Value, ...]  # one value for each control
 Settings: TypeAlias = Mapping[str, ArrayLike]
 
 
-class Controls:
-    """`allowed` lists every combination of the values, with the last control changing fastest."""
+@dataclass(frozen=True)
+class Range:
+    """A control that can take any value between two ends, in place of a list of values.
 
-    def __init__(self, controls: Mapping[str, Iterable[Value]] | None) -> None:
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Whether to search it evenly in its logarithm, as suits a time that spans decades.
+
+    Raises:
+        InputError: If `low` is not below `high`, or a log range reaches zero.
+
+    Examples:
+        >>> bp.Range(1, 200, log=True)
+        Range(low=1.0, high=200.0, log=True)
+    """
+
+    low: float
+    high: float
+    log: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            object.__setattr__(self, name, number(getattr(self, name), f"A Range's {name} end"))
+        if not self.low < self.high:
+            raise InputError(f"A Range needs low < high, not {self.low:g} and {self.high:g}.")
+        if self.log and self.low <= 0:
+            raise InputError(
+                f"A Range with log=True must stay above 0, but starts at {self.low:g}."
+            )
+
+
+class Controls:
+    """`options` has, for each control, its `Range` or the numbers of its listed values."""
+
+    def __init__(self, controls: Mapping[str, Iterable[Value] | Range] | None) -> None:
         if not isinstance(controls, Mapping | None):
             raise InputError('controls maps each name to its values, as in {"angle": [0, 0.5, 1]}.')
         self.values = {name: _allowed(name, values) for name, values in (controls or {}).items()}
         self.names = tuple(self.values)
-        count = math.prod(map(len, self.values.values()))
-        _limits.require(count, _limits.SETTINGS, "combinations of settings", "Allow fewer values.")
-        self.allowed: list[Setting] = list(itertools.product(*self.values.values()))
-
-    def named(self, setting: Setting, only: Collection[str] | None = None) -> dict[str, Any]:
-        pairs = zip(self.names, setting, strict=True)
-        return {name: value for name, value in pairs if only is None or name in only}
-
-    def one(self, given: Settings | None) -> Setting:
-        (setting,), _ = self.by_row(given, 1)
-        return setting
-
-    def lengths(self, given: Settings | None) -> list[int]:
-        """The lengths of those settings that have one value for each row."""
-        pairs = [] if given is None else self._complete(given)
-        return [np.size(values) for _, values in pairs if np.ndim(values)]
-
-    def by_row(self, given: Settings | None, rows: int) -> tuple[list[Setting], Array]:
-        """The different settings, and which of them each row has."""
-        columns = [self._column(name, value, rows) for name, value in self._complete(given)]
-        if all(column.size == 1 for column in columns):
-            return [tuple(column.item() for column in columns)], np.zeros(rows, int)
-        columns = [np.broadcast_to(column, rows) for column in columns]
-        codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
-        _, first, which = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-        _limits.require(len(first), _limits.RECORDED_SETTINGS, "different settings", "Round them.")
-        return list(
-            zip(*(column[first].tolist() for column in columns), strict=True)
-        ), which.ravel()
-
-    def _complete(self, given: Settings | None) -> list[tuple[str, ArrayLike]]:
-        given = {} if given is None else given
-        if not hasattr(given, "keys"):
-            raise InputError('settings maps each control to its values, as in {"angle": angles}.')
-        names = list(given.keys())
-        if unknown := [name for name in names if name not in self.names]:
-            known = (
-                f"The controls are {', '.join(self.names)}." if self.names else "There are none."
-            )
-            raise InputError(f"There is no control called {unknown[0]!r}. {known}")
-        if missing := [n for n in self.names if n not in names and len(self.values[n]) > 1]:
-            raise InputError(f"Give settings for the control {missing[0]!r}.")
-        return [
-            (name, given[name] if name in names else self.values[name][0]) for name in self.names
+        lists = {k: x for k, x in enumerate(self.values.values()) if isinstance(x, list)}
+        count = math.prod(map(len, lists.values()))
+        _limits.require(count, _limits.SETTINGS, "combinations of settings", "Use a bp.Range.")
+        self._texts = {k: list(x) for k, x in lists.items() if isinstance(x[0], str)}
+        self._whole = {k for k, x in lists.items() if all(isinstance(v, int) for v in x)}
+        self.options: list[Array | Range] = [
+            x if isinstance(x, Range) else self._encoded(k, np.array(x))
+            for k, x in enumerate(self.values.values())
         ]
+        self.first = np.array([x.low if isinstance(x, Range) else x[0] for x in self.options])
 
-    def _column(self, name: str, value: ArrayLike, rows: int) -> Array:
-        column = np.asarray(unmasked(value, f"The settings of {name}"))
-        if column.dtype == object:
-            column = np.array(column.tolist())
-        if column.shape not in ((), (rows,), (rows, 1)):
+    def counts(self) -> Array:
+        """The number of values of each control."""
+        return np.array([math.inf if isinstance(x, Range) else len(x) for x in self.options])
+
+    def as_lists(self, points: int) -> "Controls":
+        """With a single Range replaced by so many of its values."""
+        ranges, listed = np.flatnonzero(np.isinf(self.counts())), copy.copy(self)
+        if len(ranges) == 1:
+            values = self.at(np.tile(np.linspace(0, 1, points)[:, None], len(self.names)))
+            listed.options = [
+                values[:, k] if k in ranges else x for k, x in enumerate(self.options)
+            ]
+        return listed
+
+    def listed(self, held: Array) -> Array:
+        """Every combination of the values of the controls that are NaN in `held`."""
+        pairs = zip(self.options, held, strict=True)
+        lines = [np.asarray(x) if np.isnan(value) else np.array([value]) for x, value in pairs]
+        return product_rule([(line, line) for line in lines])[0]
+
+    def at(self, shares: Array) -> Array:
+        """Settings, from how far along its values each control is. The last axis is the controls."""
+        settings = np.empty(shares.shape)
+        for k, option in enumerate(self.options):
+            share = shares[..., k].clip(0, 1)
+            if not isinstance(option, Range):
+                settings[..., k] = np.sort(option)[
+                    (share * len(option)).astype(int).clip(max=len(option) - 1)
+                ]
+            elif option.log:
+                settings[..., k] = (option.low * (option.high / option.low) ** share).clip(
+                    max=option.high
+                )
+            else:
+                settings[..., k] = (option.low + (option.high - option.low) * share).clip(
+                    max=option.high
+                )
+        return settings
+
+    def arguments(self, columns: Sequence[int], settings: Array) -> dict[str, Array]:
+        """What a user's function gets. `settings` has only these `columns`."""
+        found = {}
+        for k, x in zip(columns, settings.T, strict=True):
+            is_whole = k in self._whole and bool(np.all(x == np.round(x)))
+            x = x.astype(int) if is_whole or k in self._texts else x
+            found[self.names[k]] = np.array(self._texts[k])[x] if k in self._texts else x
+        return found
+
+    def named(self, setting: Array, columns: Sequence[int] | None = None) -> dict[str, Any]:
+        columns = range(len(self.names)) if columns is None else columns
+        return {k: x.item() for k, x in self.arguments(columns, setting[None, columns]).items()}
+
+    def given(self, settings: Settings | None) -> dict[str, Array]:
+        """A user's dict, data frame or structured array, as a column for each control in it."""
+        source: Any = {} if settings is None else settings
+        names = getattr(getattr(source, "dtype", None), "names", None)
+        if names is None and not hasattr(source, "keys"):
+            raise InputError('settings maps each control to its values, as in {"angle": angles}.')
+        for name in (names := list(names or source.keys())):
+            if name not in self.names:
+                known = (
+                    f"The controls are {', '.join(self.names)}."
+                    if self.names
+                    else "There are none."
+                )
+                raise InputError(f"There is no control called {name!r}. {known}")
+        return {name: as_table(source[name]) for name in names}
+
+    def table(self, settings: Settings | None, rows: int, default: Array | None = None) -> Array:
+        """The setting of each row, with NaN where it is masked. Controls left out get `default`."""
+        given, table = self.given(settings), np.empty((rows, len(self.names)))
+        for k, name in enumerate(self.names):
+            if name in given:
+                table[:, k] = self._column(k, given[name], rows)
+            elif default is None and self.counts()[k] > 1:
+                raise InputError(f"Give settings for the control {name!r}.")
+            else:
+                table[:, k] = (self.first if default is None else default)[k]
+        return table
+
+    def held(self, settings: Settings | None, rows: int) -> Array:
+        """The same, with NaN for the controls that are to be chosen."""
+        if masked := [k for k, x in self.given(settings).items() if np.ma.is_masked(x)]:
+            raise InputError(f"The settings of {masked[0]} are for shots to come, so mask none.")
+        return self.table(settings, rows, np.where(self.counts() > 1, np.nan, self.first))
+
+    def _column(self, k: int, given: Array, rows: int) -> Array:
+        name, is_text = self.names[k], k in self._texts
+        if given.shape not in ((), (rows,), (rows, 1)):
             raise InputError(
                 f"{name} needs one setting, or one for each of the {rows:,} rows, not the shape "
-                f"{column.shape}."
+                f"{given.shape}."
             )
-        is_text = isinstance(self.values[name][0], str)
-        if not (
-            column.dtype.kind == "U"
-            if is_text
-            else column.dtype.kind in "biuf" and np.isfinite(column).all()
-        ):
+        is_known, column = ~np.ma.getmaskarray(given).ravel(), np.full(given.size, np.nan)
+        values = np.asarray(given).ravel()[is_known]
+        values = values.astype(str) if is_text and values.dtype.kind in "SO" else values
+        is_valid = values.dtype.kind in ("U" if is_text else "biuf")
+        if len(values) and not (is_valid and (is_text or np.isfinite(values).all())):
             raise InputError(
                 f"The settings of {name} must be {'text' if is_text else 'finite real numbers'}."
             )
-        return column.ravel()
+        column[is_known] = self._encoded(k, values)
+        return column
+
+    def _encoded(self, k: int, values: Array) -> Array:
+        if k not in self._texts:
+            return values.astype(float) + 0.0
+        words, which = np.unique(values, return_inverse=True)
+        self._texts[k] += [word for word in words.tolist() if word not in self._texts[k]]
+        return np.array([self._texts[k].index(word) for word in words.tolist()], float)[which]
+
+    def taken_by(self, function: Any, what: str) -> list[int]:
+        """The controls that a function takes. It must not need any other argument."""
+        if not callable(function):
+            return []
+        arguments = inspect.signature(function).parameters.values()
+        plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+        if needed := [a.name for a in plain if a.default is a.empty and a.name not in self.names]:
+            raise InputError(
+                f"{what} takes {needed[0]!r}, which is none of the controls "
+                f"({', '.join(self.names) or 'there are none'})."
+            )
+        names = {a.name for a in plain}
+        if any(a.kind == a.VAR_KEYWORD for a in arguments):
+            names |= set(self.names) - getattr(function, "bound", set())
+        return [k for k, name in enumerate(self.names) if name in names]
 
 
-def _allowed(name: str, values: Iterable[Value]) -> list[Value]:
-    if not isinstance(name, str) or isinstance(values, str) or not np.iterable(values):
-        raise InputError(f"The control {name!r} needs a list of its allowed values.")
+def _allowed(name: str, values: Iterable[Value] | Range) -> list[Value] | Range:
+    if isinstance(name, str) and isinstance(values, Range):
+        return values
+    if not isinstance(name, str) or isinstance(values, str | Range) or not np.iterable(values):
+        raise InputError(f"The control {name!r} needs a list of its allowed values, or a bp.Range.")
     listed = [
         x.item() if isinstance(x, np.generic) else x
         for x in itertools.islice(values, _limits.SETTINGS + 1)
@@ -107,17 +218,3 @@ def _allowed(name: str, values: Iterable[Value]) -> list[Value]:
             f"The values of the control {name!r} must be finite real numbers, or all text."
         )
     return list(dict.fromkeys(listed))
-
-
-def taken_by(function: Callable[..., Any], names: Collection[str], what: str) -> list[str]:
-    """The controls that a function takes. It must not need any other argument."""
-    arguments = inspect.signature(function).parameters.values()
-    plain = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    if needed := [a.name for a in plain if a.default is a.empty and a.name not in names]:
-        raise InputError(
-            f"{what} takes {needed[0]!r}, which is none of the controls "
-            f"({', '.join(names) or 'there are none'})."
-        )
-    if any(a.kind == a.VAR_KEYWORD for a in arguments):
-        return list(names)
-    return [a.name for a in plain if a.name in names]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -19,19 +20,21 @@ from .._problem.family import Family, require_family
 from .._problem.losses.named import LossLike
 from .._problem.prior import PriorLike, as_prior
 from .._problem.problem import Estimated, Noise, Problem
-from .._results.memory import require_above_known
+from .._results.memory import require_above_known, tightest
 from .._results.posterior import Posterior
 from .._text.summary import summary
 from .._threads import one_thread
 from .._warnings import warn
 from .bench import Bench, Cost, MeasurementLike
-from .controls import Settings, Value
-from .forecast import Forecaster, RunForecast, RunPlan, require_run_length, require_same_outcomes
-from .run import Run
+from .controls import Range, Settings, Value
+from .forecast import RunForecast, forecast
+from .reading import read_rows
+from .run import Run, analysed, posterior_of
 from .schedule import best_schedule
-from .shared_work import SharedWork
-from .tables import Outcomes
-from .track import Track, followed
+from .simulation import Policy, RunPlan, translated, true_columns
+from .track import Track
+
+_SCALE = "Ask for fewer, and scale the loss as 1/shots."
 
 
 class Experiment:
@@ -46,12 +49,12 @@ class Experiment:
 
     Args:
         family: The states. Its arguments are the unknown parameters, and any noises and controls.
-        prior: As for `Problem`, on up to three unknown parameters.
+        prior: As for `Problem`, on up to eight unknown parameters.
         measurement: A measurement, or a function from some controls to one.
         loss: As for `Problem`.
         estimate: As for `Problem`.
-        controls: Each control's allowed values, as numbers or text. Every combination is allowed,
-            up to 20,000.
+        controls: Each control's allowed values: a list of numbers or of text, or a `Range`. Every
+            combination is allowed, up to 20,000 of the listed values.
         cost: The price of one shot, in time or photons: a number, or a function of some controls.
         noise: The distribution of each argument of the family that is drawn afresh in every shot.
         drift: For each parameter that wanders, the standard deviation of its normal step between
@@ -77,7 +80,7 @@ class Experiment:
         *,
         loss: LossLike = "location",
         estimate: Estimated = None,
-        controls: Mapping[str, Iterable[Value]] | None = None,
+        controls: Mapping[str, Iterable[Value] | Range] | None = None,
         cost: Cost = 1,
         noise: Noise = None,
         drift: Mapping[str, float] | None = None,
@@ -89,7 +92,6 @@ class Experiment:
                 prior = {name: as_prior(prior)}
         problem_of = partial(Problem, prior=prior, loss=loss, estimate=estimate, noise=noise)
         self._bench = Bench(family, measurement, problem_of, controls, cost, drift)
-        self._work = SharedWork(self._bench)
 
     def problem(self, **settings: Value) -> Problem:
         """The problem of one shot at one setting, for `solve`, `optimum` and `bounds`.
@@ -104,17 +106,20 @@ class Experiment:
             InputError: If a control is misspelt or missing.
         """
         bench = self._bench
-        first = bench.controls.named(bench.controls.allowed[0])
-        unused = {name: value for name, value in first.items() if name not in bench.of_family}
-        setting = bench.controls.one(unused | settings)
+        others = [k for k in range(len(bench.controls.names)) if k not in bench.of_family]
+        setting = bench.controls.table(
+            bench.controls.named(bench.controls.first, others) | settings, 1
+        )[0]
         return bench.problem(setting) if bench.of_family else bench.first
 
     def posterior(
         self,
-        samples: ArrayLike,
+        samples: ArrayLike | None = None,
         *,
         settings: Settings | None = None,
         repeats: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        vacuum: ArrayLike | None = None,
     ) -> Posterior:
         """Analyse shots that each have their own setting. It warns of data that do not fit.
 
@@ -123,6 +128,10 @@ class Experiment:
             settings: For each control, one value or one for each row. They need not be among the
                 allowed values.
             repeats: How often each row occurred, of shape (rows,).
+            counts: In place of samples, a table of shape (rows, outcomes): how often each outcome
+                came at that row's setting. Under drift, a row's shots share one value of the
+                parameter. Several click detectors give their patterns in the order 00, 01, 10, 11.
+            vacuum: A record with the signal blocked, as for `Strategy.posterior`.
 
         Returns:
             The posterior. Under drift it is that of the parameter at the last shot.
@@ -130,12 +139,18 @@ class Experiment:
         Raises:
             InputError: If a sample is not valid, or a setting is missing or has the wrong length.
         """
-        return self._work.posterior(
-            self._bench.records(self._bench.batches(samples, settings, repeats))
+        told = read_rows(
+            self._bench, samples, settings, counts=counts, repeats=repeats, vacuum=vacuum
         )
+        return posterior_of(self._bench, told)
 
     def track(
-        self, samples: ArrayLike, *, settings: Settings | None = None, smooth: bool = True
+        self,
+        samples: ArrayLike | None = None,
+        *,
+        settings: Settings | None = None,
+        smooth: bool = True,
+        counts: ArrayLike | None = None,
     ) -> Track:
         """Follow a drifting parameter through a record.
 
@@ -144,6 +159,7 @@ class Experiment:
             settings: As for `posterior`.
             smooth: Whether each estimate also uses the later shots. If not, it is what a live run
                 would have known at that time.
+            counts: As for `posterior`. There is then one estimate for each row.
 
         Returns:
             The estimate and its standard deviation at each shot.
@@ -151,13 +167,13 @@ class Experiment:
         Raises:
             InputError: If a sample or a setting is not valid, or there is no shot.
         """
-        records = self._bench.records(self._bench.batches(samples, settings))
-        if not any(batch.shots for _, batch in records):
+        told = read_rows(self._bench, samples, settings, counts=counts)
+        if not told.records:
             raise InputError("There are no samples to track.")
-        track, inference = followed(self._bench, records, smooth)
-        for note in inference.verdict.notes:
+        inference = analysed(self._bench, told, smooth)
+        for note in (*inference.verdict.notes, *inference.landed.doubts):
             warn(note)
-        return track
+        return inference.track
 
     def start(self, *, path: PathLike | None = None) -> Run:
         """Begin a live run.
@@ -171,7 +187,7 @@ class Experiment:
         Raises:
             InputError: If the file exists.
         """
-        return Run(self._work, path, resumes=False)
+        return Run(self._bench, path, resumes=False)
 
     def resume(self, path: PathLike) -> Run:
         """Go on with a live run, and keep writing to its journal.
@@ -186,7 +202,7 @@ class Experiment:
             InputError: If this experiment would read the shots differently than the one that wrote
                 them. Its allowed values, cost and loss may differ.
         """
-        return Run(self._work, path, resumes=True)
+        return Run(self._bench, path, resumes=True)
 
     @one_thread()
     def forecast(
@@ -196,6 +212,7 @@ class Experiment:
         budget: float | None = None,
         settings: Settings | None = None,
         batch: int = 1,
+        policy: Policy | None = None,
         truth: Experiment | None = None,
         runs: int | None = None,
         seed: int = 0,
@@ -206,9 +223,12 @@ class Experiment:
         Args:
             shots: The length of a run, up to 10,000,000.
             budget: In place of `shots`, the sum of the costs that a run may spend.
-            settings: A fixed schedule: for each control, one value or one for each shot. Without
-                it, each setting is chosen as in a live run.
+            settings: For each control that you want to hold, one value or one for each shot. The
+                others are chosen as in a live run. With all of them, this is a fixed schedule.
             batch: The shots between two choices.
+            policy: Your own rule: a function from the run so far to a dict of settings. It may use
+                the run's `samples`, `settings`, `shots`, `cost`, `estimate` and `sd`. Controls
+                that it leaves out are chosen.
             truth: Another experiment that makes the data, to see what a wrong model would cost.
             runs: How many runs to simulate. By default, enough for a standard error of 2%, unless
                 that would take long.
@@ -222,65 +242,80 @@ class Experiment:
         Raises:
             InputError: If the length of a run is missing, or is given twice. Give `shots`, a
                 `budget`, or a schedule with one value for each shot.
-            LimitError: If the table of outcomes on nodes that resolve the posterior is too large.
+            LimitError: If there are too many shots or runs.
         """
-        outcomes, plan = self._planned(shots, budget, settings, whole(batch, "batch", 1))
+        bench, plan = self._bench.for_runs, self._planned(shots, budget, settings, batch, policy)
         count = None if runs is None else whole(runs, "runs", 2)
         _limits.require(count or 0, _limits.RUNS, "runs", "Ask for fewer.")
-        made = outcomes if truth is None else self._as_truth(truth, outcomes)
-        found = Forecaster(outcomes, made, plan, whole(seed, "seed")).forecast(count, executor)
-        costs = {
-            self._bench.cost(setting) if plan.has_budget else 1.0 for setting in outcomes.settings
-        }
-        if truth is not None or self._bench.of_family or self._bench.steps.any() or len(costs) > 1:
+        maker = None if truth is None else self._as_truth(truth)
+        found = forecast(bench, maker, plan, count, whole(seed, "seed"), executor)
+        if maker or bench.of_family or bench.drift or (plan.has_budget and bench.has_costs):
             return found
-        price, error = costs.pop(), FORECAST_ERRORS * found.standard_error
-        taken = max(int(plan.total / price), 1)
-        require_above_known(self._bench.first, taken, found.msl, error, "The forecast")
-        return replace(found, _floor=partial(self._work.floor, price=price))
+        price = float(bench.costs(bench.cheapest[None])[0]) if plan.has_budget else 1.0
+        taken, error = max(int(plan.total / price), 1), FORECAST_ERRORS * found.standard_error
+        require_above_known(bench.first, taken, found.msl, error, "The forecast")
+        return replace(found, _floor=partial(_floor, bench.first, price))
 
     def _planned(
-        self, shots: int | None, budget: float | None, settings: Settings | None, batch: int
-    ) -> tuple[Outcomes, RunPlan]:
+        self,
+        shots: int | None,
+        budget: float | None,
+        settings: Settings | None,
+        batch: int,
+        policy: Policy | None,
+    ) -> RunPlan:
         bench = self._bench
-        lengths = bench.controls.lengths(settings)
+        if not (policy is None or callable(policy)):
+            raise InputError(f"policy must be a function of the run so far, not {policy!r:.60}.")
+        lengths = [len(x) for x in bench.controls.given(settings).values() if x.ndim]
         if shots is None and budget is None and lengths:
             shots = lengths[0]
         if (shots is None) == (budget is None):
             raise InputError("Give either shots or a budget.")
         total = whole(shots, "shots", 1) if budget is None else number(budget, "budget", 0)
-        if settings is None:
-            if total < bench.costs.min() and budget is not None:
-                raise InputError(
-                    "The budget is too small for one shot: the cheapest costs "
-                    f"{bench.costs.min():g}."
-                )
-            return self._work.outcomes, RunPlan(total, budget is not None, batch)
-        rows = int(total) if budget is None else max(lengths, default=0)
-        rows = rows or int(total / bench.cost(bench.controls.one(settings)) * (1 + 1e-12))
-        require_run_length(rows)
-        distinct, which = bench.controls.by_row(settings, rows)
-        _limits.require(len(distinct), _limits.SETTINGS, "different settings", "Round them.")
-        if budget is not None:
-            spent = np.cumsum(np.array([bench.cost(setting) for setting in distinct])[which])
-            if not len(which := which[spent <= total * (1 + 1e-12)]):
-                raise InputError("The budget is too small for the first shot of this schedule.")
-        return Outcomes(bench, distinct), RunPlan(total, budget is not None, schedule=which)
+        rows = 1 if not lengths else int(total) if budget is None else lengths[0]
+        _limits.require(rows, _limits.RUN_SHOTS, "shots in a run", _SCALE)
+        plan = RunPlan(
+            total,
+            budget is not None,
+            bench.controls.held(settings, rows),
+            whole(batch, "batch", 1),
+            policy,
+        )
+        prices = (
+            bench.costs(np.where(np.isnan(plan.held), bench.cheapest, plan.held))
+            if plan.has_budget
+            else np.ones(1)
+        )
+        _limits.require(
+            total / prices.min() if rows == 1 else rows, _limits.RUN_SHOTS, "shots in a run", _SCALE
+        )
+        if total * (1 + 1e-12) < prices[0]:
+            raise InputError(f"The budget is too small for one shot, which costs {prices[0]:g}.")
+        if plan.has_budget and plan.is_fixed and rows > 1:
+            held = plan.held[np.cumsum(prices) <= total * (1 + 1e-12)]
+            return plan._replace(held=held, total=total if len(held) > 1 else prices[0])
+        return plan
 
-    def _as_truth(self, truth: Experiment, outcomes: Outcomes) -> Outcomes:
+    def _as_truth(self, truth: Experiment) -> Bench:
         if not isinstance(truth, Experiment):
             raise InputError(f"truth must be another bp.Experiment, not {type(truth).__name__}.")
-        named = map(self._bench.controls.named, outcomes.settings)
-        made = Outcomes(truth._bench, [truth._bench.controls.one(setting) for setting in named])
-        require_same_outcomes(outcomes, made)
-        return made
+        bench, maker = self._bench, copy.copy(truth._bench.for_runs)
+        true_columns(bench, maker)
+        for pair in zip(bench.examples, translated(bench.examples, bench, maker), strict=True):
+            one, other = bench.apparatus(pair[0]), maker.apparatus(pair[1])
+            if one.analog.tolist() != other.analog.tolist() or getattr(one, "count", 0) != getattr(
+                other, "count", 0
+            ):
+                raise InputError("truth must have the same kinds of outcome as this experiment.")
+        return maker
 
     @one_thread()
     def schedule(self, shots: int) -> dict[str, Array]:
         """Find good fixed settings, for a bench with no feedback.
 
-        It is a search among a few designs, so a better schedule may exist. It takes no account of
-        the cost.
+        It is a search among a few designs, so a better schedule may exist. If the cost depends on
+        the setting, the best design is the one that gains the most precision for its cost.
 
         Args:
             shots: The length of the run, up to 10,000,000.
@@ -294,18 +329,20 @@ class Experiment:
         _limits.require(
             whole(shots, "shots", 1), _limits.RUN_SHOTS, "shots", "Repeat a shorter schedule."
         )
-        chosen, controls = best_schedule(self._work.outcomes, int(shots)), self._bench.controls
-        columns = zip(controls.names, zip(*controls.allowed, strict=True), strict=True)
-        return {name: np.array(values)[chosen] for name, values in columns}
+        settings = best_schedule(self._bench.for_runs, int(shots))
+        return self._bench.controls.arguments(range(settings.shape[1]), settings)
 
     def __repr__(self) -> str:
         bench, names = self._bench, self._bench.model.steady.names
         controls = [
-            f"{name} ({len(values):,} values)" for name, values in bench.controls.values.items()
+            f"{name} ({x.low:g} to {x.high:g})"
+            if isinstance(x, Range)
+            else f"{name} ({len(x):,} values)"
+            for name, x in bench.controls.values.items()
         ]
         drifts = [
             f"{name} by {step:g} a shot"
-            for name, step in zip(names, bench.steps, strict=True)
+            for name, step in zip(names, bench.drift.steps, strict=True)
             if step
         ]
         rows = [
@@ -314,10 +351,25 @@ class Experiment:
             ("controls", ", ".join(controls)),
             (
                 "measurement",
-                f"{bench.reading(bench.controls.allowed[0]).apparatus!r}"
+                f"{bench.apparatus(bench.controls.first)!r}"
                 + ", at the first setting" * bool(controls),
             ),
             ("noise", ", ".join(bench.first.noise)),
             ("drift", ", ".join(drifts)),
         ]
         return summary("Experiment", rows)
+
+
+def bench_of(experiment: Experiment) -> Bench:
+    return experiment._bench
+
+
+def _floor(problem: Problem, price: float, marks: Array) -> tuple[Array, Array, str] | None:
+    """A lower bound at five of the `marks`, if each shot costs `price`, and its name."""
+    counts = np.unique(np.geomspace(1, max(marks[-1] // price, 1), 5).round()).astype(int)
+    bounds = {count: tightest(problem, count) for count in counts.tolist()}
+    known = {count: bound for count, bound in bounds.items() if bound and bound.msl}
+    if not known:
+        return None
+    title = "optimum on all copies" if all(b.is_attained for b in known.values()) else "lower bound"
+    return price * np.array(list(known)), np.array([b.msl for b in known.values()]), title

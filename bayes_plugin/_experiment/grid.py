@@ -5,150 +5,186 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._numerics.rules import all_combinations
-from .._problem.losses.circular import TURN
+from .._problem.drift import Drift
 from .._problem.marginals import Density, Points
-from .._problem.model import Model
 from .._problem.space import Space
 
-RESOLVED = 0.83  # the overlap of neighbouring nodes' weights when they are 1.2 sds apart
-_TAIL_REACH = 2.0  # the grid covers a prior with tails as if the prior were this many times wider
-_BULK = 6.0  # in standard deviations of a normal prior with the same quantiles
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The widest cells, in sds of the posterior. Under drift the smoothed posterior is narrower than
+    # the filtered one, and steps of less than a cell add up to a normal spread only on a fine grid.
+    widest: float = 1.2
+    widest_drifting: float = 0.8
+    widest_for_small_steps: float = 0.35
+    depth: float = 26.0  # cells whose log weight is further below the largest are dropped
+    cells_per_fringe: int = 10  # in the first grid
+    reach: float = 6.0  # of the first grid and of a step, in sds
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False)
-class GridAxis:
-    """One axis, cut into `count` cells of similar prior weight. Only `indices` are in use."""
+class Axis:
+    """Equal cells of one parameter's coordinate, counted from `origin`. Only `indices` are in use."""
 
-    space: Space  # of this parameter alone
-    count: int
+    space: Space
+    column: int
+    origin: float
+    width: float
     indices: Array
-
-    @cached_property
-    def _scores(self) -> tuple[Array, Array]:
-        even = special.ndtri((self.indices + 0.5) / self.count)
-        ends = self.space.at_scores(np.array([[-_BULK], [-3], [-1], [1], [3], [_BULK]]))[:, 0]
-        has_tails = max(ends[1] - ends[0], ends[5] - ends[4]) > 0.05 * abs(ends[3] - ends[2])
-        return even, even * (_TAIL_REACH if has_tails else 1)
-
-    @cached_property
-    def values(self) -> Array:
-        """Of shape (nodes, parameters)."""
-        return self.space.at_scores(self._scores[1][:, None])
+    widest = _TUNING.widest
 
     @property
-    def log_weights(self) -> Array:
-        even, scores = self._scores
-        return np.asarray((even**2 - scores**2) / 2)
+    def centres(self) -> Array:
+        return np.asarray(self.origin + (self.indices + 0.5) * self.width)
 
-    @property
-    def is_listed(self) -> bool:
-        return False
-
-    def refined(self, factor: int) -> "GridAxis":
-        indices = (factor * self.indices[:, None] + np.arange(factor)).ravel()
-        return replace(self, count=factor * self.count, indices=indices)
-
-    def only(self, kept: Array) -> "GridAxis":
-        return replace(self, indices=self.indices[kept])
-
-
-class ListedAxis(GridAxis):
-    """The points of a discrete prior, which may have several parameters."""
+    def at(self, coordinates: Array) -> Array:
+        return self.space.along(self.column, coordinates)
 
     @cached_property
     def values(self) -> Array:
-        assert self.space.listed
-        return self.space.listed[0][self.indices]
+        """Of shape (cells, parameters)."""
+        return self.at(self.centres)[:, None]
 
     @property
-    def log_weights(self) -> Array:
-        assert self.space.listed
-        return np.asarray(np.log(self.space.listed[1][self.indices]))
+    def log_prior(self) -> Array:
+        return np.asarray(-(self.centres**2) / 2 * (self.column not in self.space.flat))
 
     @property
-    def is_listed(self) -> bool:
-        return True
-
-
-@dataclass(frozen=True, eq=False)
-class DriftAxis(GridAxis):
-    """One axis of equal cells. `count` of them span `start` to `end`, and more may lie outside.
-
-    Between shots the parameter takes a normal step with sd `step`. It is reflected at the ends of a
-    bounded prior, or goes round if it `is_circular`.
-    """
-
-    start: float
-    end: float
-    step: float
-    is_circular: bool
-
-    @property
-    def width(self) -> float:
-        return (self.end - self.start) / self.count
-
-    @cached_property
-    def values(self) -> Array:
-        return np.asarray(self.start + (self.indices[:, None] + 0.5) * self.width)
-
-    @property
-    def log_weights(self) -> Array:
-        (marginal,), values = self.space.marginals, self.values[:, 0]
-        assert isinstance(marginal, Density)
-        low, high = self.space.span[0]
-        turns = (
-            np.arange(
-                math.floor((low - values.max()) / TURN), math.ceil((high - values.min()) / TURN) + 1
-            )
-            if self.is_circular
-            else np.zeros(1)
-        )
-        logs = [marginal.log_density(values + TURN * turn) for turn in turns]
-        return np.asarray(np.maximum(np.logaddexp.reduce(logs), -700))
+    def open_ends(self) -> Array:
+        """Whether the parameter can go on beyond the first cell, and beyond the last."""
+        return np.full(2, self.column not in self.space.flat)
 
     @property
     def wraps(self) -> bool:
-        return self.is_circular and len(self.indices) == self.count
+        return False
+
+    def refined(self, factor: int) -> "Axis":
+        indices = (factor * self.indices[:, None] + np.arange(factor)).ravel()
+        return replace(self, width=self.width / factor, indices=indices)
+
+    def around(self, occupied: Array, shots: int) -> "Axis":
+        return replace(self, indices=self.indices[np.convolve(occupied, np.ones(3))[1:-1] > 0])
+
+    def places(self, indices: Array) -> Array:
+        """Where these cells are among ours, or -1."""
+        places = np.searchsorted(self.indices, indices).clip(max=len(self.indices) - 1)
+        return np.where(self.indices[places] == indices, places, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class ListedAxis(Axis):
+    """The points of a discrete prior, which may have several parameters."""
+
+    listed: tuple[Array, Array]
+    widest = math.inf
+
+    @cached_property
+    def values(self) -> Array:
+        return self.listed[0][self.indices]
+
+    @property
+    def log_prior(self) -> Array:
+        return np.asarray(np.log(self.listed[1][self.indices]))
+
+    @property
+    def open_ends(self) -> Array:
+        return np.zeros(2, bool)
+
+    def around(self, occupied: Array, shots: int) -> "Axis":
+        return replace(self, indices=self.indices[occupied])
+
+
+@dataclass(frozen=True, eq=False)
+class DriftAxis(Axis):
+    """Its coordinate is the parameter itself, and its cells have no gaps."""
+
+    drift: Drift
+
+    @property
+    def step(self) -> float:
+        """In cells."""
+        return float(self.drift.steps[self.column] / self.width)
+
+    @property
+    def turn(self) -> int:
+        """The cells in one period, or 0."""
+        return round(float(self.drift.periods[self.column] / self.width))
+
+    @property
+    def widest(self) -> float:  # type: ignore[override]
+        return _TUNING.widest_drifting if self.step > 1 else _TUNING.widest_for_small_steps
+
+    @property
+    def wraps(self) -> bool:
+        return len(self.indices) == self.turn
+
+    @property
+    def _walls(self) -> Array:
+        walls = np.round((self.drift.walls[self.column] - self.origin) / self.width)
+        return np.array([-np.inf, np.inf]) if self.turn else walls
+
+    @property
+    def open_ends(self) -> Array:
+        return np.asarray((self.indices[[0, -1]] + [0, 1] != self._walls) & (not self.wraps))
+
+    def at(self, coordinates: Array) -> Array:
+        period = self.turn * self.width
+        return self.origin + (coordinates - self.origin) % period if period else coordinates
+
+    @property
+    def log_prior(self) -> Array:
+        marginal, (low, high) = self.space.marginals[self.column], self.space.span[self.column]
+        assert isinstance(marginal, Density)
+        period, values = self.turn * self.width, self.values[:, 0]
+        turns = (
+            range(int((low - self.origin) // period), int((high - self.origin) // period) + 1)
+            if period
+            else [0]
+        )
+        logs = [marginal.log_density(values + period * turn) for turn in turns]
+        return np.asarray(np.maximum(np.logaddexp.reduce(logs), -700))
 
     @cached_property
     def kernel(self) -> Array:
-        """The probability of a step of each number of cells.
+        """The probability of a step of each number of cells. Its variance is exact at any size."""
+        cells = np.arange(-(reach := math.ceil(_TUNING.reach * self.step) + 2), reach + 1)
+        sizes = (
+            np.exp(-((cells / self.step) ** 2) / 2)
+            if self.step > 1
+            else special.ive(cells, self.step**2)
+        )
+        return np.asarray(sizes / sizes.sum())
 
-        The variance is exact for any cell size.
-        """
-        size = self.step / self.width
-        cells = np.arange(-(reach := math.ceil(6 * size) + 2), reach + 1)
-        chances = np.exp(-((cells / size) ** 2) / 2) if size > 1 else special.ive(cells, size**2)
-        return np.asarray(chances / chances.sum())
-
-    def around(self, occupied: Array, shots: int) -> "DriftAxis":
+    def around(self, occupied: Array, shots: int) -> "Axis":
         """The cells that so many steps can reach from the `occupied` ones."""
         cells = self.indices[occupied]
         if self.wraps:  # cut the circle at its widest gap
-            first = int(np.argmax(np.diff(cells, prepend=cells[-1] - self.count)))
-            cells = np.append(cells[first:], cells[:first] + self.count)
-        margin = math.ceil(5 * self.step * shots**0.5 / self.width) + 3
-        low, high = cells[0] - margin, cells[-1] + margin + 1
-        if self.is_circular:
-            low, high = (low, high) if high - low < self.count else (0, self.count)
-        else:
-            ends = (np.array(self.space.marginals[0].support) - self.start) / self.width
-            low, high = (
-                int(max(low, np.ceil(ends[0] - 1e-6))),
-                int(min(high, np.floor(ends[1] + 1e-6))),
-            )
-        return replace(self, indices=np.arange(low, high))
+            first = int(np.argmax(np.diff(cells, prepend=cells[-1] - self.turn)))
+            cells = np.append(cells[first:], cells[:first] + self.turn)
+        margin = math.ceil(_TUNING.reach * self.step * shots**0.5) + 3
+        low, high = np.clip([cells[0] - margin, cells[-1] + margin + 1], *self._walls).astype(int)
+        return replace(
+            self,
+            indices=np.arange(self.turn) if 0 < self.turn <= high - low else np.arange(low, high),
+        )
+
+    def places(self, indices: Array) -> Array:
+        first = self.indices[0]
+        return super().places(first + (indices - first) % self.turn if self.turn else indices)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Every combination of some axes' nodes. Weights are one list, with the last axis fastest."""
+    """Every combination of some axes' cells. Weights are one list, with the last axis fastest."""
 
-    axes: tuple[GridAxis, ...]
+    axes: tuple[Axis, ...]
     space: Space
 
     @property
@@ -165,112 +201,113 @@ class Grid:
 
     @property
     def log_prior(self) -> Array:
-        logs = reduce(np.add.outer, [axis.log_weights for axis in self.axes]).ravel()
-        logs = logs + (self.space.earlier(self.points) if self.space.earlier else 0)
-        return np.asarray(logs - special.logsumexp(logs))
+        logs = reduce(np.add.outer, [axis.log_prior for axis in self.axes]).ravel()
+        return np.asarray(logs + (self.space.earlier(self.points) if self.space.earlier else 0))
 
-    @property
+    @cached_property
     def drifting(self) -> dict[int, DriftAxis]:
         return {k: axis for k, axis in enumerate(self.axes) if isinstance(axis, DriftAxis)}
 
-    def overlaps(self, weights: Array) -> Array:
-        """How well each axis resolves the weights (..., nodes): 1 is very fine, and 0 too coarse.
+    def coarseness(self, weights: Array) -> Array:
+        """For each axis, the width of its cells over the widest that resolve the weights (rows, n).
 
-        It is the mean overlap of the weights with a copy that is moved by one node. For a normal
-        peak that is exp(-(spacing / sd)^2 / 8), however many other peaks there are.
+        The overlap of a normal peak with its copy one cell away is exp(-(width / sd)^2 / 8),
+        however many other peaks there are.
         """
-        roots, found = np.sqrt(weights).reshape(-1, *self.shape), np.ones(len(self.axes))
+        roots, found = np.sqrt(weights).reshape(-1, *self.shape), np.zeros(len(self.axes))
         for k, axis in enumerate(self.axes):
-            if not axis.is_listed:
-                along = roots.swapaxes(k + 1, -1)
-                products = along[..., 1:] * along[..., :-1]
-                if getattr(axis, "wraps", False):
-                    products = along * np.roll(along, 1, axis=-1)
-                elif axis.indices[-1] - axis.indices[0] >= len(axis.indices):
-                    products = products * (np.diff(axis.indices) == 1)
-                found[k] = products.sum() / len(roots)
+            along = roots.swapaxes(k + 1, -1)
+            overlap = np.sum(along[..., 1:] * along[..., :-1]) + axis.wraps * np.sum(
+                along[..., 0] * along[..., -1]
+            )
+            found[k] = (
+                math.sqrt(-8 * math.log(min(max(overlap / len(roots), 0.1), 1))) / axis.widest
+            )
         return found
 
-    def refined(self, overlaps: Array, spare: int = 1) -> "Grid":
-        """Refine each axis whose overlap is too low, and then `spare` times more."""
-        needs = np.sqrt(np.log(overlaps.clip(0.1, 1)) / math.log(RESOLVED))
-        factors = [math.ceil(need) * spare if need > 1 else 1 for need in needs]
+    def at_open_ends(self, weights: Array, steps: int = 0) -> Array:
+        """For each row and axis, the weight in the outermost cells, or within steps of them."""
+        tensor, found = weights.reshape(-1, *self.shape), np.zeros((len(weights), len(self.axes)))
+        for k, axis in enumerate(self.axes):
+            count = 1 + (steps * len(self.drifting[k].kernel) // 2 if k in self.drifting else 0)
+            for cells in np.array([slice(count), slice(-count, None)])[axis.open_ends]:
+                found[:, k] += (
+                    tensor.swapaxes(1, k + 1)[:, cells].reshape(len(weights), -1).sum(axis=1)
+                )
+        return found
+
+    def refined(self, coarseness: Array, spare: float = 1) -> "Grid":
+        """Refine each axis that is too coarse, and then `spare` times more."""
+        pairs = zip(self.axes, coarseness, strict=True)
         return replace(
-            self,
-            axes=tuple(
-                a.refined(k) if k > 1 else a for a, k in zip(self.axes, factors, strict=True)
-            ),
+            self, axes=tuple(a.refined(math.ceil(c * spare)) if c > 1 else a for a, c in pairs)
         )
 
-    def occupied(self, logs: Array, depth: float) -> list[Array]:
-        """For each axis, the nodes near which log weights may come within `depth` of the top."""
-        tensor = ceilings = logs.reshape(self.shape)
-        for k, axis in enumerate(self.axes):
-            if not axis.is_listed and len(axis.indices) > 2:
-                # A peak between nodes can rise above them by an eighth of their second difference.
-                along = tensor.swapaxes(0, k)
-                bend = (-np.diff(along, 2, axis=0)).clip(min=0) / 4
-                padded = np.concatenate([bend[:1], bend, bend[-1:]])
-                ceilings = ceilings + padded.swapaxes(0, k)
-        is_near = ceilings > tensor.max() - depth
+    def around(self, logs: Array, shots: int = 1, *, is_resolved: bool = True) -> "Grid":
+        """The cells that hold the log weights (rows, n), and those that drift can reach."""
+        tensor = ceilings = (logs - logs.max(axis=1, keepdims=True)).reshape(-1, *self.shape)
+        for k, axis in enumerate(() if is_resolved else self.axes, start=1):
+            if math.isfinite(axis.widest) and len(axis.indices) > 2:
+                # A peak between cells can rise above them by a part of their second difference.
+                bend = (-np.diff(tensor.swapaxes(0, k), 2, axis=0)).clip(min=0) / 4
+                ceilings = ceilings + np.concatenate([bend[:1], bend, bend[-1:]]).swapaxes(0, k)
+        is_near = (ceilings > -_TUNING.depth).any(axis=0)
         kept = [
-            is_near.any(axis=tuple(j for j in range(tensor.ndim) if j != k))
-            for k in range(tensor.ndim)
+            is_near.swapaxes(0, k).reshape(size, -1).any(axis=1)
+            for k, size in enumerate(self.shape)
         ]
-        return [
-            x if axis.is_listed else np.convolve(x, np.ones(3))[1:-1] > 0
-            for x, axis in zip(kept, self.axes, strict=True)
-        ]
+        axes = tuple(axis.around(x, shots) for axis, x in zip(self.axes, kept, strict=True))
+        is_same = all(
+            np.array_equal(a.indices, b.indices) for a, b in zip(axes, self.axes, strict=True)
+        )
+        return self if is_same else replace(self, axes=axes)
 
     def moved(self, weights: Array, other: "Grid") -> Array:
-        """Copy the weights to another selection of the same cells. New cells get 0."""
-        tensor = weights.reshape(self.shape)
-        for k, (old, new) in enumerate(zip(self.axes, other.axes, strict=True)):
-            own, wanted = (
-                a.indices % old.count if getattr(old, "is_circular", False) else a.indices
-                for a in (old, new)
-            )
-            order = np.argsort(own)
-            places = order[np.searchsorted(own, wanted, sorter=order).clip(max=len(own) - 1)]
-            tensor = (tensor.swapaxes(k, -1)[..., places] * (own[places] == wanted)).swapaxes(k, -1)
-        return np.ascontiguousarray(tensor).ravel()
+        """The weights (rows, n) on another window, whose cells may be finer. New cells get 0.
+
+        Their fourth root is interpolated, since it is smooth far into the tails.
+        """
+        tensor = weights.reshape(-1, *self.shape) ** 0.25
+        for k, (old, new) in enumerate(zip(self.axes, other.axes, strict=True), start=1):
+            factor, tensor = round(old.width / new.width), tensor.swapaxes(0, k)
+            places = old.places(new.indices // factor)
+            if factor == 1:
+                tensor = tensor[places]
+            else:
+                near = np.unique(np.unique(new.indices // factor)[:, None] + np.arange(-4, 5))
+                near = near[old.places(near) >= 0]
+                spline = interpolate.make_interp_spline(
+                    near, tensor[old.places(near)], min(3, len(near) - 1)
+                )
+                tensor = spline((new.indices + 0.5) / factor - 0.5)
+            tensor[places < 0] = 0
+            tensor = tensor.swapaxes(0, k)
+        moved = np.ascontiguousarray(tensor).reshape(len(weights), -1) ** 4
+        return np.asarray(moved / (moved.sum(axis=1, keepdims=True) + TINY))
 
 
-def held_to(overlap: float, needed: float) -> float:
-    """Rescale the overlap of an axis that needs more than usual, so that `needed` is RESOLVED."""
-    return float(overlap ** (math.log(RESOLVED) / math.log(needed)))
-
-
-def grid_over(model: Model, steps: Array, counts: list[int]) -> Grid:
-    """Over the whole prior, with so many cells along each continuous parameter."""
-    space = model.space
+def first_grid(space: Space, drift: Drift, rates: Array, fewest: int) -> Grid:
+    """Over the whole prior. `rates` has the fringes in one unit of each coordinate."""
     if space.listed:
-        return Grid((_listed(*space.listed),), space)
-    circular = {term.column for term in model.loss.terms if term.scoring.period}
-    axes: list[GridAxis] = []
-    for k, (marginal, count) in enumerate(zip(space.marginals, counts, strict=True)):
-        own = Space((marginal,), space.span[k : k + 1])
+        return Grid(
+            (ListedAxis(space, 0, 0, 1, np.arange(len(space.listed[1])), space.listed),), space
+        )
+    axes: list[Axis] = []
+    for k, (marginal, end) in enumerate(zip(space.marginals, space.ends, strict=True)):
+        count = max(fewest, math.ceil(2 * end * rates[k] * _TUNING.cells_per_fringe))
         if isinstance(marginal, Points):
-            axes.append(_listed(marginal.values[:, None], marginal.weights))
-        elif not steps[k]:
-            axes.append(GridAxis(own, count, np.arange(count)))
+            listed = marginal.values[:, None], marginal.weights
+            axes.append(ListedAxis(space, k, 0, 1, np.arange(len(marginal.values)), listed))
+        elif not drift.steps[k]:
+            axes.append(Axis(space, k, -end, 2 * end / count, np.arange(count)))
         else:
-            assert isinstance(marginal, Density)
-            start, end = np.where(
-                np.isfinite(marginal.support),
-                marginal.support,
-                marginal.at_scores(np.array([-_BULK, _BULK])),
+            (low, high), walls, period = space.box[k], drift.walls[k], drift.periods[k]
+            width, whole = (high - low) / count, period or walls[1] - walls[0]
+            width = whole / math.ceil(whole / width - 1e-9) if np.isfinite(whole) else width
+            origin = float(next(x for x in (*walls, low) if np.isfinite(x)))
+            cells = np.arange(
+                math.floor((low - origin) / width + 1e-6), math.ceil((high - origin) / width - 1e-6)
             )
-            if k in circular:
-                start = start if end - start < 1.01 * TURN else (start + end - TURN) / 2
-                count, end = count * math.ceil(TURN / min(end - start, TURN) - 1e-9), start + TURN
-            axes.append(
-                DriftAxis(own, count, np.arange(count), start, end, steps[k], k in circular)
-            )
+            axis = DriftAxis(space, k, origin, width, cells, drift)
+            axes.append(axis.around(np.ones(len(cells), bool), 0))
     return Grid(tuple(axes), space)
-
-
-def _listed(points: Array, weights: Array) -> ListedAxis:
-    return ListedAxis(
-        Space((), np.zeros((0, 2)), (points, weights)), len(weights), np.arange(len(weights))
-    )

@@ -2,125 +2,232 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from pathlib import Path
+from collections import deque
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import whole
+from .._arrays import Array, whole
 from .._errors import InputError
 from .._files import PathLike
-from .._measurement.shots import Batch
+from .._inference.inference import Inference, infer
+from .._inference.laboratory import warn_of_calibration
+from .._inference.likelihood import Record, merged
 from .._results.posterior import Posterior
-from .belief import Belief, DriftingBelief
-from .controls import Setting, Settings, Value
-from .run_journal import RunJournal
-from .shared_work import SharedWork
+from .._text.progress import counting_states
+from .belief import LIVE, Belief, first_particles, found_particles
+from .bench import Bench
+from .controls import Settings, Value
+from .grid_particles import OutgrownError
+from .reading import Read, read_rows
+from .run_journal import Asked, RunJournal
+from .run_so_far import RunSoFar, no_rows, shot_by_shot
+from .track import Tracked
+from .tracking import Timeline, followed
 
 
-class Run:
+class Run(RunSoFar):
     """A live run, from `experiment.start()` or `experiment.resume(path)`.
 
     Call `ask` for a setting, take the shots, and `tell` their outcomes. With a journal, each call
-    has reached the file before it returns.
+    has reached the file before it returns. A copy of a run goes on by itself, with no journal.
 
     Attributes:
         shots: The number of shots so far.
         cost: The sum of their costs.
     """
 
-    def __init__(self, work: SharedWork, path: PathLike | None, *, resumes: bool) -> None:
-        self._work, self._bench = work, work.bench
-        self._batches: list[tuple[Setting, Batch]] = []
-        self._asked: tuple[Setting, int] | None = None
+    def __init__(self, bench: Bench, path: PathLike | None, *, resumes: bool) -> None:
+        self._bench, self._journal = bench.for_runs, RunJournal(path, bench)
+        self._records: list[Record] = []
+        self._kept, self._length, self.shots, self.cost = 0, 0, 0, 0.0
+        self._asked: Asked | None = None
+        self._belief: Belief | None = None
         self._posterior: Posterior | None = None
-        self._journal = None if path is None else RunJournal(path, self._bench)
-        self.shots, self.cost = 0, 0.0
-        if self._journal and resumes:
-            told, self._asked = self._journal.read()
-            for batches in told:
-                self._keep(batches)
-        elif self._journal:
-            if Path(self._journal.path).exists():
-                raise InputError(f"{path} exists. Use experiment.resume, or choose another path.")
+        self._listed = 0, *no_rows(bench)
+        if resumes:
+            told, asked = self._journal.read(self._bench)
+            vars(self).update(self._with(told), _asked=asked)
+        else:
             self._journal.begin()
 
-    @cached_property
-    def _belief(self) -> Belief | DriftingBelief:
-        kind = DriftingBelief if self._bench.steps.any() else Belief
-        return kind(self._work.live_tables, self._batches.copy)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_belief": None}
 
-    def ask(self, shots: int = 1) -> dict[str, Value]:
+    def __copy__(self) -> Run:
+        twin = object.__new__(Run)
+        vars(twin).update(
+            vars(self), _records=list(self._records), _belief=self._belief and self._belief.copy()
+        )
+        twin._journal = RunJournal(None, self._bench)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Run:
+        return self.__copy__()
+
+    def ask(self, shots: int = 1, *, settings: Settings | None = None) -> dict[str, Value]:
         """Choose the setting that is expected to lower the error most for its cost.
 
         Args:
             shots: How many shots you will take at this setting before you `tell` them.
+            settings: A value for each control that you want to hold. The others are chosen.
 
         Returns:
-            A value for each control. It stays the same until `tell`.
+            A value for each control. It stays the same until `tell`, or until you ask differently.
 
         Raises:
-            LimitError: If the table of outcomes, for all settings, would be too large.
+            InputError: If a control is misspelt, or its value is not valid.
         """
-        count = whole(shots, "shots", 1)
-        if self._asked is None or self._asked[1] != count:
-            allowed = self._bench.controls.allowed
-            asked = (self._belief.choose(count) if len(allowed) > 1 else allowed[0]), count
-            if self._journal:
-                self._journal.add_ask(*asked)
-            self._asked = asked
-        return self._bench.controls.named(self._asked[0])
+        count, controls, asked = whole(shots, "shots", 1), self._bench.controls, self._asked
+        held = controls.held(settings, 1)
+        if (
+            asked is None
+            or asked.shots != count
+            or not np.array_equal(asked.held, held[0], equal_nan=True)
+        ):
+            try:
+                setting = self._believed().choose(held, count) if np.isnan(held).any() else held
+            except OutgrownError:
+                self._belief = self._rebuilt(on_a_grid=False)
+                setting = self._belief.choose(held, count)
+            asked = Asked(setting[0], count, held[0])
+            self._journal.add_ask(asked, (self, {"_asked": asked}))
+        return controls.named(asked.setting)
 
-    def tell(self, samples: ArrayLike, *, settings: Settings | None = None) -> None:
+    def tell(
+        self,
+        samples: ArrayLike | None = None,
+        *,
+        settings: Settings | None = None,
+        counts: ArrayLike | None = None,
+    ) -> None:
         """Add one shot, or several.
 
         Args:
-            samples: Of shape (shots, measured modes), as for `Strategy.posterior`.
+            samples: Of shape (shots, measured modes), as for `Strategy.posterior`. A masked row is
+                a lost shot, during which a drift goes on.
             settings: What the bench really used: for each control, one value or one for each row.
                 A control that is left out has the value that `ask` gave.
+            counts: In place of samples, as for `Experiment.posterior`.
 
         Raises:
             InputError: If a sample or a setting is not valid. Nothing is added then.
         """
-        controls = self._bench.controls
-        if self._asked and settings is None:
-            batches = [(self._asked[0], self._bench.batch(samples, self._asked[0]))]
-        elif settings is None and len(controls.allowed) > 1:
+        bench = self._bench
+        if self._asked is None and settings is None and bench.controls.counts().prod() > 1:
             raise InputError("Call ask before each tell, or give the settings that were used.")
-        else:
-            asked = controls.named(self._asked[0]) if self._asked else {}
-            batches = self._bench.batches(samples, asked | dict(settings or {}))
-        if not any(len(batch.outcomes) for _, batch in batches):
+        told = read_rows(
+            bench, samples, settings, counts=counts, default=self._asked and self._asked.setting
+        )  # type: ignore[arg-type]
+        if not told.length:
             raise InputError("There are no samples to add.")
-        for setting, _ in batches:
-            self._bench.cost(setting)
-        if self._journal:
-            self._journal.add_tell(batches)
-        self._asked, self._posterior = None, None
-        self._keep(batches)
-        # If this call fails, the belief is rebuilt from the records.
-        belief = vars(self).pop("_belief", None)
-        if belief and (len(batches) == 1 or not self._bench.steps.any()):
-            for setting, batch in batches:
-                belief.add(setting, batch)
+        belief, changes = self._belief, self._with(told) | {"_asked": None, "_belief": None}
+        self._journal.add_tell(told, (self, changes))
+        if belief:  # if this fails or is interrupted, the belief is rebuilt from the records
+            try:
+                _add(belief, told)
+            except OutgrownError:
+                return
             self._belief = belief
 
-    def _keep(self, batches: list[tuple[Setting, Batch]]) -> None:
-        """Store the batches. Their rows are numbered in the order in which they were told."""
-        first = self._batches[-1][1].length if self._batches else 0
-        length = first + max(batch.end for _, batch in batches)
-        for setting, batch in batches:
-            kept = batch._replace(rows=first + batch.places, length=length)
-            self._batches.append((setting, kept))
-            self.shots += batch.shots
-            self.cost += batch.shots * self._bench.cost(setting)
+    def _with(self, told: Read) -> dict[str, Any]:
+        """The attributes after these rows. Their records count only once `_kept` says so."""
+        batches = [batch for _, batch in told.records]
+        cost = sum(
+            float(self._bench.costs(b.settings) @ b.counts)
+            for b in batches
+            if b.settings is not None
+        )
+        del self._records[self._kept :]
+        self._records += [
+            Record(shot, b._replace(rows=self._length + b.places)) for shot, b in told.records
+        ]
+        return {
+            "_kept": len(self._records),
+            "_length": self._length + told.length,
+            "_posterior": None,
+            "shots": self.shots + sum(batch.shots for batch in batches),
+            "cost": self.cost + cost,
+        }
+
+    def _told(self) -> Read:
+        return Read(merged(self._records[: self._kept]), self._length)
+
+    def _believed(self) -> Belief:
+        if self._belief is None:
+            try:
+                self._belief = self._rebuilt(on_a_grid=True)
+            except OutgrownError:
+                self._belief = self._rebuilt(on_a_grid=False)
+        return self._belief
+
+    @counting_states()
+    def _rebuilt(self, on_a_grid: bool) -> Belief:
+        bench, told, rng = self._bench, self._told(), np.random.default_rng(0)
+        if not (on_a_grid or bench.drift):
+            return Belief(
+                bench,
+                found_particles(bench, told.records, (1, LIVE.particles), rng),
+                LIVE,
+                np.random.default_rng(1),
+            )
+        belief = Belief(
+            bench, first_particles(bench, 1, LIVE, rng, on_a_grid), LIVE, np.random.default_rng(1)
+        )
+        _add(belief, told)
+        return belief
+
+    def _particles(self) -> tuple[Array, Array]:
+        points, weights = self._believed().settled
+        return points[0], weights[0]
+
+    def _rows(self) -> tuple[Array, Array]:
+        done, samples, settings = self._listed
+        if parts := [
+            (r.batch.places, *shot_by_shot(r)) for r in merged(self._records[done : self._kept])
+        ]:
+            order = np.argsort(
+                np.concatenate([places[rows] for places, rows, *_ in parts]), kind="stable"
+            )
+            new = (np.concatenate([part[k] for part in parts])[order] for k in (2, 3))
+            samples, settings = (
+                np.concatenate(pair) for pair in zip((samples, settings), new, strict=True)
+            )
+            self._listed = self._kept, samples, settings
+        return samples, settings
 
     @property
     def posterior(self) -> Posterior:
         """After all the shots so far, with every check of the data. It takes longer than a step."""
         if self._posterior is None:
-            self._posterior = self._work.posterior(self._bench.records(self._batches))
+            self._posterior = posterior_of(self._bench, self._told())
         return self._posterior
 
     def __repr__(self) -> str:
         return f"Run of {self.shots:,} shot(s), at a cost of {self.cost:g}"
+
+
+def _add(belief: Belief, told: Read) -> None:
+    if belief.bench.drift:
+        deque(followed(belief.particles, Timeline(told.records, told.length)), maxlen=0)
+    elif told.records:
+        belief.add(told.records)
+
+
+def posterior_of(bench: Bench, told: Read) -> Posterior:
+    inference = analysed(bench, told, smooth=False) if bench.drift and told.length else None
+    found: Inference = inference or infer(bench.model, _checked(bench, told))
+    found.warn(about_peaks=True)
+    warn_of_calibration(found, told.vacuum_shots)
+    return Posterior(found)
+
+
+def analysed(bench: Bench, told: Read, smooth: bool) -> Tracked:
+    return Tracked(bench, _checked(bench, told), told.length, smooth)
+
+
+def _checked(bench: Bench, told: Read) -> list[Record]:
+    if settings := [batch.settings for _, batch in told.records if batch.settings is not None]:
+        bench.check(np.vstack(settings))
+    return told.records

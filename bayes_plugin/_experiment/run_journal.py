@@ -1,98 +1,195 @@
 """The journal of a live run. It cannot store code, so it stores numbers that identify the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, finite
 from .._errors import InputError
 from .._files import PathLike
-from .._measurement.shots import Batch
+from .._inference.likelihood import Likelihood, Record
+from .._optics.moments import distinct_rows
 from .._problem.prior import marginals_of
-from .._storage.document import VERSIONS, Document, header, reading
-from .._storage.journal import Journal, MovedOnError
+from .._storage.document import Document, header, reading
+from .._storage.journal import Change, Journal, MovedOnError, recorded
 from .bench import Bench
-from .controls import Setting
+from .reading import Read
 
 _KIND = "experiment run"
-_QUANTILES = np.array([0.02, 0.23, 0.5, 0.81, 0.97])  # a prior is identified by these quantiles
-_CHECKED_ROWS = 4  # the likelihoods of this many rows of each batch are stored
-_SAME = 1e-6  # the allowed change in them, unless noise or a numerical solver makes them less exact
-_IMPOSSIBLE = -25.0  # a log probability below this may be rounding
+
+
+@dataclass(frozen=True)
+class _Format:
+    quantiles: tuple[float, ...] = 0.02, 0.23, 0.5, 0.81, 0.97  # these identify a prior
+    checked_rows: int = 4  # the likelihoods of this many rows of each setting are stored
+    same: float = 1e-6  # the allowed change in them, unless noise or a solver makes them less exact
+    impossible: float = -25.0  # a log probability below this may be rounding
+
+
+_FORMAT = _Format()
+
+
+class Asked(NamedTuple):
+    setting: Array
+    shots: int
+    held: Array  # NaN for the controls that were chosen
 
 
 class RunJournal:
-    def __init__(self, path: PathLike, bench: Bench) -> None:
-        self._journal, self._bench = Journal(path, _KIND), bench
-        self.path = self._journal.path
-        self._tolerance = max(_SAME, 100 * bench.model.state_error, 1e-3 * bool(bench.model.noise))
+    """Without a path it writes nothing, and only makes the changes."""
+
+    def __init__(self, path: PathLike | None, bench: Bench) -> None:
+        self._journal, self._bench, self.path = (
+            None if path is None else Journal(path, _KIND),
+            bench,
+            path,
+        )
+        self._tolerance = max(
+            _FORMAT.same, 100 * bench.model.state_error, 1e-3 * bool(bench.model.noise)
+        )
 
     def begin(self) -> None:
-        self._journal.write([header(_KIND, VERSIONS[_KIND]) | self._description()])
+        if self._journal:
+            self._journal.begin(header(_KIND, 3) | self._description(), "Use experiment.resume")
 
-    def add_ask(self, setting: Setting, shots: int) -> None:
-        self._add({"ask": self._bench.controls.named(setting), "shots": shots})
+    def add_ask(self, asked: Asked, change: Change) -> None:
+        def entry() -> Document:
+            controls = self._bench.controls
+            held = [
+                k
+                for k, x, n in zip(controls.names, asked.held, controls.counts(), strict=True)
+                if n > 1 and not np.isnan(x)
+            ]
+            return {"ask": controls.named(asked.setting), "shots": asked.shots} | (
+                {"held": held} if held else {}
+            )
 
-    def add_tell(self, batches: Sequence[tuple[Setting, Batch]]) -> None:
-        parts = [
-            {
-                "settings": self._bench.controls.named(setting),
-                "rows": batch.places.tolist(),
-                "outcomes": batch.outcomes.tolist(),
-                "log_likelihoods": self._log_likelihoods(setting, batch.outcomes).tolist(),
-            }
-            for setting, batch in batches
-            if batch.shots
-        ]
-        self._add({"tell": parts, "length": max(batch.end for _, batch in batches)})
+        self._add(entry, change)
 
-    def _add(self, entry: Document) -> None:
+    def add_tell(self, told: Read, change: Change) -> None:
+        if self._journal and (not told.records or told.records[0].batch.repeats is not None):
+            self._journal.raise_version(4)
+        self._add(
+            lambda: {
+                "tell": [p for r in told.records for p in self._parts(r)],
+                "length": told.length,
+            },
+            change,
+        )
+
+    def _add(self, entry: Callable[[], Document], change: Change) -> None:
         try:
-            self._journal.append(entry, alone=True)
+            recorded(self._journal, entry, change)
         except MovedOnError as error:
             raise InputError(f"{error} Nothing was added. Go on with experiment.resume.") from None
 
-    def read(self) -> tuple[list[list[tuple[Setting, Batch]]], tuple[Setting, int] | None]:
-        """The batches of each `tell`, and the last setting from `ask` if no `tell` followed it."""
+    def _parts(self, record: Record) -> list[Document]:
+        """One for each setting."""
+        batch, parts = record.batch, []
+        assert batch.settings is not None
+        settings, which = distinct_rows(batch.settings)
+        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+        checked = np.concatenate([rows[: _FORMAT.checked_rows] for rows in groups])
+        logs, width = iter(self._log_likelihoods(record.only(checked))), _width(record)
+        for setting, rows in zip(settings, groups, strict=True):
+            part = {
+                "settings": self._bench.controls.named(setting),
+                "rows": batch.places[rows].tolist(),
+                "outcomes": batch.outcomes[rows, :width].tolist(),
+                "log_likelihoods": np.transpose(
+                    [next(logs) for _ in rows[: _FORMAT.checked_rows]]
+                ).tolist(),
+            }
+            parts.append(
+                part if batch.repeats is None else part | {"repeats": batch.repeats[rows].tolist()}
+            )
+        return parts
+
+    def read(self, bench: Bench) -> tuple[Read, Asked | None]:
+        """All the rows, and the last setting from `ask` if no `tell` followed it."""
+        if self._journal is None or self.path is None:
+            raise InputError("resume needs the path of a journal.")
         first, *entries = self._journal.read()
         for name, now in self._description().items():
             if not _agree(first.get(name), now):
                 raise self._differs(f"its {name.replace('_', ' ')} differ")
-        told, asked, controls = [], None, self._bench.controls
-        for line, entry in enumerate(entries, start=2):
-            with reading(self.path):
-                asked = (
-                    (controls.one(entry["ask"]), int(entry["shots"])) if "ask" in entry else None
+        by_width: dict[int, list[tuple[int, int, Document]]] = {}
+        length, asked, controls = 0, None, bench.controls
+        with reading(self.path):
+            for line, entry in enumerate(entries, start=2):
+                for part in entry.get("tell", ()):
+                    by_width.setdefault(len(part["outcomes"][0]), []).append((line, length, part))
+                length += max(
+                    [
+                        int(entry.get("length", 0)),
+                        *(1 + max(x["rows"]) for x in entry.get("tell", ())),
+                    ]
                 )
-                parts = [
-                    (
-                        controls.one(part["settings"]),
-                        finite(part["outcomes"], "outcomes"),
-                        np.array(part["rows"], int),
-                        finite(part["log_likelihoods"], "log_likelihoods"),
-                    )
-                    for part in entry.get("tell", ())
-                ]
-                length = int(entry.get("length", 0))
-            told += [[self._checked(line, length, *part) for part in parts]] if parts else []
-        return told, asked
+            if entries and "ask" in (last := entries[-1]):
+                held = controls.held({name: last["ask"][name] for name in last.get("held", ())}, 1)
+                asked = Asked(controls.table(last["ask"], 1)[0], int(last["shots"]), held[0])
+            columns = [self._columns(*zip(*parts, strict=True)) for parts in by_width.values()]
+        return Read([record for x in columns for record in self._checked(bench, *x)], length), asked
 
-    def _checked(
-        self, line: int, length: int, setting: Setting, outcomes: Array, rows: Array, saved: Array
-    ) -> tuple[Setting, Batch]:
-        apparatus = self._bench.reading(setting).apparatus
-        try:
-            fits = outcomes.shape[1] == len(apparatus.analog) and np.allclose(
-                self._log_likelihoods(setting, outcomes), saved, self._tolerance, self._tolerance
-            )
-        except (IndexError, ValueError):
-            fits = False
-        if not fits:
-            raise self._differs(f"it gives the shots on line {line} another likelihood")
-        log_unit = apparatus.log_unit(self._bench.model.family.hbar)
-        return setting, Batch(apparatus, outcomes, None, rows, log_unit, length)
+    def _columns(self, lines: Any, starts: Any, parts: Any) -> tuple[Array, ...]:
+        """For each row: its line, setting, outcome, place, repeats and any saved likelihoods."""
+        sizes, controls = [len(part["rows"]) for part in parts], self._bench.controls
+        named = {name: [part["settings"][name] for part in parts] for name in controls.names}
+        outcomes = finite([row for part in parts for row in part["outcomes"]], "outcomes")
+        places = np.array(
+            [
+                start + row
+                for start, part in zip(starts, parts, strict=True)
+                for row in part["rows"]
+            ],
+            int,
+        )
+        repeats = finite(
+            [x for part, n in zip(parts, sizes, strict=True) for x in part.get("repeats", [1] * n)],
+            "repeats",
+        )
+        saved = np.full((len(places), len(self._points)), np.nan)
+        is_checked = (
+            np.arange(len(places)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+            < _FORMAT.checked_rows
+        )
+        saved[is_checked] = finite(
+            [x for part in parts for x in zip(*part["log_likelihoods"], strict=True)],
+            "log_likelihoods",
+        )
+        return (
+            np.repeat(lines, sizes),
+            controls.table(named, len(parts)).repeat(sizes, axis=0),
+            outcomes,
+            places,
+            repeats,
+            saved,
+        )
+
+    def _checked(self, bench: Bench, *columns: Array) -> list[Record]:
+        lines, settings, outcomes, places, repeats, saved = columns
+        is_plain = np.all(repeats == 1) and len(np.unique(places)) == len(places)
+        records = bench.records(settings, outcomes, repeats=None if is_plain else repeats)
+        for record in records:
+            checked = record.only(~np.isnan(saved[record.batch.places, 0]))
+            rows, agrees = checked.batch.places, np.zeros(1, bool)
+            with suppress(IndexError, ValueError):
+                if _width(record) == outcomes.shape[1]:
+                    agrees = np.isclose(
+                        self._log_likelihoods(checked),
+                        saved[rows],
+                        self._tolerance,
+                        self._tolerance,
+                    ).all(axis=1)
+            if not agrees.all():
+                raise self._differs(
+                    f"it gives the shots on line {lines[rows[agrees.argmin()]]} another likelihood"
+                )
+        return [Record(shot, batch._replace(rows=places[batch.places])) for shot, batch in records]
 
     def _differs(self, how: str) -> InputError:
         return InputError(
@@ -108,22 +205,30 @@ class RunJournal:
             "controls": sorted(self._bench.controls.names),
             "units": model.family.hbar,
             "priors": model.steady.from_uniform(
-                np.tile(_QUANTILES[:, None], len(model.steady.names))
+                np.tile(np.array(_FORMAT.quantiles)[:, None], len(model.steady.names))
             ).tolist(),
-            "noises": [marginal.from_uniform(_QUANTILES).tolist() for marginal in noises],
-            "drifts": self._bench.steps.tolist(),
+            "noises": [
+                marginal.from_uniform(np.array(_FORMAT.quantiles)).tolist() for marginal in noises
+            ],
+            "drifts": self._bench.drift.steps.tolist(),
         }
 
     @cached_property
     def _points(self) -> Array:
         steady = self._bench.model.steady
-        turned = [np.roll(_QUANTILES, k)[1:4] for k in range(len(steady.names))]
+        turned = [np.roll(np.array(_FORMAT.quantiles), k)[1:4] for k in range(len(steady.names))]
         return steady.from_uniform(np.column_stack(turned))
 
-    def _log_likelihoods(self, setting: Setting, outcomes: Array) -> Array:
-        found = self._bench.reading(setting)
-        logs = found.shot.log_chances(self._points, found.extended(outcomes[:_CHECKED_ROWS]))
-        return logs if found.shot.is_normal else logs.clip(min=_IMPOSSIBLE)
+    def _log_likelihoods(self, record: Record) -> Array:
+        """Of shape (rows, points)."""
+        shot = replace(record.shot, source=record.shot.source.exact)
+        (logs,) = Likelihood([Record(shot, record.batch)], None).by_row(self._points)
+        return logs if shot.is_normal else logs.clip(min=_FORMAT.impossible)
+
+
+def _width(record: Record) -> int:
+    """The numbers in an outcome, without the angles."""
+    return len(getattr(record.shot.apparatus, "fixed", record.shot.apparatus).analog)
 
 
 def _agree(saved: Any, now: Any) -> bool:
@@ -132,7 +237,7 @@ def _agree(saved: Any, now: Any) -> bool:
     try:
         scale = np.ptp(now, axis=0) if np.ndim(now) == 2 else 0
         return np.shape(saved) == np.shape(now) and bool(
-            np.all(np.abs(np.subtract(saved, now)) <= _SAME * scale + 1e-12 * np.abs(now))
+            np.all(np.abs(np.subtract(saved, now)) <= _FORMAT.same * scale + 1e-12 * np.abs(now))
         )
     except TypeError:
         return False

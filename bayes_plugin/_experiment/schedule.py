@@ -1,86 +1,92 @@
 """Fixed settings for a bench with no feedback: a few candidates, ranked by their forecasts."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import TINY, Array
-from .._numerics.rules import pick
+from .._numerics.rules import sobol
 from .._numerics.ties import first_largest
 from .._text.progress import progress
-from .choice import Targets
-from .forecast import Forecaster, RunPlan
-from .tables import Outcomes
-
-_BLOCKS = 40  # the shots are split into this many blocks, and each block gets one setting
-_TRUE_VALUES = 40
-_MOST_NUMBERS = 3_000_000  # settings times true values times nodes
-_FEWEST_CANDIDATES = 16  # settings
-# Factors on the Bhattacharyya distance. Typical data separate two values at 4 times that rate, and
-# rare mistakes between them fall at 1 times it. Each factor gives a candidate.
-_RATES = (1.0, 2.0, 4.0)
-_RUNS = 512
+from .bench import Bench
+from .forecast import finished_runs, mean_losses
+from .grid_particles import OutgrownError
+from .simulation import RunPlan, Runs, interleaved
 
 
-def best_schedule(outcomes: Outcomes, shots: int) -> Array:
-    """The index of each shot's setting."""
-    count = len(outcomes.settings)
-    even = interleaved(np.diff(np.round(np.linspace(0, shots, count + 1))))
-    if count == 1:
-        return even
-    forecaster = Forecaster(outcomes, outcomes, RunPlan(shots, False, schedule=even), 0)
-    candidates = [interleaved(counts) for counts in _designed(forecaster, shots)] + [even]
-    losses = [forecaster.mean_loss(one, _RUNS) for one in progress(candidates, "Ranking schedules")]
-    return candidates[first_largest(-np.array(losses))]
+@dataclass(frozen=True)
+class _Tuning:
+    blocks: int = 40  # the shots are split into so many blocks, and each block gets one setting
+    log2_candidates: int = 6  # settings, if there are too many to score them all
+    designing_runs: int = 128
+    ranking_runs: int = 512
+    powers: tuple[float, ...] = 1.0, 0.5  # of the runs' losses, whose mean a design lowers
 
 
-def interleaved(counts: Array) -> Array:
-    """Each setting's shots are spread evenly, so that a run that is cut short is still balanced."""
-    counts = counts.astype(int)
-    settings = np.repeat(np.arange(len(counts)), counts)
-    ranks = np.arange(len(settings)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.asarray(settings[np.argsort((ranks + 0.5) / counts[settings], kind="stable")])
+_TUNING = _Tuning()
 
 
-def _designed(forecaster: Forecaster, shots: int) -> list[Array]:
-    """The shots for each setting that give the lowest approximate loss.
-
-    The approximation uses the Bhattacharyya distance between nodes in place of simulated data.
-    """
-    log_prior, logs, targets = forecaster.tables()
-    truths = pick(
-        np.exp(log_prior),
-        (np.arange(_TRUE_VALUES) * 0.618034 % 1 + np.arange(_TRUE_VALUES)) / _TRUE_VALUES,
+def best_schedule(bench: Bench, shots: int) -> Array:
+    """The setting of each shot. The best gains the most in 1 / loss for its cost."""
+    controls, lattice = bench.controls, bench.lattice
+    if controls.counts().prod() == 1:
+        return np.tile(controls.first, (shots, 1))
+    some = controls.at(sobol(len(controls.names), _TUNING.log2_candidates, seed=0))
+    scan = some if lattice is None or len(lattice) > len(some) else lattice
+    designs = [(_TUNING.blocks, power) for power in _TUNING.powers] + [(1, 1.0)]
+    candidates = [
+        _designed(bench, some, shots, *design)
+        for design in progress(designs, "Designing schedules")
+    ]
+    candidates.append(
+        scan[interleaved(np.diff(np.linspace(0, shots, len(scan) + 1).round()).astype(int))]
     )
-    most = max(_MOST_NUMBERS // (len(truths) * len(log_prior)), _FEWEST_CANDIDATES)
-    tried = np.arange(len(logs))
-    if len(logs) > most:
-        tried = np.sort(np.random.default_rng(0).choice(tried, most, replace=False))
-    roots = (np.exp(logs[k] / 2) for k in tried)
-    distances = np.array([-np.log(own[:, truths].T @ own + TINY) for own in roots], "float32")
-    sizes = np.diff(np.round(np.linspace(0, shots, min(shots, _BLOCKS) + 1)))
-    found = []
-    for rate in progress(_RATES, "Designing schedules"):
-        chosen, total = (
-            np.full(len(sizes), -1),
-            np.tile(log_prior.astype("float32"), (len(truths), 1)),
+    gains = []
+    for settings in progress(candidates, "Ranking schedules"):
+        done = finished_runs(
+            bench,
+            None,
+            RunPlan(shots, False, settings),
+            _TUNING.ranking_runs,
+            np.random.SeedSequence(0),
+            None,
         )
-        for block in [
-            *range(len(sizes))
-        ] * 2:  # in the second round each block moves to the setting that is now best for it
-            weight = np.float32(rate * sizes[block])
-            if chosen[block] >= 0:
-                total += weight * distances[chosen[block]]
-            chosen[block] = first_largest(
-                -_mean_losses(total - weight * distances, targets).round(12)
+        gains.append(
+            (bench.model.prior_msl / (mean_losses(done)[0][-1] + TINY**0.5) - 1)
+            / bench.costs(settings).sum()
+        )
+    return candidates[first_largest(np.array(gains))]
+
+
+def _designed(
+    bench: Bench, some: Array, shots: int, blocks: int, power: float, on_a_grid: bool = True
+) -> Array:
+    """Simulate runs that must all take the same setting: the best for them on average."""
+    held, count = bench.controls.held(None, 1), _TUNING.designing_runs // (1 if on_a_grid else 4)
+    sizes, chosen = np.diff(np.linspace(0, shots, min(shots, blocks) + 1).round()).astype(int), []
+    try:
+        runs = Runs(
+            bench, None, RunPlan(shots, False, held), count, np.random.SeedSequence(0), on_a_grid
+        )
+        belief, everyone = runs.belief, np.arange(count)
+        belief.power = power
+        for size in sizes.tolist():
+            settings, costs, shares = belief.all_scored(held[0], everyone, size) or (
+                some,
+                bench.costs(some),
+                belief.scorer(everyone, size)(np.broadcast_to(some, (count, *some.shape))),
             )
-            total -= weight * distances[chosen[block]]
-        found.append(np.bincount(tried[chosen], sizes, len(logs)))
-    return found
-
-
-def _mean_losses(logs: Array, targets: Targets) -> Array:
-    """The mean posterior loss at each setting, from log weights (settings, true values, nodes)."""
-    weights = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -60)).astype(float)
-    values = targets.values - targets.values.mean(axis=0)
-    sums = weights @ np.column_stack([np.ones(len(values)), values, (values**2).sum(axis=1)])
-    means = sums[..., 1:] / sums[..., :1]
-    return np.asarray((means[..., -1] - (means[..., :-1] ** 2).sum(axis=2)).mean(axis=1))
+            losses = (
+                runs.weights
+                * belief.losses(belief.particles.points, belief.particles.weights) ** power
+            )
+            chosen.append(settings[first_largest(losses @ (1 - shares**power) / costs)])
+            if len(chosen) < len(sizes):
+                runs.take(
+                    np.tile(chosen[-1], (count, 1)), np.full(count, size), np.ones(count), -math.inf
+                )
+    except OutgrownError:
+        return _designed(bench, some, shots, blocks, power, False)
+    distinct, which = np.unique(chosen, axis=0, return_inverse=True)
+    return np.asarray(distinct[interleaved(np.bincount(which.ravel(), sizes).astype(int))])

@@ -2,33 +2,49 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import interpolate
 
+from .. import _limits
 from .._arrays import TINY, Array
-from .._inference.checks import FALSE_ALARMS, Verdict, outlier_note, surprises
+from .._errors import LimitError
+from .._inference.checks import FALSE_ALARMS, Verdict, misfit_note, outlier_note, surprises
+from .._inference.density import JointDensity
 from .._inference.inference import Inference
-from .._inference.likelihood import Record
+from .._inference.likelihood import Likelihood, Record
 from .._inference.order_checks import FEWEST_SHOTS, correlation, largest_change, zero_mean_p_value
-from .._numerics.piecewise import Axis, Piecewise
+from .._inference.particles import DriftingParticles, Particles
+from .._inference.pooled_checks import replica_p_value
+from .._inference.posterior import Landed, before_any_shots, with_tables
+from .._inference.search import Fringes
 from .._plots.experiments import plot_track
 from .._problem.losses.circular import TURN
-from .._problem.marginals import Points
+from .._problem.marginals import Density, Points
 from .._problem.model import Model
-from .._problem.tabulated import Tabulated
+from .._problem.space import Space
+from .._problem.tabulated import Tabulated, from_masses
+from .._text.progress import counting_states, progress
 from .._text.summary import summary
 from .bench import Bench
-from .grid import Grid, grid_over
-from .tracking import Filter, Passed
+from .grid import DriftAxis, Grid, first_grid
+from .grid_particles import GridParticles, OutgrownError
+from .tracking import Part, Start, Timeline, followed, smoothed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FIRST_NODES = {1: 32, 2: 20, 3: 12}  # along each axis, by the number of parameters
-_ORDER = 4  # of the polynomial in each cell of a marginal
-_DEPTH = 45.0  # a log marginal is taken as constant where it is this far below its maximum
+
+@dataclass(frozen=True)
+class _Tuning:
+    first_cells: tuple[int, ...] = 64, 24, 16  # along each axis, for one, two and three parameters
+    particles: int = 2**14  # in each of two filters, for more parameters than that
+    disagreement: float = 0.2  # in sds: if those filters differ more, they give a warning
+
+
+_TUNING = _Tuning()
 
 
 class Track:
@@ -72,32 +88,142 @@ class Track:
         )
 
 
-def followed(bench: Bench, records: Sequence[Record], smooth: bool) -> tuple[Track, Inference]:
-    model, size = bench.model, len(bench.steps)
-    done = Filter.through(records, grid_over(model, bench.steps, [_FIRST_NODES[size]] * size))
-    estimates, sds = np.empty((2, done.shots, len(model.loss.terms)))
-    log_chances, pulls = np.empty(done.shots), np.empty((done.shots, len(done.grid.drifting)))
-    for stretch, weights, passed in done.passes(records, smooth):
-        estimates[stretch.rows], sds[stretch.rows] = _summarised(model, stretch.grid, weights)
-        log_chances[stretch.rows], pulls[stretch.rows] = (
-            passed.log_chances,
-            _pulls(stretch.grid, passed),
+class Tracked(Inference):
+    """The posterior at the last row, with the estimates at every row."""
+
+    def __init__(self, bench: Bench, records: Sequence[Record], length: int, smooth: bool) -> None:
+        model, self._bench, self._timeline = (
+            bench.model,
+            bench,
+            Timeline(with_tables(records), length),
         )
-    density = _GridDensity(done.grid, done.weights, float(log_chances.sum()))
-    inference = Inference.of_density(
-        model,
-        density,
-        sum(batch.shots for _, batch in records),
-        _verdict(records, log_chances, pulls),
-    )
-    return Track(model, estimates, sds, density.log_evidence), inference
+        self._estimates, self._sds = np.empty((2, length, len(model.loss.terms)))
+        self._logs, self._draws = np.empty(length), np.empty((length, len(model.steady.names)))
+        self._slopes, doubts = np.zeros((length, np.count_nonzero(bench.drift.steps))), []
+        with counting_states():
+            try:
+                density: JointDensity = self._on_a_grid(smooth)
+            except OutgrownError as error:
+                if smooth:
+                    cure = "Pass smooth=False, narrow the prior, or fix a parameter."
+                    raise LimitError(f"Smoothing needs a grid. {error} {cure}") from None
+                density, doubts = self._by_particles()
+            landed = Landed(
+                density, Likelihood(self._timeline.records, None), 0, doubts, has_drifted=True
+            )
+            super().__init__(model, records, landed)
+            self.verdict = self._checked()
+        self.track = Track(model, self._estimates, self._sds, self.log_evidence)
+
+    def response(self, changed: Sequence[Record]) -> float:
+        other = Tracked(self._bench, changed, self._timeline.length, False)
+        return float(np.abs((other.centres - self.centres) / self.sds).max())
+
+    def _on_a_grid(self, smooth: bool) -> JointDensity:
+        model, space = self._bench.model, self._bench.model.space
+        if len(space.marginals) > len(_TUNING.first_cells):
+            raise OutgrownError(f"That holds {len(_TUNING.first_cells)} unknowns at most.")
+        records = [*before_any_shots(space)[1], *self._timeline.records]
+        rates, fewest = (
+            Fringes(space, records).finest,
+            _TUNING.first_cells[len(space.marginals) - 1],
+        )
+        while True:
+            starts: list[Start] = []
+            try:
+                particles = GridParticles(
+                    first_grid(space, self._bench.drift, rates, fewest), 1, _limits.TRACKED_NODES
+                )
+                self._follow(particles, starts)
+                break
+            except OutgrownError as error:
+                wider = model.widened(space)
+                if not error.has_left or np.array_equal(wider.box, space.box):
+                    raise
+                space = wider
+        for rows, points, weights in (
+            progress(smoothed(particles, self._timeline, starts), "Smoothing", len(starts))
+            if smooth
+            else ()
+        ):
+            self._estimates[rows], self._sds[rows] = summarised(model, points, weights)
+        return _GridDensity(particles.grid, particles.weights[0], float(self._logs.sum()))
+
+    def _by_particles(self) -> tuple[JointDensity, list[str]]:
+        model, found = self._bench.model, []
+        for seed in range(2):
+            rng = np.random.default_rng(seed)
+            particles = DriftingParticles(model, self._bench.drift, (1, _TUNING.particles), rng)
+            self._follow(particles, [])
+            found.append(
+                (particles.points[0], particles.weights[0] / 2, self._estimates[-1].copy())
+            )
+        points, weights, estimates = zip(*found, strict=True)
+        gap = np.abs(np.subtract(*estimates) / self._sds[-1]).max()
+        doubt = (
+            f"Two particle filters differ by {gap:.2g} sd, so the estimate is no better than that. "
+            "With three unknowns or fewer, and a narrower prior, an exact filter is used."
+        )
+        density = _ParticleDensity(
+            model.space, (np.vstack(points), np.hstack(weights)), self._logs.sum()
+        )
+        return density, [doubt] * bool(gap > _TUNING.disagreement)
+
+    def _follow(self, particles: Particles, starts: list[Start]) -> None:
+        rng, model = np.random.default_rng(0), self._bench.model
+        for part in progress(followed(particles, self._timeline, starts), "Tracking"):
+            (points, weights), rows = part.after, part.rows
+            self._estimates[rows], self._sds[rows] = summarised(model, points, weights)
+            self._logs[rows], self._slopes[rows] = part.log_probabilities, self._pulled(part)
+            chosen = (np.cumsum(weights, axis=1) < rng.random((len(weights), 1))).sum(axis=1)
+            self._draws[rows] = points[chosen.clip(max=len(points) - 1)]
+
+    def _pulled(self, part: Part) -> Array:
+        """How far each row moves the mean, over the variance before it. That should average to 0."""
+        drift, found = self._bench.drift, []
+        for k in np.flatnonzero(drift.steps):
+            (x, before), (y, after) = ((points[:, k], w) for points, w in (part.before, part.after))
+            if drift.periods[k]:
+                mean, moved = (
+                    w @ np.exp(1j * TURN / drift.periods[k] * z)
+                    for z, w in ((x, before), (y, after))
+                )
+                found.append((moved * mean.conj()).imag / (1 - np.abs(mean) ** 2 + 1e-14))
+            else:
+                x, y = x - x.mean(), y - x.mean()
+                found.append((after @ y - before @ x) / (before @ x**2 - (before @ x) ** 2 + TINY))
+        return np.reshape(found, (len(found), len(part.after[1]))).T
+
+    def _checked(self) -> Verdict:
+        """A draw from the posterior at a row serves the tests of fit as well as the true value."""
+        limit, batches = (
+            math.log(len(self._logs) / FALSE_ALARMS),
+            [b for _, b in self.records if b.repeats is None],
+        )
+        found = [b.places[surprises(b, self._logs[b.places] - b.log_unit) > limit] for b in batches]
+        outliers = np.sort(np.concatenate([np.zeros(0, int), *found]))
+        if len(outliers):
+            return Verdict(False, outliers, [outlier_note(outliers, self.row_names, None)])
+        notes, points = [], [self._draws[batch.places] for _, batch in self.records]
+        if _is_lagging(self._slopes):
+            notes.append(
+                "The estimate keeps being pulled the same way, so the parameter moves faster than "
+                "the drift allows, or neighbouring shots are correlated. The error bars are then "
+                "too small. Try a larger drift, and keep the one with the highest log_evidence."
+            )
+        elif replica_p_value(self.records, points) < FALSE_ALARMS:
+            notes.append(
+                f"{misfit_note(self.records)} A wrong size of the drift can look the same."
+            )
+        return Verdict(not notes, outliers, notes)
 
 
-def _summarised(model: Model, grid: Grid, weights: Array) -> tuple[Array, Array]:
-    estimates = model.parameters(weights @ model.loss.targets(grid.points))
+def summarised(model: Model, points: Array, weights: Array) -> tuple[Array, Array]:
+    """The estimates and their sds, for each row of the weights."""
+    estimates = model.parameters(weights @ model.loss.targets(points))
     sds = np.empty_like(estimates)
     for k, term in enumerate(model.loss.terms):
-        values = grid.points[:, term.column]
+        values = points[:, term.column]
         offsets = values - (estimates[:, k] if term.scoring.period else weights @ values)[:, None]
         if term.scoring.period:
             offsets -= TURN * np.round(offsets / TURN)
@@ -105,69 +231,71 @@ def _summarised(model: Model, grid: Grid, weights: Array) -> tuple[Array, Array]
     return estimates, sds
 
 
-def _pulls(grid: Grid, passed: Passed) -> Array:
-    """How far each shot moves the posterior mean, over the variance. They should average to 0."""
-    pulls = np.empty((len(passed.totals), len(grid.drifting)))
-    change = passed.predicted * (passed.likelihoods / passed.totals[:, None] - 1)
-    for j, (k, axis) in enumerate(grid.drifting.items()):
-        values = grid.points[:, k]
-        if axis.is_circular:
-            phasors = np.column_stack([np.cos(values), np.sin(values)])
-            (x, y), (dx, dy) = (passed.predicted @ phasors).T, (change @ phasors).T
-            pulls[:, j] = (x * dy - y * dx) / (1 - x * x - y * y + 1e-14)
-        else:
-            values = values - values.mean()
-            pulls[:, j] = (
-                change
-                @ values
-                / (passed.predicted @ values**2 - (passed.predicted @ values) ** 2 + TINY)
-            )
-    return pulls
-
-
-def _verdict(records: Sequence[Record], log_chances: Array, pulls: Array) -> Verdict:
-    limit = math.log(len(log_chances) / FALSE_ALARMS)
-    found = [b.places[surprises(b, log_chances[b.places] - b.log_unit) > limit] for _, b in records]
-    outliers = np.sort(np.concatenate(found))
-    notes = [outlier_note(outliers, "row {}".format, None)] if len(outliers) else []
-    if not notes and _is_lagging(pulls):
-        notes.append(
-            "The estimate keeps being pulled the same way, so the parameter moves faster "
-            "than the drift allows, or neighbouring shots are correlated. The error bars are "
-            "then too small. Try a larger drift, and keep the one with the highest "
-            "log_evidence."
-        )
-    return Verdict(not notes, outliers, notes)
-
-
-def _is_lagging(pulls: Array) -> bool:
-    if len(pulls) < FEWEST_SHOTS:
-        return False
+def _is_lagging(slopes: Array) -> bool:
     p_values = []
-    for own in pulls.T:
-        change = largest_change(own - own.mean(), 1)
-        p_values += [change.p_value, correlation(own).p_value, zero_mean_p_value(own)]
+    for values in slopes.T if len(slopes) >= FEWEST_SHOTS else ():
+        change = largest_change(values - values.mean(), 1)
+        p_values += [change.p_value, correlation(values).p_value, zero_mean_p_value(values)]
     return any(p < FALSE_ALARMS / len(p_values) for p in p_values)
 
 
-class _GridDensity:
-    """Weights on a grid, with the methods that a posterior's summary calls."""
+class _ParticleDensity(JointDensity):
+    def marginal(self, column: int) -> Tabulated | Points:
+        prior, (points, weights) = self.space.marginals[column], self.nodes
+        if not isinstance(prior, Density):
+            return super().marginal(column)
+        masses, edges = np.histogram(
+            points[weights > 1e-9, column], 32, weights=weights[weights > 1e-9]
+        )
+        return from_masses(edges, masses, prior)
 
+
+class _GridDensity(JointDensity):
     def __init__(self, grid: Grid, weights: Array, log_evidence: float) -> None:
-        self._grid, self.space, self.log_evidence = grid, grid.space, log_evidence
-        self.nodes = grid.points, weights / weights.sum()
+        super().__init__(grid.space, (grid.points, weights), log_evidence)
+        self._grid = grid
 
     def marginal(self, column: int) -> Tabulated | Points:
-        values, which = np.unique(self.nodes[0][:, column], return_inverse=True)
-        masses = np.bincount(which, self.nodes[1])
-        if isinstance(self.space.marginals[column], Points):
-            return Points(values, masses)
-        widths = np.gradient(values)
-        logs = np.log(masses / widths + TINY)
-        spline = interpolate.CubicSpline(values, logs.clip(min=logs.max() - _DEPTH))
-        middles = (values[1:] + values[:-1]) / 2
-        axis = Axis(
-            np.concatenate([values[:1] - widths[0] / 2, middles, values[-1:] + widths[-1] / 2]),
-            _ORDER,
+        prior, (points, weights) = self.space.marginals[column], self.nodes
+        if not isinstance(prior, Density):
+            return super().marginal(column)
+        axis = self._grid.axes[column]
+        cells = np.union1d(axis.indices, axis.indices + 1)
+        edges = np.unique(
+            axis.at(axis.origin + axis.width * np.append(cells[:-1] + 1e-6, cells[-1] - 1e-6))
         )
-        return Tabulated(Piecewise((axis,), spline(axis.points)[:, None]))
+        if isinstance(axis, DriftAxis) and axis.turn:
+            edges = np.union1d(edges, axis.origin + axis.width * np.array([0, axis.turn]))
+        return from_masses(edges, np.histogram(points[:, column], edges, weights=weights)[0], prior)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Each parameter is spread within its cell, in the proportions of its own marginal."""
+        points = super().sample(size, rng)
+        for k, column in enumerate(points.T):
+            cells = JointDensity.marginal(self, k)
+            assert isinstance(cells, Points)
+            index = np.searchsorted(cells.values, column)
+            column[:] = self.marginal(k).from_uniform(
+                np.cumsum(cells.weights)[index] - cells.weights[index] * rng.random(size)
+            )
+        return points
+
+    def as_space(self) -> Space:
+        marginals = tuple(self.marginal(k) for k in range(len(self._grid.axes)))
+        span = np.array([marginal.support for marginal in marginals])
+        return Space(marginals, span, earlier=_Dependence(self._grid, self.nodes[1]))
+
+
+class _Dependence:
+    """The log of a joint posterior on a grid, divided by the product of its marginals."""
+
+    def __init__(self, grid: Grid, weights: Array) -> None:
+        values = [axis.values[:, 0] for axis in grid.axes]
+        tensor = weights.reshape(grid.shape)[np.ix_(*map(np.argsort, values))] + 1e-100
+        others = [tuple(j for j in range(tensor.ndim) if j != k) for k in range(tensor.ndim)]
+        logs = np.log(tensor) - sum(np.log(tensor.sum(axis=x, keepdims=True)) for x in others)
+        self._table = interpolate.RegularGridInterpolator(list(map(np.sort, values)), logs)
+        self._ends = np.array([[x.min(), x.max()] for x in values]).T
+
+    def __call__(self, points: Array) -> Array:
+        return np.asarray(self._table(points.clip(*self._ends)))

@@ -26,9 +26,9 @@ class Cells(NamedTuple):
     log_volumes: Array
     sampled: bool = False
 
-    def log_chances(self, shot: Shot, points: Array) -> Array:
+    def log_probabilities(self, shot: Shot, points: Array) -> Array:
         """Of shape (points, cells). Each row is made to add up to 1, so it is a distribution."""
-        return self.normalised(shot.log_chances(points, self.outcomes))
+        return self.normalised(shot.log_probabilities(points, self.outcomes))
 
     def normalised(self, logs: Array) -> Array:
         logs = logs + self.log_volumes
@@ -47,7 +47,9 @@ def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> 
     if isinstance(apparatus, Discrete) and apparatus.count <= _FEW_OUTCOMES:
         count = apparatus.count + (not apparatus.is_complete(shot.model.dims))
         return Cells(np.arange(float(count))[:, None], np.zeros(count))
-    count = max(min(_TYPICAL_POINTS, _MOST_STATES // len(shot.noise[1])), 8)
+    count = max(
+        min(_TYPICAL_POINTS, _MOST_STATES // len(shot.noise.weights) // len(shot.settings)), 8
+    )
     ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
     points, weights = thinned(points, weights / weights.sum(), count, snap=True)
     points = np.vstack([points, ends])
@@ -65,7 +67,8 @@ def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> 
         return Cells(outcomes, volumes)
     if not found.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
         return even
-    densities = special.logsumexp(shot.log_chances(points, outcomes), axis=0, b=weights[:, None])
+    weights = np.tile(weights, len(shot.settings))[:, None] / len(shot.settings)
+    densities = special.logsumexp(shot.log_probabilities(points, outcomes), axis=0, b=weights)
     return Cells(outcomes, np.log(found.sums[0, kept] + TINY) - densities, found.sampled)
 
 
@@ -74,7 +77,7 @@ def _even_grid(shot: Shot, points: Array, outcomes: Array) -> Cells | None:
     count = _FEWEST_READINGS
     while count < len(outcomes):
         grid, step = np.linspace(outcomes.min(), outcomes.max(), count, retstep=True)
-        totals = step * np.exp(shot.log_chances(points, grid[:, None])).sum(axis=1)
+        totals = step * np.exp(shot.log_probabilities(points, grid[:, None])).sum(axis=1)
         if np.abs(totals - 1).max() < _COMPLETE:
             return Cells(grid[:, None], np.full(count, np.log(step)))
         count = int(count * _READINGS_GROWTH)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,27 +10,34 @@ import numpy as np
 from .._arrays import TINY, Array
 from .._measurement.apparatus import warn_of_mismatch
 from .._measurement.misfit import Shots
-from .._measurement.shots import Batch, bin_numbers
+from .._measurement.shots import Batch
+from .._optics.moments import distinct_rows
 from .._problem.model import Model
 from .._warnings import held_warnings
 from . import order_checks
-from .likelihood import Record
-from .posterior import JointDensity
+from .density import JointDensity
+from .likelihood import Likelihood, Record
+from .pooled_checks import replica_p_value, scatter, setting_numbers
 from .rounding import bin_widths, unrounding
 
 FALSE_ALARMS = 1e-5  # the probability that one test warns on clean data
-# An error of this many posterior sds is accepted: it widens the error bar by only 8%.
-TOLERATED = 0.4
-# Correlation may raise the variance by this factor, which widens an error bar by a tenth.
-_TOLERATED_INFLATION = 1.2
-# If more than this share of the rows is impossible, the model is wrong, not the rows.
-_GLITCH_SHARE = 0.1
-_REFITS = 4
-_SLOPE_STEP = 0.02  # in posterior sds
-_BINS = 4000  # in a long record, the shots of one analog detector are grouped into this many bins
-_MOST_NAMED = 8  # rows in a message
-_MOST_SETTINGS = 200  # the distribution of the outcomes is tested for at most this many settings
-_TRACKING = "Steady the bench, analyse shorter stretches, or follow it with bp.Experiment(drift=)."
+TOLERATED = 0.4  # an error of this many posterior sds widens the error bar by only 8%
+_TRACKING = "Steady the bench, analyse shorter parts, or follow it with bp.Experiment(drift=)."
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    inflation: float = 1.2  # of the variance, which is tolerated: an error bar widens by a tenth
+    glitch_share: float = 0.1  # if more of the rows are impossible, the model is wrong
+    refits: int = 4  # without the outliers, since leaving some out can clear others
+    slope_step: float = 0.02  # in posterior sds
+    bins: int = 4000  # a long record of one analog detector is scored at this many values
+    named_rows: int = 8  # in a message
+    tested_settings: int = 50  # those with the most shots get a test of their own
+    tested_shots: int = 10  # if they have at least this many
+
+
+_TUNING = _Tuning()
 
 
 class Verdict(NamedTuple):
@@ -74,21 +82,39 @@ def check(inference: FittedPosterior, row_names: Callable[[int], str]) -> Verdic
     widths = [bin_widths(batch) for _, batch in clean.records]
     notes = _rounding_notes(clean, widths)
     unsteady = _order_notes(clean, row_names)
-    is_explained = bool(unsteady or notes)
-    if (len(outliers) and clean is inference) or (not is_explained and _misfits(clean, widths)):
+    is_explained, has_settings = bool(unsteady or notes), _has_settings(clean.records)
+    spread = scatter(clean.records, clean.best) if has_settings else None
+    if len(outliers) and clean is inference:
+        faults.append(misfit_note(records))
+    elif spread and spread.p_value < FALSE_ALARMS / 10 and spread.factor**2 > _TUNING.inflation:
         faults.append(
-            "The data do not fit the model at any parameter value. Check "
-            f"{records[-1].batch.apparatus.suspects}, the detectors' efficiency and the prior's "
-            "range."
+            f"The data do not fit the model: the {spread.points:,} points scatter "
+            f"{spread.factor:.2g} times more than shot noise, so the error bar is too small by "
+            "about that factor. The model may lack a parameter, such as an offset, or the bench "
+            "may drift between the points. Look at posterior.plot_fit()."
         )
+    elif not is_explained and _misfits(clean, widths, has_settings):
+        faults.append(misfit_note(records))
     return Verdict(
         not (faults or unsteady), outliers, faults + unsteady + notes + _model_notes(clean)
     )
 
 
+def misfit_note(records: Sequence[Record]) -> str:
+    return (
+        "The data do not fit the model at any parameter value. Check "
+        f"{records[-1].batch.apparatus.suspects}, the detectors' efficiency and the prior's range."
+    )
+
+
+def _has_settings(records: Sequence[Record]) -> bool:
+    (shot, _), *others = records
+    return bool(others or shot.apparatus.turns or np.ptp(records[0].family_settings, axis=0).any())
+
+
 def outlier_note(rows: Array, row_names: Callable[[int], str], moved: float | None) -> str:
-    named = ", ".join(row_names(row) for row in rows[:_MOST_NAMED].tolist())
-    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    named = ", ".join(row_names(row) for row in rows[: _TUNING.named_rows].tolist())
+    more = f" and {len(rows) - _TUNING.named_rows:,} more" * (len(rows) > _TUNING.named_rows)
     effect = "" if moved is None else f" They move the estimate by {moved:.2g} standard deviations."
     return (
         f"The model cannot explain {len(rows):,} of the shots: {named}{more}.{effect} Nothing "
@@ -111,20 +137,25 @@ def surprises(batch: Batch, logs: Array) -> Array:
 def _each_shot(record: Record, points: Array) -> Array:
     """The log likelihood of every row, of shape (points, rows)."""
     shot, batch = record
-    outcomes, analog = batch.outcomes, batch.apparatus.analog
-    if not analog.any():
-        numbers = bin_numbers(outcomes, analog, 1)
-        distinct = np.empty((numbers.max() + 1, outcomes.shape[1]))
-        distinct[numbers] = outcomes
-        return shot.log_chances(points, distinct)[:, numbers]
-    if shot.is_normal or outcomes.shape[1] > 1 or len(outcomes) < 3 * _BINS:
-        return shot.log_chances(points, outcomes)
-    values = np.sort(outcomes[:: 1 + len(outcomes) // _BINS, 0])
-    ends = np.partition(outcomes[:, 0], [100, -100])  # the extremes are scored as they are
-    grid = np.unique(np.concatenate([values, ends[:100], ends[-100:]]))
-    return np.array(
-        [np.interp(outcomes[:, 0], grid, x) for x in shot.log_chances(points, grid[:, None])]
-    )
+
+    def scored(rows: Record) -> Array:
+        return Likelihood([rows], None).by_row(points)[0].T
+
+    if not batch.apparatus.analog.any():
+        which = distinct_rows(np.hstack([batch.outcomes, record.family_settings]) + 0.0)[1]
+        return scored(record.only(np.unique(which, return_index=True)[1]))[:, which]
+    x, bins = batch.outcomes[:, 0], _TUNING.bins
+    if (
+        shot.is_normal
+        or batch.outcomes.shape[1] > 1
+        or len(x) < 3 * bins
+        or _has_settings([record])
+    ):
+        return scored(record)
+    ends = np.argpartition(x, [100, -100])  # the extremes are scored as they are
+    rows = np.concatenate([np.arange(0, len(x), 1 + len(x) // bins), ends[:100], ends[-100:]])
+    rows = rows[np.argsort(x[rows])]
+    return np.array([np.interp(x, x[rows], logs) for logs in scored(record.only(rows))])
 
 
 def _without_outliers(inference: FittedPosterior) -> tuple[FittedPosterior, Array]:
@@ -132,8 +163,8 @@ def _without_outliers(inference: FittedPosterior) -> tuple[FittedPosterior, Arra
     records, fit = inference.records, inference
     places = np.concatenate([batch.places for _, batch in records])
     limit = math.log(inference.shots / FALSE_ALARMS)
-    most, dropped = max(_GLITCH_SHARE * len(places), min(3, len(places) / 2 - 1)), places[:0]
-    for _ in range(_REFITS):
+    most, dropped = max(_TUNING.glitch_share * len(places), min(3, len(places) / 2 - 1)), places[:0]
+    for _ in range(_TUNING.refits):
         scores = np.concatenate(
             [surprises(r.batch, _each_shot(r, fit.best[None])[0]) for r in records]
         )
@@ -148,16 +179,26 @@ def _without_outliers(inference: FittedPosterior) -> tuple[FittedPosterior, Arra
     return (fit if len(outliers) <= most else inference), outliers
 
 
-def _misfits(inference: FittedPosterior, widths: Sequence[Array]) -> bool:
-    pairs = sorted(zip(inference.records, widths, strict=True), key=lambda p: -p[0].batch.shots)
-    p_values = [
-        batch.apparatus.misfit(
-            *shot.mixture(inference.best[None], np.ones(1)),
-            Shots(batch.outcomes, batch.repeats, own),
-        )
-        for (shot, batch), own in pairs[:_MOST_SETTINGS]
-    ]
-    return min(p_values) * len(p_values) < FALSE_ALARMS
+def _misfits(inference: FittedPosterior, widths: Sequence[Array], has_settings: bool) -> bool:
+    """Test the distribution at the settings that have the most shots, and then all rows at once."""
+    records, best, groups, p_values = inference.records, inference.best, [], [1.0]
+    for k, record in enumerate(records):
+        which = distinct_rows(record.family_settings)[1]
+        totals = np.bincount(which, record.batch.counts)
+        most = np.argsort(-totals, kind="stable")[: _TUNING.tested_settings]
+        groups += [(totals[j], k, np.flatnonzero(which == j)) for j in most]
+    for total, k, rows in sorted(groups, key=lambda group: -group[0])[: _TUNING.tested_settings]:
+        if total >= _TUNING.tested_shots or len(groups) == 1:
+            shot, batch = part = records[k].only(rows)
+            mixture = replace(shot, settings=part.family_settings[:1]).mixture(
+                best[None], np.ones(1)
+            )
+            shots = Shots(batch.outcomes, batch.repeats, widths[k][rows])
+            p_values.append(batch.apparatus.misfit(*mixture, shots))
+    if has_settings and not any(width.any() for width in widths):
+        points = [np.broadcast_to(best, (len(batch.outcomes), len(best))) for _, batch in records]
+        p_values.append(replica_p_value(records, points))
+    return min(p_values) * (len(p_values) - 1) < FALSE_ALARMS < len(p_values) - 1
 
 
 def _rounding_notes(inference: FittedPosterior, widths: Sequence[Array]) -> list[str]:
@@ -185,38 +226,42 @@ def _rounding_notes(inference: FittedPosterior, widths: Sequence[Array]) -> list
 def _order_notes(inference: FittedPosterior, row_names: Callable[[int], str]) -> list[str]:
     records, space = inference.records, inference.density.space
     places = np.concatenate([batch.places for _, batch in records])
-    if len(places) < order_checks.FEWEST_SHOTS or any(_has_no_order(batch) for _, batch in records):
+    if len(places) < order_checks.FEWEST_SHOTS or any(b.repeats is not None for _, b in records):
+        return []
+    order = np.argsort(places, kind="stable")
+    numbers = [setting_numbers(record) * len(records) + k for k, record in enumerate(records)]
+    settings = np.concatenate(numbers)[order]
+    if order_checks.is_sorted(
+        np.concatenate([b.outcomes[:, 0] for _, b in records])[order], settings
+    ):
         return []
     columns = [] if space.listed else inference.model.loss.columns
-    steps = _SLOPE_STEP * np.eye(len(inference.best))[columns] * inference.sds[: len(columns), None]
+    steps = (
+        _TUNING.slope_step
+        * np.eye(len(inference.best))[columns]
+        * inference.sds[: len(columns), None]
+    )
     points = (inference.best + np.vstack([steps, -steps, 0 * inference.best])).clip(*space.span.T)
-    order = np.argsort(places, kind="stable")
     logs = np.hstack([_each_shot(record, points) for record in records])[:, order]
     lengths = np.linalg.norm(points[: len(steps)] - points[len(steps) : -1], axis=1) + TINY
     series = {
         name: (logs[k] - logs[len(steps) + k]) / lengths[k]
         for k, name in enumerate(inference.model.loss.names[: len(steps)])
     }
-    if len(records) == 1 and not records[0].batch.apparatus.turns:  # all shots should be alike
+    if not _has_settings(records):  # all shots should be alike
         series[""] = logs[-1]
-        if logs.shape[1] == len(records[0].batch.outcomes) and not columns:
+        if not columns:
             series[" "] = records[0].batch.outcomes[:, 0]
-    return order_notes(series, lambda k: row_names(int(places[order[k]])), inference.spreads)
-
-
-def _has_no_order(batch: Batch) -> bool:
-    """Whether the rows have lost their order in time, as in a histogram or a sorted record."""
-    if batch.repeats is not None:
-        return True
-    steps = np.diff(batch.outcomes[:, 0])
-    is_sorted = np.all(steps >= 0) or np.all(steps <= 0)
-    return bool(
-        len(steps) >= order_checks.FEWEST_SHOTS and is_sorted and steps.any() and batch.rows is None
+    return order_notes(
+        series, lambda k: row_names(int(places[order[k]])), inference.spreads, settings
     )
 
 
 def order_notes(
-    series: dict[str, Array], row_names: Callable[[int], str], spreads: dict[str, float]
+    series: dict[str, Array],
+    row_names: Callable[[int], str],
+    spreads: dict[str, float],
+    settings: Array,
 ) -> list[str]:
     """Warnings about drift and correlation.
 
@@ -232,7 +277,7 @@ def order_notes(
         found = order_checks.correlation(values)
         if found.p_value < threshold:
             inflation = 1.5 * max(found.inflation, 1)
-            if abs(math.log(found.inflation)) > math.log(_TOLERATED_INFLATION):
+            if abs(math.log(found.inflation)) > math.log(_TUNING.inflation):
                 notes.setdefault(
                     "correlation",
                     (
@@ -244,7 +289,7 @@ def order_notes(
                     ),
                 )
         change = order_checks.largest_change(values, inflation)
-        if change.p_value < threshold:
+        if min(change.p_value, order_checks.wandering_p_value(values, inflation)) < threshold:
             effect = (
                 f"are {abs(change.difference) / values.std():.2g} standard deviations of one shot "
                 "from the rest"
@@ -256,13 +301,17 @@ def order_notes(
                     f"which is {abs(moved) / (spreads[name] + TINY):.2g} times the standard "
                     "deviation"
                 )
+            inside = np.zeros(len(settings), bool)
+            inside[change.start : change.stop] = True
+            # If these shots have settings of their own, a wrong model looks just like a drift.
+            is_scan = np.isin(settings[inside], settings[~inside]).mean() < 0.5
             notes.setdefault(
                 "drift",
-                (
-                    "The record changes as it goes on, so the bench drifts. The shots from "
-                    f"{row_names(change.start)} to {row_names(change.stop - 1)} {effect}. "
-                    f"{_TRACKING}"
-                ),
+                "The record changes as it goes on, so the bench drifts"
+                + ", or the model is wrong at some settings" * bool(is_scan)
+                + f". The shots from {row_names(change.start)} to {row_names(change.stop - 1)} "
+                + f"{effect}. {_TRACKING}"
+                + " To tell the two apart, take the settings in a random order." * bool(is_scan),
             )
     return list(notes.values())
 
@@ -282,8 +331,10 @@ def _model_notes(inference: FittedPosterior) -> list[str]:
             np.append(inference.best, model.middle[0, len(inference.best) :])[None],
             np.ones(1),
         )
-        states = model.states(point)
-        model.lost_at(point, weights, states)
+        values = shot.source.values(
+            point[None], np.zeros(1, int), inference.records[0].family_settings[:1]
+        )
+        states = shot.source.family._checked_states(values, weights)[0]
         if not batch.apparatus.is_optical and not batch.apparatus.turns:
-            warn_of_mismatch(shot.apparatus, model.family, states)
+            warn_of_mismatch(shot.apparatus, shot.source.family, states)
     return notes + [f"At the estimate: {note}" for note in mismatches]

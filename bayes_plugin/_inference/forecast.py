@@ -216,7 +216,7 @@ def _simulator(model: Model, apparatus: Apparatus, doublings: int) -> Simulator:
         return Simulator(model, NormalMoments(shot, cloud.points[typical], weights), cloud)
     flatter = cloud.weights**0.25  # the cells must cover the outcomes of rare true values too
     cells = cells_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
-    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise[1]) // _CLOUD_WORK)
+    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise.weights) // _CLOUD_WORK)
     _limits.require(
         len(cloud.points) * len(cells.outcomes), _limits.STATE_ENTRIES, "numbers", _CURE
     )

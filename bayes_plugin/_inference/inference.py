@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from scipy import special
 from .._arrays import TINY, Array
 from .._numerics.rules import pick
 from .._numerics.thinning import thinned
+from .._problem.drift import ALMOST_A_TURN
 from .._problem.losses.circular import TURN
 from .._problem.losses.joint import JointLoss, Term
 from .._problem.losses.named import NAMED
@@ -20,22 +21,27 @@ from .._problem.marginals import Points
 from .._problem.model import Model
 from .._problem.prior import Prior
 from .._problem.tabulated import Tabulated
+from .._text.progress import counting_states
 from .._warnings import warn
 from .checks import Verdict, check
 from .folding import folded_around
 from .likelihood import Likelihood, Record
-from .posterior import EarlierShots, JointDensity, PosteriorDensity, effective_values
+from .posterior import EarlierShots, Landed, find_posterior, likely_points, shift
+from .sampled import TOO_WIDE, SampledDensity
 
-# Bins of outcomes are halved until the mean moves by under this many sds, or this often.
-_BINNING_SHIFT, _BINNING_LEVELS = 0.01, 6
-# This much weight, this near both ends of a full turn, moves a mean by 0.03 or more.
-_SEAM, _SEAM_WEIGHT = 0.5, 0.005
-_SLIT = 0.02  # a prior this close to a full turn, such as -3.14 to 3.14, counts as a full turn
-_JOINT_POINTS = 1024  # points that represent a joint posterior in calculations on one shot
-_MANY_POINTS = 50  # a prior that lists this many points probably approximates a continuous one
-# The fewest effective points that resolve a posterior; on a grid two are enough.
-_FEWEST_SAMPLES = 10
-_SHIFT_POINTS = 64  # enough for a covariance that only decides on a warning
+
+@dataclass(frozen=True)
+class _Tuning:
+    # This much weight, this near both ends of a full turn, moves a mean by 0.03 or more.
+    seam: float = 0.5
+    seam_weight: float = 0.005
+    joint_points: int = 1024  # they stand for a joint posterior in calculations on one shot
+    many_points: int = 50  # a prior that lists this many probably approximates a continuous one
+    fewest_samples: int = 10  # that resolve a posterior; on a grid two points are enough
+    faint_peak: float = 0.01  # a peak with less than this share of the main one is not listed
+
+
+_TUNING = _Tuning()
 
 
 class _Past(NamedTuple):
@@ -45,71 +51,86 @@ class _Past(NamedTuple):
     log_evidence: float
     loss: JointLoss
 
-    @classmethod
-    def of(cls, inference: "Inference") -> "_Past":
-        shots, log_evidence, loss = inference.past
-        return cls(shots + inference.shots, log_evidence + inference.density.log_evidence, loss)
+
+def infer(
+    model: Model,
+    records: Sequence[Record],
+    earlier: "Inference | None" = None,
+    row_names: Callable[[int], str] = "row {}".format,
+) -> "Inference":
+    """If the data do not fit, a narrow peak may lie far in the prior's tails, so look there too."""
+    with counting_states():
+        found = Inference(model, records, find_posterior(model, records), earlier, row_names)
+        space = found.density.space
+        if (
+            not found.verdict.fits
+            and found.landed.fringes > 2
+            and len(space.flat) < len(space.span)
+        ):
+            other = Inference(
+                model, records, find_posterior(model, records, True), earlier, row_names
+            )
+            return other if other.log_evidence > found.log_evidence + 1 else found
+    return found
 
 
 class Inference:
-    """`marginals`, `estimates` and `spreads` have an entry for each estimated parameter."""
+    """`estimates` and `spreads` have an entry for each estimated parameter.
+
+    With an `earlier` posterior, its shots count too, and its range of angles is kept.
+    """
 
     def __init__(
         self,
         model: Model,
         records: Sequence[Record],
-        *,
+        landed: Landed,
         earlier: "Inference | None" = None,
-        density: JointDensity | None = None,
+        row_names: Callable[[int], str] = "row {}".format,
     ) -> None:
-        """With an `earlier` posterior, count its shots too, and keep its range of angles."""
-        self.model, self.records = model, [record for record in records if record.batch.shots]
-        self.likelihood = Likelihood(records)
-        self.density = density or self._settled()
-        self.shots = sum(batch.shots for _, batch in self.records)
-        self.past = _Past.of(earlier) if earlier else _Past(0, 0.0, model.loss)
-        self.row_names: Callable[[int], str] = "row {}".format
-        self.marginals: dict[str, Tabulated | Points] = {}
+        self.model, self.landed, self.row_names = model, landed, row_names
+        self.density, self.likelihood = landed.density, landed.likelihood
+        count = sum(batch.shots > 0 for _, batch in records)
+        self.records = self.likelihood.records[len(self.likelihood.records) - count :]
+        self.shots = sum(batch.shots for _, batch in records)
+        self.past = earlier.as_past() if earlier else _Past(0, 0.0, model.loss)
+        self.log_evidence = self.past.log_evidence + self.density.log_evidence - landed.before
+        self._on_the_line: dict[str, Tabulated | Points] = {}
+        self._folded: dict[str, Tabulated | Points] = {}
         self.estimates: dict[str, float] = {}
         self.spreads: dict[str, float] = {}
-        self._on_the_line = {t.name: self.density.marginal(t.column) for t in model.loss.terms}
         for term in self.past.loss.terms:
-            marginal = self._on_the_line[term.name]
-            values, weights = _nodes(marginal)
+            values, weights = self._nodes_of(term.name)
             (estimate,) = model.parameter(term, (weights @ term.scoring.targets(values))[None])
-            centre = weights @ values
+            self.estimates[term.name], offsets = float(estimate), values - weights @ values
             if term.scoring.period:
-                marginal, centre = folded_around(marginal, estimate), estimate
-                values, weights = _nodes(marginal)
-            self.marginals[term.name], self.estimates[term.name] = marginal, float(estimate)
-            self.spreads[term.name] = math.sqrt(weights @ (values - centre) ** 2)
-        self._first = self._on_the_line[model.loss.names[0]]
+                self._folded[term.name] = folded_around(self.marginal(term.name), estimate)
+                values, weights = self._nodes_of(term.name)
+                offsets = values - estimate - TURN * np.round((values - estimate) / TURN)
+            self.spreads[term.name] = math.sqrt(weights @ offsets**2)
 
-    @classmethod
-    def of_density(
-        cls, model: Model, density: JointDensity, shots: int, verdict: Verdict
-    ) -> "Inference":
-        """For a posterior that was found and checked in another way, as under drift."""
-        made = cls(model, [], density=density)
-        made.shots, made.verdict = shots, verdict
-        return made
+    def as_past(self) -> _Past:
+        return _Past(self.past.shots + self.shots, self.log_evidence, self.past.loss)
 
-    def _settled(self) -> JointDensity:
-        for level in range(1, 1 + _BINNING_LEVELS):
-            coarse = self.likelihood
-            self.density = PosteriorDensity(self.model.space, coarse, self.model.loss.columns[0])
-            if not coarse.is_binned_coarsely:
-                break
-            finer = Likelihood(self.records, level)
-            if self.shift(lambda x, a=finer, b=coarse: a(x) - b(x)) < _BINNING_SHIFT:  # type: ignore[misc]
-                break
-            self.likelihood = finer
-        else:
-            warn("The record is too long for so sharp a likelihood. Analyse it in shorter parts.")
-        return self.density
+    def marginal(self, name: str, *, folded: bool = True) -> Tabulated | Points:
+        """That of a circular parameter is `folded` onto the turn around its estimate."""
+        if name not in self._on_the_line:
+            self._on_the_line[name] = self.density.marginal(self.model.names.index(name))
+        return self._folded[name] if folded and name in self._folded else self._on_the_line[name]
+
+    def _nodes_of(self, name: str) -> tuple[Array, Array]:
+        if self.density.has_exact_marginals:
+            return _nodes(self.marginal(name))
+        return self.density.nodes[0][:, self.model.names.index(name)], self.density.nodes[1]
+
+    def centre(self, name: str) -> float:
+        """The estimate or, for a nuisance parameter, the mean."""
+        return (
+            self.estimates[name] if name in self.estimates else float(np.dot(*self._nodes_of(name)))
+        )
 
     def with_records(self, records: Sequence[Record]) -> "Inference":
-        return Inference(self.model, records)
+        return Inference(self.model, records, find_posterior(self.model, records))
 
     @property
     def centres(self) -> Array:
@@ -122,8 +143,7 @@ class Inference:
     @cached_property
     def best(self) -> Array:
         """A likely parameter value that fits the data well."""
-        points, weights = self.density.nodes
-        near = points[pick(weights, (np.arange(_SHIFT_POINTS) + 0.5) / _SHIFT_POINTS)]
+        near = likely_points(self.density)
         return np.asarray(near[np.argmax(self.likelihood(near))])
 
     @cached_property
@@ -131,7 +151,7 @@ class Inference:
         return check(self, self.row_names)
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
-        tail, marginal = (1 - level) / 2, self.marginals[name]
+        tail, marginal = (1 - level) / 2, self.marginal(name)
         if isinstance(marginal, Points):
             values, weights = _nodes(marginal)
             low, high = values[pick(weights, np.array([tail, 1 - tail]))]
@@ -140,8 +160,8 @@ class Inference:
         return float(low), float(high)
 
     def density_at(self, name: str, at: Array) -> Array:
-        marginal, slack = self.marginals[name], 0.0
-        if marginal is not self._on_the_line[name]:
+        marginal, slack = self.marginal(name), 0.0
+        if name in self._folded:
             at, slack = at - TURN * np.round((at - self.estimates[name]) / TURN), 1e-11
         if isinstance(marginal, Points):
             points, weights = _nodes(marginal)
@@ -150,26 +170,22 @@ class Inference:
         return np.asarray(np.exp(marginal.log_density(at.ravel())).reshape(at.shape))
 
     @cached_property
-    def peaks(self) -> tuple[float, ...]:
+    def peaks(self) -> dict[str, tuple[float, ...]]:
+        return {term.name: self._peaks(term) for term in self.model.loss.terms}
+
+    def _peaks(self, term: Term) -> tuple[float, ...]:
         from scipy.signal import find_peaks
 
-        term = self.model.loss.terms[0]
-        marginal = self.marginals[term.name]
+        marginal = self.marginal(term.name)
         values, weights = _nodes(marginal)
         if isinstance(marginal, Tabulated):
             logs = marginal.log_density(values)
-        else:  # samples are uneven, so look at a histogram
-            low, high = self.interval(self.model.loss.names[0], 1 - 1e-6)
-            bins = max(1, min(64, int((1 / (weights @ weights)) ** 0.5) + 4, len(values)))
-            many = len(values) > 50
-            if many and high > low:
-                weights, edges = np.histogram(values, bins, (low, high), weights=weights)
-                values = (edges[1:] + edges[:-1]) / 2
-            logs = np.log(weights + TINY)
+        else:
+            values, weights, logs = self._on_points(term, values, weights)
         if term.scoring.period:  # cut the circle where it is lowest
             low, high = self.model.marginals[term.column].support
-            if abs(TURN - (high - low)) < _SLIT:
-                kept = np.abs((values - high + np.pi) % TURN - np.pi) > _SLIT
+            if abs(TURN - (high - low)) < ALMOST_A_TURN:
+                kept = np.abs((values - high + np.pi) % TURN - np.pi) > ALMOST_A_TURN
                 values, weights, logs = np.array([values, weights, logs])[
                     :, kept | (logs > logs.max() - 100)
                 ]
@@ -179,36 +195,73 @@ class Inference:
         tops = find_peaks(np.pad(logs, 1, constant_values=-1e3), prominence=np.log(2))[0] - 1
         dips = [a + int(logs[a:b].argmin()) for a, b in itertools.pairwise(tops)]
         masses = np.add.reduceat(weights, [0, *dips])
-        return tuple(values[tops[masses >= 0.01]].tolist())
+        return tuple(values[tops[masses >= _TUNING.faint_peak * masses.max()]].tolist())
+
+    def _on_points(self, term: Term, values: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Values, weights and a smooth log density, for a prior that lists its points."""
+        prior, listed = self.density.space.marginals[term.column], self.density.space.listed
+        if len(values) <= _TUNING.many_points or not listed or not isinstance(prior, Points):
+            return values, weights, np.log(weights + TINY)
+        if (
+            listed[0].shape[1] > 1 and len(values) > len(listed[1]) ** 0.7
+        ):  # joint samples are noisy
+            low, high = self.interval(term.name, 1 - 1e-6)
+            bins = min(64, int((weights @ weights) ** -0.5) + 4)
+            weights, edges = np.histogram(
+                values, bins, (low, high) if high > low else None, weights=weights
+            )
+            return (edges[1:] + edges[:-1]) / 2, weights, np.log(weights + TINY)
+        # The points may be uneven, so smooth the prior. The likelihood is smooth already.
+        before = np.bincount(np.searchsorted(values, listed[0][:, term.column]), listed[1])
+        heights, edges = np.histogram(values, int(len(values) ** (1 / 3)), weights=before)
+        smooth = np.interp(values, (edges[1:] + edges[:-1]) / 2, heights)
+        return values, weights, np.log(weights / before * smooth + TINY)
 
     @cached_property
     def as_prior(self) -> Prior:
         names, space = self.model.steady.names, self.density.space
-        if len(names) == 1 and isinstance(self._first, Tabulated):
-            return Prior(names, (self._first,), _is_posterior=True)
+        if len(names) == 1 and isinstance(
+            table := self.marginal(names[0], folded=False), Tabulated
+        ):
+            return Prior(names, (table,), _is_posterior=True)
         (points, weights), source = self.density.nodes, None
         if not space.listed:
-            points, weights = thinned(points, weights, _JOINT_POINTS, snap=False)
-        if isinstance(self.density, PosteriorDensity) and not space.listed:
-            source = replace(space, earlier=EarlierShots(self.density))
+            points, weights = thinned(points, weights, _TUNING.joint_points, snap=False)
+            earlier = EarlierShots(self.likelihood, space.earlier, self.density.log_evidence)
+            source = (
+                self.density.as_space()
+                if self.landed.has_drifted
+                else replace(space, earlier=earlier)
+            )
         listed = Prior.from_points(dict(zip(names, points.T, strict=True)), weights)
         return replace(listed, _source=source, _is_posterior=True)
 
     def shift(self, gain: Callable[[Array], Array]) -> float:
         """How far the mean moves, in sds, if the small `gain` is added to the log likelihood."""
-        points, weights = thinned(*self.density.nodes, _SHIFT_POINTS, snap=True)
-        offsets, gained = (points - weights @ points)[:, self.model.loss.columns], gain(points)
-        pulls = (weights * (gained - weights @ gained)) @ offsets
-        return float((np.abs(pulls) / np.sqrt(weights @ offsets**2 + TINY)).max())
+        points = likely_points(self.density)
+        return float(shift(points, gain(points))[self.model.loss.columns].max())
+
+    def response(self, changed: Sequence[Record]) -> float:
+        """How far the estimate moves, in sds, if the records are changed a little."""
+        before, after = (Likelihood(x, self.likelihood.level) for x in (self.records, changed))
+        return self.shift(lambda points: after(points) - before(points))
 
     def notes(self, about_peaks: bool) -> list[str]:
-        notes = list(self.verdict.notes)
-        if about_peaks and len(self.peaks) > 1:
-            notes.append(
-                f"The posterior has {len(self.peaks)} peaks, near "
-                f"{', '.join(f'{peak:.4g}' for peak in self.peaks[:6])}, so its mean can mislead. "
-                "Narrow the prior, or add shots from another measurement."
-            )
+        notes = [*self.verdict.notes, *self.landed.doubts]
+        if (
+            not self.verdict.fits
+            and isinstance(self.density, SampledDensity)
+            and self.landed.fringes > 1000
+        ):
+            notes.append(TOO_WIDE)
+        for name, peaks in self.peaks.items() if about_peaks else ():
+            if len(peaks) > 1:
+                notes.append(
+                    f"The posterior has {len(peaks)} peaks, near {f'{name} = ' * (len(self.peaks) > 1)}"
+                    f"{', '.join(f'{peak:.4g}' for peak in peaks[:6])}, so its mean can mislead. "
+                    "Narrow the prior, or add shots from another measurement."
+                )
+                break
         notes += [
             f"The posterior of {term.name} has weight at both ends of a full turn, where the "
             'states are the same. For a phase, use loss="circular".'
@@ -216,6 +269,7 @@ class Inference:
             if about_peaks and self._straddles_the_seam(term)
         ]
         tables = [m for m in self._on_the_line.values() if isinstance(m, Tabulated)]
+        tables *= self.density.has_exact_marginals
         if any(table.mass_at_poles > 1e-4 for table in tables):
             notes.append(
                 "Part of the posterior is narrower than floating-point numbers can resolve, so "
@@ -231,22 +285,27 @@ class Inference:
 
     def _is_narrower_than_its_points(self) -> bool:
         """Test each parameter separately, since one can be resolved while another is not."""
-        if not (listed := self.density.space.listed) or len(listed[1]) <= _MANY_POINTS:
+        if not (listed := self.density.space.listed) or len(listed[1]) <= _TUNING.many_points:
             return False
-        before, after = effective_values(*listed), effective_values(*self.density.nodes)
-        least = 2 if len(after) == 1 or before.max() < len(listed[1]) ** 0.7 else _FEWEST_SAMPLES
+        before, after = _effective_values(*listed), _effective_values(*self.density.nodes)
+        least = (
+            2 if len(after) == 1 or before.max() < len(listed[1]) ** 0.7 else _TUNING.fewest_samples
+        )
         return bool(np.any((after < least) & (before > 3 * least)))
 
     def _straddles_the_seam(self, term: Term) -> bool:
         low, high = self.model.marginals[term.column].support
         if term.loss != NAMED["location"] or not math.isclose(high - low, TURN, rel_tol=0.02):
             return False
-        values, weights = _nodes(self.marginals[term.name])
-        ends = weights @ np.column_stack([values < low + _SEAM, values > high - _SEAM])
+        values, weights = _nodes(self.marginal(term.name))
+        ends = weights @ np.column_stack(
+            [values < low + _TUNING.seam, values > high - _TUNING.seam]
+        )
         # A saved family cannot be evaluated 2 pi away. But a prior that is 2 pi wide suggests a
         # phase.
         return (
-            ends.min() > _SEAM_WEIGHT and self.model.repeats_after_a_turn(term.column) is not False
+            ends.min() > _TUNING.seam_weight
+            and self.model.repeats_after_a_turn(term.column) is not False
         )
 
     def warn(self, about_peaks: bool) -> None:
@@ -260,3 +319,9 @@ def _nodes(marginal: Tabulated | Points) -> tuple[Array, Array]:
         return marginal.nodes.ravel(), marginal.weights.ravel()
     order = np.argsort(marginal.values)
     return marginal.values[order], marginal.weights[order]
+
+
+def _effective_values(points: Array, weights: Array) -> Array:
+    """For each parameter, about how many different values carry the weight."""
+    tallies = (np.bincount(np.unique(x, return_inverse=True)[1], weights) for x in points.T)
+    return np.array([1 / (tally @ tally + TINY) for tally in tallies])

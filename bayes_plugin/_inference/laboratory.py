@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._arrays import Array, finite
+from .._arrays import TINY, Array, as_table, finite
 from .._errors import InputError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
@@ -22,7 +22,7 @@ from .._states.gaussian import GaussianStates
 from .._warnings import warn
 from .checks import TOLERATED
 from .inference import Inference
-from .likelihood import Likelihood, Record
+from .likelihood import Record
 
 _STEP = 0.01  # outcomes are changed by at most this, so that the estimate responds linearly
 
@@ -32,6 +32,17 @@ class CalibratedBatch(NamedTuple):
 
     batch: Batch
     vacuum_shots: int
+
+
+def without_masks(rows: int, *tables: Any) -> tuple[Array, list[Any]]:
+    """Which rows no table masks, and the tables with 0 in place of their masked entries."""
+    kept, plain = np.ones(rows, bool), []
+    for table in tables:
+        table = table if table is None else as_table(table)
+        if np.ma.is_masked(table) and table.size % rows == 0:
+            kept &= ~np.ma.getmaskarray(table).reshape(rows, -1).any(axis=1)
+        plain.append(table.filled(0) if np.ma.isMaskedArray(table) else table)
+    return kept, plain
 
 
 def read_batch(
@@ -45,12 +56,9 @@ def read_batch(
 ) -> CalibratedBatch:
     outcomes, kept = _unmasked_outcomes(measurement, samples, hbar)
     log_unit, vacuum_shots = measurement.log_unit(hbar), 0
-    if np.ma.is_masked(angles) or np.ma.is_masked(repeats):
-        for given in (
-            x for x in (angles, repeats) if x is not None and np.size(x) % len(kept) == 0
-        ):
-            kept &= ~np.ma.getmaskarray(np.ma.asarray(given)).reshape(len(kept), -1).any(axis=1)
-        angles, repeats = (x if x is None else np.ma.filled(x, 0) for x in (angles, repeats))
+    if angles is not None or repeats is not None:
+        used, (angles, repeats) = without_masks(len(outcomes), angles, repeats)
+        kept &= used
     if vacuum is not None:
         vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
         log_unit += log_gain
@@ -73,45 +81,34 @@ def _unmasked_outcomes(
     measurement: Apparatus, samples: ArrayLike, hbar: float
 ) -> tuple[Array, Array]:
     """All rows, and which of them are to be used. A masked array leaves some out."""
-    outcomes = measurement.read(
-        np.ma.filled(samples, 0) if np.ma.is_masked(samples) else samples, hbar
-    )
-    if not np.ma.is_masked(samples):
-        return outcomes, np.ones(len(outcomes), bool)
-    return outcomes, np.asarray(
-        ~np.ma.getmaskarray(np.ma.asarray(samples)).reshape(len(outcomes), -1).any(axis=1)
-    )
+    table = as_table(samples)
+    outcomes = measurement.read(table.filled(0) if np.ma.isMaskedArray(table) else table, hbar)
+    return outcomes, without_masks(len(outcomes), table)[0]
 
 
-def warn_of_calibration(inference: Inference, reading: CalibratedBatch) -> None:
-    """Warn if the statistical error of the vacuum calibration moves the estimate noticeably."""
-    batch, shots = reading
+def warn_of_calibration(inference: Inference, shots: int) -> None:
+    """Warn if the noise of a vacuum record of so many shots moves the estimate noticeably."""
     if not (shots and inference.records):
         return
-    shifts = []
-    for column, spread in _analog(batch.apparatus):
-        for values in (
-            spread,
-            batch.outcomes[:, column] / math.sqrt(2),
-        ):  # the errors of the offset and of the gain
-            change = np.zeros_like(batch.outcomes)
-            change[:, column] = values / math.sqrt(shots)
-            shifts.append(_response(inference, change))
+    records, shifts = inference.records, []
+    for column, spread in _analog(records[0].batch.apparatus):
+        values = [batch.outcomes[:, column] for _, batch in records]
+        for errors in ([spread + 0 * x for x in values], [x / math.sqrt(2) for x in values]):
+            # These are the errors of the offset and of the gain, in a small enough step.
+            step = min(1 / math.sqrt(shots), _STEP / max(np.abs(np.hstack(errors)).max(), TINY))
+            changed = [
+                Record(shot, batch._replace(outcomes=batch.outcomes.copy()))
+                for shot, batch in records
+            ]
+            for (_, batch), error in zip(changed, errors, strict=True):
+                batch.outcomes[:, column] += step * error
+            shifts.append(inference.response(changed) / (step * math.sqrt(shots)))
     if (shift := math.hypot(*shifts)) > TOLERATED:
         warn(
             f"The vacuum record of {shots:,} shots is too short: its noise moves the estimate by "
             f"about {shift:.2g} times the standard deviation, which does not include that error. "
             f"Take {1.5 * shots * (shift / TOLERATED) ** 2:,.0f} vacuum shots or more."
         )
-
-
-def _response(inference: Inference, change: Array) -> float:
-    """How far a change of the outcomes moves the estimate, in standard deviations."""
-    ((shot, batch),), before = inference.records, inference.likelihood
-    step = _STEP / max(float(np.abs(change).max(initial=0)), _STEP)
-    changed = Record(shot, batch._replace(outcomes=batch.outcomes + step * change))
-    after = Likelihood([changed], before.level)
-    return inference.shift(lambda points: after(points) - before(points)) / step
 
 
 def _analog(measurement: Apparatus) -> Iterator[tuple[int, float]]:

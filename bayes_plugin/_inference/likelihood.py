@@ -1,138 +1,121 @@
-"""The log probability of shots, for an array of parameter values. All analyses use it."""
+"""The log probability of rows, each at its own setting, for an array of parameter values."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .. import _limits
 from .._arrays import Array, blocks
 from .._measurement.apparatus import Apparatus
-from .._measurement.shots import Batch, summarised
-from .._numerics.rules import all_combinations, product_rule, sobol
+from .._measurement.shots import Batch, joined, on_few_angles, summarised
+from .._numerics.piecewise import ORDER
+from .._numerics.rules import sobol
+from .._optics.moments import distinct_rows
 from .._problem.model import Model
-from .._problem.prior import REFINEMENT, marginals_of
-from .._problem.state_table import quick_states
 from .._states.stack import States
-
-# The first spacing and the range of each noise's nodes, in sds of a normal distribution.
-_FIRST_STEP, _REACH = 0.9, (-6.0, 6.0)
-# The nodes are fine enough if refining them changes the outcomes' chances by less than this.
-_AVERAGED = 1e-5
-_TEST_POINTS = 2  # parameter values at which that is tested, as a power of two
-# Bins for an analog outcome that is not normal; fewer with noise, where each costs more.
-_BINS, _NOISY_BINS = 2000, 48
-_DIFFERENCE = 1e-5  # in prior sds: the step for a slope
-_CURE = "Narrow the noise, or use fewer noises."
+from .noise import NoiseNodes
+from .source import Source, source_of
 
 
+@dataclass(frozen=True)
+class _Tuning:
+    bins: int = 2000  # for an analog outcome that is not normal
+    noisy_bins: int = 48  # fewer with noise, where each costs more
+    angle_panels: int = 16  # over half a turn, for a long record with an angle in each row
+    cache_share: int = 16  # states are made in blocks of 1/16 the usual size, to stay in the cache
+
+
+_TUNING = _Tuning()
+
+
+@dataclass(frozen=True, eq=False)
 class Shot:
     """How one shot's outcome depends on the parameters, with the noise averaged out.
 
-    `states_at` takes the parameters and then the noise. It is the model's own, unless an experiment
-    gives the states at one setting of its controls.
+    `settings` holds some of the settings at which it is taken, in the family's columns.
     """
 
-    def __init__(
-        self, model: Model, apparatus: Apparatus, states_at: Callable[[Array], States] | None = None
-    ) -> None:
-        self.model, self.apparatus = model, apparatus
-        self.states_at = states_at or quick_states(model)
-        self.is_normal = model.is_gaussian and apparatus.is_dyne and not model.noise
-
-    @cached_property
-    def noise(self) -> tuple[Array, Array]:
-        """Nodes and weights for the noise, refined until the outcomes' distribution converges."""
-        if not self.model.noise:
-            return np.zeros((1, 0)), np.ones(1)
-        steps = np.full(len(self.model.noise.names), _FIRST_STEP)
-        steady = self.model.steady
-        for point in steady.from_uniform(sobol(len(steady.names), _TEST_POINTS, seed=0)):
-            for apparatus in self.apparatus.examples():
-                steps = self._settled_steps(apparatus, point, steps)
-        return self._rule(steps)
-
-    def _rule(self, steps: Array) -> tuple[Array, Array]:
-        assert self.model.noise
-        marginals = marginals_of(self.model.noise)
-        rules = [m.rule(step, _REACH) for m, step in zip(marginals, steps, strict=True)]
-        count = np.prod([len(weights) for _, weights in rules], dtype=float)
-        _limits.require(count, _limits.NOISE_NODES, "nodes to average the noise", _CURE)
-        points, weights = product_rule(rules)
-        kept = weights > 1e-9 * weights.max()
-        return points[kept].clip(*self.model.span[-len(steps) :].T), weights[kept] / weights[
-            kept
-        ].sum()
-
-    def _settled_steps(self, apparatus: Apparatus, point: Array, steps: Array) -> Array:
-        """Refine the most important noise first, since it smooths the outcomes for the others."""
-        while True:
-            finer = steps / REFINEMENT ** np.eye(len(steps))
-            rules = [self._rule(one) for one in (steps, *finer)]
-            owners = np.repeat(np.arange(len(rules)), [len(weights) for _, weights in rules])
-            nodes, weights = map(np.concatenate, zip(*rules, strict=True))
-            states = self.states_at(all_combinations([point[None], nodes]))
-            mixtures = weights * (owners == np.arange(len(rules))[:, None])
-            sums = apparatus.sums(states, mixtures, weights / len(rules), 0).sums
-            changes = np.abs(sums[1:] - sums[0]).sum(axis=1)
-            if changes.max() < max(_AVERAGED, 10 * self.model.state_error):
-                return steps
-            # While the outcomes form separate spikes, every refinement changes them completely.
-            # Then the distance between neighbouring states decides.
-            steps = finer[
-                np.argmax(changes * self._strides(point, steps) if changes.min() > 0.1 else changes)
-            ]
-
-    def _strides(self, point: Array, steps: Array) -> Array:
-        """How far apart the states of neighbouring nodes are, along each noise."""
-        assert self.model.noise
-        middle = np.full(len(steps), 0.5)
-        uniforms = np.vstack([[middle, middle + 0.3 * row] for row in np.diag(steps)])
-        nodes = self.model.noise.from_uniform(uniforms)
-        return self.states_at(all_combinations([point[None], nodes])).strides()[::2]
-
-    def states(self, points: Array) -> States:
-        """For each point in turn, the state at each node of the noise."""
-        return self.states_at(
-            all_combinations([points, self.noise[0]]) if self.model.noise else points
-        )
+    source: Source
+    apparatus: Apparatus
+    noise: NoiseNodes
+    settings: Array = field(default_factory=lambda: np.zeros((1, 0)))
 
     @property
-    def states_key(self) -> Hashable:
-        """Equal for shots whose `states` are the same, so that they are computed only once."""
-        return self.states_at, self.noise[0].tobytes()
+    def model(self) -> Model:
+        return self.source.model
+
+    @property
+    def has_normal_readings(self) -> bool:
+        """Whether the outcomes are normal, at least for each value of the noise."""
+        return self.model.is_gaussian and self.apparatus.is_dyne
+
+    @property
+    def is_normal(self) -> bool:
+        return self.has_normal_readings and not self.model.noise
+
+    def states(self, points: Array, owners: Array, settings: Array) -> States:
+        """As `Source` gives them, but each point has a state for each node of the noise."""
+        if self.model.noise:
+            noise = np.tile(self.noise.points, (*points.shape[:2], 1))
+            points = np.concatenate([points.repeat(len(self.noise.weights), axis=1), noise], axis=2)
+        return self.source(points, owners, settings)
 
     def mixture(self, points: Array, weights: Array) -> tuple[States, Array]:
-        return self.states(points), np.outer(weights, self.noise[1]).ravel()
+        """The states and their weights, over the points (n, parameters) and all `settings`."""
+        count = len(self.settings)
+        states = self.states(points[None], np.zeros(count, int), self.settings)
+        return states, np.tile(np.outer(weights, self.noise.weights).ravel(), count) / count
 
-    def stretches(self, count: int) -> Iterator[slice]:
-        """Slices of the points, each small enough for its states to fit in memory."""
-        return blocks(count, len(self.noise[1]) * self.model.footprint)
+    def log_rows(self, states: States, count: int, cases: Array, outcomes: Array) -> Array:
+        """Of shape (rows, count), if `states` has a block for each case, with `count` points."""
+        weights = self.noise.weights
+        if len(states) > len(outcomes) * count * len(weights):  # these rows need only some blocks
+            states, cases = blocks_of(states, count * len(weights), cases)
+        if len(states) == count * len(weights):
+            logs = self.apparatus.log_likelihood(states, outcomes).T
+        else:
+            logs = self.apparatus.log_likelihood_by_row(
+                states, count * len(weights), cases, outcomes
+            )
+        if not self.model.noise:
+            return logs
+        logs = logs.reshape(len(outcomes), count, -1)
+        top = logs.max(axis=2)
+        return np.asarray(top + np.log(np.exp((logs - top[..., None]).clip(min=-700)) @ weights))
 
-    def log_chances(self, points: Array, outcomes: Array) -> Array:
-        """Of shape (points, outcomes)."""
-        logs = np.empty((len(points), len(outcomes)))
-        for rows in self.stretches(len(points)):
-            for shots, part in self.in_parts(self.states(points[rows]), outcomes):
-                logs[rows, shots] = part
-        return logs
+    def log_probabilities(self, points: Array, outcomes: Array) -> Array:
+        """Of shape (points, outcomes), for each of the `settings` in turn."""
+        logs = np.empty((len(self.settings), len(points), len(outcomes)))
+        for some in blocks(len(points), len(self.noise.weights) * self.model.footprint):
+            for setting, part in zip(self.settings, logs, strict=True):
+                states = self.states(points[None, some], np.zeros(1, int), setting[None])
+                for rows in blocks(len(outcomes), len(states)):
+                    count = some.stop - some.start
+                    part[some, rows] = self.log_rows(states, count, np.zeros(1), outcomes[rows]).T
+        return logs.reshape(-1, len(outcomes))
 
-    def in_parts(self, states: States, outcomes: Array) -> Iterator[tuple[slice, Array]]:
-        weights = self.noise[1]
-        for shots in blocks(len(outcomes), len(states)):
-            logs = self.apparatus.log_likelihood(states, outcomes[shots])
-            if self.model.noise:
-                logs = logs.reshape(-1, len(weights), logs.shape[1])
-                top = logs.max(axis=1)
-                logs = top + np.log(weights @ np.exp((logs - top[:, None]).clip(min=-700)))
-            yield shots, logs
+
+def blocks_of(states: States, size: int, cases: Array) -> tuple[States, Array]:
+    """Only the blocks of states that these cases use, and the cases' places among them."""
+    used, places = np.unique(cases, return_inverse=True)
+    return states[(used[:, None] * size + np.arange(size)).ravel()], places
 
 
 @lru_cache(maxsize=16)
 def shot_of(model: Model, apparatus: Apparatus) -> Shot:
-    """A cached `Shot`, so that the nodes of the noise are found only once."""
-    return Shot(model, apparatus)
+    """For a problem with no controls. It is cached, so that the noise is settled only once."""
+    source, setting = source_of(model), np.zeros((1, 0))
+    source = source.interpolated(setting) if len(model.names) > 1 and model.dims else source
+    noise = NoiseNodes.of(model).settled(
+        source, [(apparatus, setting[0])], typical_points(model, 2)
+    )
+    return Shot(source, apparatus, noise)
+
+
+def typical_points(model: Model, log2_count: int) -> Array:
+    return model.steady.from_uniform(sobol(len(model.steady.names), log2_count, seed=0))
 
 
 class Record(NamedTuple):
@@ -141,72 +124,129 @@ class Record(NamedTuple):
     shot: Shot
     batch: Batch
 
+    @property
+    def family_settings(self) -> Array:
+        if self.batch.settings is None:
+            return np.zeros((len(self.batch.outcomes), 0))
+        return self.batch.settings[:, self.shot.source.columns] + 0.0
+
+    def only(self, kept: Array) -> "Record":
+        return Record(self.shot, self.batch.only(kept))
+
+
+def merged(records: Iterable[Record]) -> list[Record]:
+    """One record for each `Shot`."""
+    groups: dict[tuple[Shot, bool], list[Batch]] = {}
+    for shot, batch in records:
+        groups.setdefault((shot, batch.runs is None), []).append(batch)
+    return [Record(shot, joined(batches)) for (shot, _), batches in groups.items()]
+
+
+class _Rows(NamedTuple):
+    """A record's rows. `keys` has the run, and then the family's setting."""
+
+    shot: Shot
+    keys: Array
+    outcomes: Array
+    counts: Array
+    has_runs: bool
+
 
 class Likelihood:
-    """The likelihood of several records. Each `level` doubles the bins for analog outcomes."""
+    """The likelihood of some records. Long ones are summarised, unless `level` is None.
 
-    def __init__(self, records: Sequence[Record], level: int = 0) -> None:
+    Each level doubles the bins or the angles of an approximate summary.
+    """
+
+    def __init__(self, records: Sequence[Record], level: int | None = 0) -> None:
         self.records, self.level = [record for record in records if record.batch.shots], level
-        self._parts = [(shot, *summarised(batch, self._bins(shot))) for shot, batch in self.records]
-        self._constant = sum(batch.log_unit * batch.shots for _, batch in self.records)
+        self.is_approximate = False
+        self._parts = [self._summarised(record) for record in self.records]
+        self.size = sum(len(part.counts) * len(part.shot.noise.weights) for part in self._parts)
+        self._log_unit = sum(batch.log_unit * batch.shots for _, batch in self.records)
+        self._groups: dict[bool, list[tuple[Array, list[tuple[int, Array, Array]]]]] = {}
 
-    def _bins(self, shot: Shot) -> int:
-        if shot.is_normal:
-            return 1
-        width = max(int(shot.apparatus.analog.sum()), 1)
-        return (max(int(_NOISY_BINS / width**1.5), 2) if shot.model.noise else _BINS) << self.level
+    def _summarised(self, record: Record) -> _Rows:
+        shot, batch = record
+        runs = np.zeros(len(batch.outcomes)) if batch.runs is None else batch.runs
+        keys, analog = np.column_stack([runs, record.family_settings]), shot.apparatus.analog
+        outcomes, counts, width = batch.outcomes, batch.counts, len(analog)
+        if self.level is None or len(counts) <= 2 * (1 + runs[-1]) or shot.apparatus.never_repeats:
+            return _Rows(shot, keys, outcomes, counts, batch.runs is not None)
+        bins = max(int(_TUNING.noisy_bins / max(analog.sum(), 1) ** 1.5), 2)
+        bins = 1 if shot.is_normal else (bins if shot.model.noise else _TUNING.bins) << self.level
+        varies, panels = np.ptp(keys, axis=0) > 0, _TUNING.angle_panels << self.level
+        columns = np.append(analog, np.zeros(varies.sum(), bool))
+        table, counts = summarised(np.hstack([outcomes, keys[:, varies]]), counts, columns, bins)
+        self.is_approximate |= bool(shot.model.noise and analog.any() and len(table) < len(keys))
+        is_swept = shot.is_normal and shot.apparatus.turns and table.shape[1] == 2
+        if is_swept and len(table) > 6 * ORDER * panels:
+            (table, counts), self.is_approximate = on_few_angles(table, counts, panels), True
+        keys = keys[:1].repeat(len(table), axis=0)
+        keys[:, varies] = table[:, width:]
+        return _Rows(shot, keys, table[:, :width], counts, batch.runs is not None)
 
-    @property
-    def is_binned_coarsely(self) -> bool:
-        pairs = zip(self.records, self._parts, strict=True)
-        return any(
-            shot.model.noise and shot.apparatus.analog.any() and len(counts) < len(batch.outcomes)
-            for (shot, batch), (_, _, counts) in pairs
-        )
+    def __call__(self, points: Array, runs: int = 1) -> Array:
+        """At points (n, parameters), or (runs or 1, n, parameters) to get a row for each run."""
+        stack = points if points.ndim == 3 else points[None]
+        total = np.full((max(runs, len(stack)), stack.shape[1]), float(self._log_unit))
+        common = np.zeros(stack.shape[0] * stack.shape[1])
+        for k, rows, some, logs in self._terms(stack):
+            part = self._parts[k]
+            if not part.has_runs:
+                common[some] += part.counts[rows] @ logs
+                continue
+            owners, which = np.unique(part.keys[rows, 0].astype(int), return_inverse=True)
+            counts = np.zeros((len(owners), len(rows)))
+            counts[which, np.arange(len(rows))] = part.counts[rows]
+            total[owners, some] += counts @ logs
+        total += common.reshape(len(stack), -1)
+        return total if points.ndim == 3 else total[0]
 
-    def __call__(self, points: Array) -> Array:
-        total = np.full(len(points), float(self._constant))
-        for rows, counts, logs in self._terms(points):
-            total[rows] += logs @ counts
-        return total
-
-    def _terms(self, points: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Settings that differ only in their measurement share their states."""
-        sharing: dict[Hashable, list[tuple[Shot, Array, Array]]] = {}
-        for part in self._parts:
-            sharing.setdefault(part[0].states_key, []).append(part)
-        for parts in sharing.values():
-            for rows in parts[0][0].stretches(len(points)):
-                states = parts[0][0].states(points[rows])
-                for shot, outcomes, counts in parts:
-                    for shots, logs in shot.in_parts(states, outcomes):
-                        yield rows, counts[shots], logs
-
-    def information(self, at: Callable[[Array], Array], scores: Array) -> Array:
-        """The Fisher matrix, from the scatter of the shots' slopes, in the coordinates of `at`."""
-        count, size = scores.shape
-        points = at((scores[:, None] + _DIFFERENCE * np.eye(size + 1, size)).reshape(-1, size))
-        total = np.zeros((count, size, size))
-        for shot, outcomes, counts in self._samples:
-            logs = shot.log_chances(points, outcomes).reshape(count, size + 1, -1)
-            total += scatter((logs[:, :-1] - logs[:, -1:]) / _DIFFERENCE, counts)
-        return total
-
-    @cached_property
-    def _samples(self) -> list[tuple[Shot, Array, Array]]:
-        """A single bin has too few points to show a scatter."""
-        found = []
-        for shot, batch in self.records:
-            outcomes, counts = summarised(batch, 4)
-            kept = slice(None, None, 1 + len(counts) // 256)
-            found.append((shot, outcomes[kept], counts[kept] * counts.sum() / counts[kept].sum()))
+    def by_row(self, points: Array) -> list[Array]:
+        """For each record, the log probability of one shot of each row, of shape (rows, n)."""
+        found = [np.empty((len(part.counts), points.shape[-2])) for part in self._parts]
+        for k, rows, some, logs in self._terms(points if points.ndim == 3 else points[None]):
+            found[k][rows, some] = logs
         return found
 
+    def _terms(self, points: Array) -> Iterator[tuple[int, Array, slice, Array]]:
+        """A record's index, some of its rows, some of the points, and their log probabilities."""
+        for cases, members in self._grouped(is_shared=len(points) == 1):
+            first = self._parts[members[0][0]]
+            stack = points if first.has_runs else points.reshape(1, -1, points.shape[2])
+            nodes, footprint = len(first.shot.noise.weights), first.shot.model.footprint
+            for some in blocks(stack.shape[1], nodes * max(footprint, _TUNING.cache_share)):
+                count = some.stop - some.start
+                for block in blocks(
+                    len(cases), count * nodes * max(footprint, _TUNING.cache_share)
+                ):
+                    runs, owners = np.unique(cases[block, 0].astype(int), return_inverse=True)
+                    states = first.shot.states(stack[runs, some], owners, cases[block, 1:])
+                    for k, order, which in members:
+                        start, stop = np.searchsorted(which, [block.start, block.stop])
+                        for part in blocks(stop - start, 4 * count * nodes):
+                            rows, shot = order[start:stop][part], self._parts[k].shot
+                            used = which[start:stop][part] - block.start
+                            logs = shot.log_rows(states, count, used, self._parts[k].outcomes[rows])
+                            yield k, rows, some, logs
 
-def scatter(slopes: Array, counts: Array) -> Array:
-    """For slopes (points, coordinates, outcomes), and counts by outcome or by point and outcome."""
-    counts = counts[..., None, :]
-    centred = slopes - (slopes * counts).sum(axis=2, keepdims=True) / counts.sum(
-        axis=-1, keepdims=True
-    )
-    return np.asarray((centred * counts) @ centred.swapaxes(1, 2))
+    def _grouped(self, is_shared: bool) -> list[tuple[Array, list[tuple[int, Array, Array]]]]:
+        """Rows with the same run and family setting are one case, and share their states."""
+        if is_shared not in self._groups:
+            sharing: dict[Hashable, list[int]] = {}
+            for k, (shot, _, _, _, has_runs) in enumerate(self._parts):
+                sharing.setdefault((shot.source, shot.noise, has_runs), []).append(k)
+            self._groups[is_shared] = [self._cases(ks, is_shared) for ks in sharing.values()]
+        return self._groups[is_shared]
+
+    def _cases(
+        self, members: list[int], is_shared: bool
+    ) -> tuple[Array, list[tuple[int, Array, Array]]]:
+        keys = np.vstack([self._parts[k].keys for k in members])
+        keys[:, 0] *= not is_shared
+        is_one = bool((keys == keys[0]).all())
+        cases, which = (keys[:1], np.zeros(len(keys), int)) if is_one else distinct_rows(keys)
+        parts = np.split(which, np.cumsum([len(self._parts[k].keys) for k in members])[:-1])
+        orders = [np.argsort(part, kind="stable") for part in parts]
+        return cases, [(k, o, part[o]) for k, o, part in zip(members, orders, parts, strict=True)]

@@ -5,17 +5,27 @@ Bernstein's inequality, which holds for any distribution, even that of rare clic
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import TINY, Array
+from .pooled_checks import excess_p_value
 
 FEWEST_SHOTS = 32
-_SHORTEST_WINDOW = 8
-_LAGS = (1, 2, 3)
-_FAR_LAG = 200  # a correlation between shots this far apart counts as drift
-_LONGEST_MEMORY = 50  # lags that count towards the correlation time
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    shortest_window: int = 8
+    lags: tuple[int, ...] = 1, 2, 3  # at which a correlation is sought
+    far_lag: int = 200  # a correlation between shots this far apart counts as drift
+    longest_memory: int = 50  # lags that count towards the correlation time
+    block_counts: tuple[int, ...] = 8, 32, 128  # into which a record is cut, to see it wander
+
+
+_TUNING = _Tuning()
 
 
 class Change(NamedTuple):
@@ -42,7 +52,9 @@ def largest_change(values: Array, inflation: float) -> Change:
     """
     count = len(values)
     sums, squares = (np.append(0, np.cumsum(x)) for x in (values, values**2))
-    lengths = [count >> k for k in range(1, count.bit_length()) if count >> k >= _SHORTEST_WINDOW]
+    lengths = [
+        count >> k for k in range(1, count.bit_length()) if count >> k >= _TUNING.shortest_window
+    ]
     found, largest = [], np.abs(values).max() * inflation
     for length in lengths:
         starts = np.append(np.arange(0, count - length, length // 2), count - length)
@@ -60,21 +72,50 @@ def largest_change(values: Array, inflation: float) -> Change:
     return Change(math.exp(min(log_p, 0)), start, start + length, difference)
 
 
+def wandering_p_value(values: Array, inflation: float) -> float:
+    """Add up the squared means of equal blocks, none of which may stand out alone."""
+    p_values = [1.0]
+    for count in (n for n in _TUNING.block_counts if len(values) >= n * FEWEST_SHOTS):
+        starts = np.linspace(0, len(values), count, endpoint=False).astype(int)
+        squares = np.add.reduceat(values**2, starts)
+        variances = inflation * np.maximum(squares, squares.mean())
+        p_values.append(excess_p_value(np.add.reduceat(values, starts) ** 2 / variances))
+    return len(p_values) * min(p_values)
+
+
+def is_sorted(outcomes: Array, settings: Array) -> bool:
+    """Whether the outcomes of each setting, or of each visit to one, only rise or only fall."""
+    order, visits = (
+        np.argsort(settings, kind="stable"),
+        np.cumsum(np.diff(settings, prepend=0) != 0),
+    )
+    for values, groups in ((outcomes[order], settings[order]), (outcomes, visits)):
+        steps, owners = np.diff(values) * (np.diff(groups) == 0), groups[1:]
+        rises, falls = (np.bincount(owners, side) > 0 for side in (steps > 0, steps < 0))
+        # A few short groups may be in order by chance.
+        if (
+            not np.any(rises & falls)
+            and (np.bincount(owners)[rises | falls] - 2).sum() >= FEWEST_SHOTS - 3
+        ):
+            return True
+    return False
+
+
 def correlation(values: Array) -> Correlation:
-    far, variance = min(_FAR_LAG, len(values) // 4), values @ values / len(values) + TINY
+    far, variance = min(_TUNING.far_lag, len(values) // 4), values @ values / len(values) + TINY
     near = values[: len(values) - far]
     # Two far lags, so that outcomes which alternate are not taken for drift.
     drifting, exponents = near * (values[far:] + values[far - 1 : -1]) / 2, []
-    for lag in _LAGS:
+    for lag in _TUNING.lags:
         terms = near * values[lag : lag + len(near)] - drifting
         spread = max(terms @ terms, 2 * len(terms) * variance**2)
         exponents.append(_exponent(terms.sum(), spread, np.abs(terms).max()))
-    lags = range(1, min(_LONGEST_MEMORY, far // 2) + 1)
+    lags = range(1, min(_TUNING.longest_memory, far // 2) + 1)
     shares = np.array([near @ values[k : k + len(near)] - drifting.sum() for k in lags])
     shares /= len(near) * variance
     last = np.flatnonzero(np.abs(shares) > 5 / len(near) ** 0.5).max(initial=0)
     inflation = max(1 + 2 * shares[: last + 1].sum(), 1 / len(values))
-    return Correlation(2 * len(_LAGS) * math.exp(-max(exponents)), shares[0], inflation)
+    return Correlation(2 * len(_TUNING.lags) * math.exp(-max(exponents)), shares[0], inflation)
 
 
 def zero_mean_p_value(values: Array) -> float:

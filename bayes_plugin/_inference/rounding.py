@@ -6,7 +6,7 @@ from .._arrays import Array
 from .._measurement.shots import Batch
 from .._numerics.rules import gauss_legendre
 from .._optics.moments import distinct_rows
-from .likelihood import Record
+from .likelihood import Likelihood, Record
 
 _FEWEST_BINS = 4
 _SHOTS_PER_BIN = 3  # values count as rounded if each different one occurs this often, on average
@@ -37,22 +37,20 @@ def bin_widths(batch: Batch) -> Array:
 
 def unrounding(record: Record, widths: Array, points: Array) -> Array:
     """The change in the log likelihood at each point, if each outcome means its whole bin."""
-    shot, batch = record
-    outcomes, which = distinct_rows(batch.outcomes + 0.0)
-    counts, own = np.bincount(which, batch.counts), np.empty(outcomes.shape)
-    own[which] = widths
+    _, which = distinct_rows(np.hstack([record.batch.outcomes, record.family_settings]) + 0.0)
+    counts, rows = np.bincount(which, record.batch.counts), np.unique(which, return_index=True)[1]
     kept = slice(None, None, 1 + len(counts) // _MOST_ROWS)
-    outcomes, own, counts = (
-        outcomes[kept],
-        own[kept],
-        counts[kept] * counts.sum() / counts[kept].sum(),
-    )
-    centres, gained = shot.log_chances(points, outcomes), np.zeros(len(points))
-    for column in np.flatnonzero(own.any(axis=0)):
-        along = own * (np.arange(np.size(own, 1)) == column)
+    (shot, batch), widths = record.only(rows[kept]), widths[rows[kept]]
+
+    def logs(change: Array | float) -> Array:
+        moved = Record(shot, batch._replace(outcomes=batch.outcomes + change))
+        return Likelihood([moved], None).by_row(points)[0]
+
+    centres, gained = logs(0), np.zeros(len(points))
+    for column in np.flatnonzero(widths.any(axis=0)):
+        along = widths * (np.arange(widths.shape[1]) == column)
         parts = [
-            np.log(weight) + shot.log_chances(points, outcomes + (place - 0.5) * along)
-            for place, weight in zip(*gauss_legendre(4), strict=True)
+            np.log(w) + logs((x - 0.5) * along) for x, w in zip(*gauss_legendre(4), strict=True)
         ]
-        gained += (np.logaddexp.reduce(parts) - centres) @ counts
-    return gained
+        gained += counts[kept] @ (np.logaddexp.reduce(parts) - centres)
+    return gained * counts.sum() / counts[kept].sum()

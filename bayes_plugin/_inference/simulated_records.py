@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import stats
 
-from .._arrays import Array, apply, transposed
+from .._arrays import Array, apply, blocks, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.outcomes.gaussian_likelihood import Split
 from .._measurement.outcomes.gaussian_sums import combined, informative_readings
 from .cells import Cells
-from .likelihood import Shot, scatter
+from .likelihood import Shot
 
 
 class SimulatedRecords(ABC):
@@ -38,7 +38,7 @@ class Tallies(SimulatedRecords):
         self.shot, self.cells, self.size = shot, cells, len(cells.outcomes)
 
     def coefficients(self, points: Array) -> Array:
-        return self.cells.log_chances(self.shot, points)
+        return self.cells.log_probabilities(self.shot, points)
 
     def drawn(self, truths: Array, shots: int, rng: np.random.Generator) -> Array:
         chances = np.exp(self.coefficients(truths))
@@ -46,7 +46,9 @@ class Tallies(SimulatedRecords):
 
     def information(self, points: Array) -> Array:
         logs = self.coefficients(np.concatenate(list(points))).reshape(*points.shape[:2], -1)
-        return scatter(logs[:, :-1] - logs[:, -1:], np.exp(logs[:, -1]))
+        slopes, weights = logs[:, :-1] - logs[:, -1:], np.exp(logs[:, -1:])
+        slopes -= (slopes * weights).sum(axis=2, keepdims=True)
+        return np.asarray((slopes * weights) @ transposed(slopes))
 
 
 class NormalMoments(SimulatedRecords):
@@ -60,7 +62,7 @@ class NormalMoments(SimulatedRecords):
         self.size = self._width**2 + self._width + 1
 
     def _whole(self, points: Array) -> Split:
-        circuit, states = self._shot.apparatus, self._shot.states(points)
+        circuit, states = self._shot.apparatus, self._shot.mixture(points, np.ones(len(points)))[0]
         assert isinstance(circuit, Circuit)
         normal = circuit.detected(states).normal_outcomes()
         assert normal is not None
@@ -68,7 +70,8 @@ class NormalMoments(SimulatedRecords):
 
     def _moments(self, points: Array) -> tuple[Array, Array]:
         parts = [
-            combined(self._whole(points[s]), self._rows) for s in self._shot.stretches(len(points))
+            combined(self._whole(points[s]), self._rows)
+            for s in blocks(len(points), self._shot.model.footprint)
         ]
         return np.vstack([p.means for p in parts]) - self._origin, np.vstack([p.cov for p in parts])
 

@@ -58,6 +58,20 @@ class Apparatus(ABC):
         """The log probability, or density, of shape (states, outcomes)."""
         raise self.no_outcomes()
 
+    def log_likelihood_by_row(
+        self, states: States, count: int, blocks: Array, outcomes: Array
+    ) -> Array:
+        """Of shape (rows, count), where each row reads its own block of `count` states."""
+        logs, order = np.empty((len(outcomes), count)), np.argsort(blocks, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
+            start = blocks[rows[0]] * count
+            logs[rows] = self.log_likelihood(states[start : start + count], outcomes[rows]).T
+        return logs
+
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        """The inverse of `read`."""
+        return outcomes.astype(int)
+
     def misfit(self, states: States, weights: Array, shots: Shots) -> float:
         """A p-value for the shots having come from a mixture of states."""
         raise self.no_outcomes()

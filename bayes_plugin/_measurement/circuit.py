@@ -15,7 +15,8 @@ from .._optics.gates import Instruction
 from .._optics.symplectic import quadratures
 from .._optics.unitary import GaussianUnitary, compose
 from .._states.finite import FiniteStates
-from .._states.gaussian import GaussianStates
+from .._states.gaussian import GaussianStates, gaussian
+from .._states.one_mode_counts import log_poisson
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
 from .detectors.detector import Detector, Dyne
@@ -24,6 +25,7 @@ from .outcomes import finite as finite_outcomes
 from .outcomes.detected import Detected
 from .outcomes.finite import DetectedFinite
 from .outcomes.gaussian import DetectedGaussian
+from .outcomes.reading_moments import FEW_READINGS, normal_log_density, reading_moments
 from .samples import sample_columns
 
 
@@ -165,6 +167,29 @@ class Circuit(Apparatus):
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return self.detected(states).log_likelihood(outcomes)
+
+    def log_likelihood_by_row(
+        self, states: States, count: int, blocks: Array, outcomes: Array
+    ) -> Array:
+        """Normal and Poisson readings have closed forms, which need no loop over the blocks."""
+        if isinstance(states, GaussianStates) and len(states) > count:
+            if self.is_dyne and sum(self.widths) <= FEW_READINGS:
+                means, cov = self.reading_moments(states, count, blocks)
+                return normal_log_density(outcomes.T[..., None] - means, cov)
+            if self.has_poisson_counts(states):
+                means = self.reading_moments(states, count, blocks)[0]
+                return np.asarray(log_poisson(outcomes.T[..., None], means).sum(axis=0))
+        return super().log_likelihood_by_row(states, count, blocks, outcomes)
+
+    def reading_moments(
+        self, states: States, count: int, blocks: Array, turns: Array | None = None
+    ) -> tuple[Array, Array]:
+        arriving = self.gaussian_arriving(gaussian(states))
+        return reading_moments(arriving, self.detectors, count, blocks, turns)
+
+    def has_poisson_counts(self, states: States) -> bool:
+        resolve_all = all(getattr(d, "max_photons", 0) is None for d in self.detectors)
+        return resolve_all and self.gaussian_arriving(gaussian(states)).are_coherent()
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         return self.detected(states).sums(weights, importance, level)

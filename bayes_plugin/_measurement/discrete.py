@@ -73,8 +73,23 @@ class Discrete(Apparatus):
         inside = states.summed_chances(self._born, self.dims, None)
         return np.column_stack([inside, 1 - inside.sum(axis=1)])
 
+    def probabilities(self, states: States, indices: Array) -> Array:
+        """Of some outcomes in ascending order, with the shape (outcomes, states)."""
+        is_listed = indices[-1] < self.count
+        table = (
+            states.summed_chances(self._born, self.dims, None) if is_listed else self.table(states)
+        ).T
+        return table if len(table) == len(indices) else table[indices]
+
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return np.asarray(np.log(self.table(states)[:, outcomes[:, 0].astype(int)].clip(min=TINY)))
+
+    def log_likelihood_by_row(
+        self, states: States, count: int, blocks: Array, outcomes: Array
+    ) -> Array:
+        used, rows = np.unique(outcomes[:, 0].astype(int), return_inverse=True)
+        chosen = self.probabilities(states, used).reshape(len(used), -1, count)[rows, blocks]
+        return np.asarray(np.log(np.maximum(chosen, TINY, out=chosen), out=chosen))
 
     def misfit(self, states: States, weights: Array, shots: Shots) -> float:
         tally = np.bincount(shots.outcomes[:, 0].astype(int), shots.repeats, self.count + 1)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, finite
 from .._optics.unitary import GaussianUnitary
+from .angle_column import AngleColumn
 from .detectors.counter import Counter
 from .detectors.heterodyne import HeterodyneDetector
 from .detectors.homodyne import HomodyneDetector
@@ -47,7 +49,9 @@ class Homodyne(OpticalMeasurement):
         after: GaussianUnitary | None = None,
         efficiency: float = 1,
     ) -> None:
-        angles = np.atleast_1d(finite(angle, "The angle"))
+        angles: Any = angle if isinstance(angle, list | tuple) else [angle]
+        if not any(isinstance(one, AngleColumn) for one in angles):
+            angles = np.atleast_1d(finite(angle, "The angle"))
         detectors = [HomodyneDetector(angle=one, efficiency=efficiency) for one in angles]
         super().__init__(detectors, modes, after)
 

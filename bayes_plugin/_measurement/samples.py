@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, unmasked
+from .._arrays import Array, as_table, unmasked
 from .._errors import InputError
 
 
 def sample_columns(samples: Any, columns: int, each: str = "each measured mode") -> Array:
     """Samples as (shots, columns). A flat list is shots of one column, or one shot of several."""
-    samples = unmasked(samples, "The samples")
+    samples = unmasked(as_table(samples), "The samples")
     try:
         table = np.asarray(samples)
         table = table.astype(complex if np.iscomplexobj(table) else float, copy=False)
@@ -21,7 +21,7 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
     if table.ndim != 2 or table.shape[1] != columns:
         raise InputError(
             f"The samples must have one row for each shot and {columns} column(s), one for "
-            f"{each}, not the shape {table.shape}."
+            f"{each}, not the shape {np.shape(samples)}."
         )
     reject(~np.isfinite(table).all(axis=1), table, "is not finite")
     return table

@@ -1,10 +1,13 @@
 """Batches of shots, and short summaries of them that have the same log likelihood."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._numerics.piecewise import ORDER, Axis
+from .._numerics.rules import matching_pairs
 from .._optics.moments import distinct_rows
 from .._optics.symplectic import matrix_function
 from .apparatus import Apparatus
@@ -19,6 +22,8 @@ class Batch(NamedTuple):
     rows: Array | None = None  # each outcome's place in the user's record, if not 0, 1, 2, ...
     log_unit: float = 0.0  # turns a shot's log density into that of the sample as it was given
     length: int = 0  # the rows in the user's record, if its last ones may have been masked
+    settings: Array | None = None  # a row of the controls' values for each outcome
+    runs: Array | None = None  # in a simulation, the run that each outcome belongs to
 
     @property
     def shots(self) -> int:
@@ -38,8 +43,41 @@ class Batch(NamedTuple):
         return max(self.length, 1 + int(self.places.max(initial=-1)))
 
     def only(self, kept: Array) -> "Batch":
-        repeats = None if self.repeats is None else self.repeats[kept]
-        return self._replace(outcomes=self.outcomes[kept], repeats=repeats, rows=self.places[kept])
+        repeats, settings, runs = (
+            x if x is None else x[kept] for x in (self.repeats, self.settings, self.runs)
+        )
+        outcomes, rows = self.outcomes[kept], self.places[kept]
+        return self._replace(
+            outcomes=outcomes, repeats=repeats, rows=rows, settings=settings, runs=runs
+        )
+
+    def of_runs(self, chosen: Array) -> "Batch":
+        """The rows of the chosen runs, which are numbered again. A run may be chosen twice."""
+        if self.runs is None:
+            return self
+        order = np.argsort(self.runs, kind="stable")
+        runs, rows = matching_pairs(chosen, self.runs[order])
+        return self.only(order[rows])._replace(runs=runs)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Batches of one apparatus, as one."""
+    if len(batches) == 1:
+        return batches[0]
+
+    def stacked(name: str) -> Array | None:
+        parts = [getattr(batch, name) for batch in batches]
+        return None if parts[0] is None else np.concatenate(parts)
+
+    has_repeats = any(batch.repeats is not None for batch in batches)
+    return batches[0]._replace(
+        outcomes=np.vstack([batch.outcomes for batch in batches]),
+        repeats=stacked("counts") if has_repeats else None,
+        rows=stacked("places"),
+        length=max(batch.length for batch in batches),
+        settings=stacked("settings"),
+        runs=stacked("runs"),
+    )
 
 
 def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
@@ -59,14 +97,13 @@ def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
     return distinct_rows(keys)[1]
 
 
-def summarised(batch: Batch, bins: int) -> tuple[Array, Array]:
+def summarised(outcomes: Array, counts: Array, analog: Array, bins: int) -> tuple[Array, Array]:
     """Replace each bin's outcomes by a few weighted points with the same mean and covariance.
 
     For normal outcomes a single bin is exact. Otherwise the error goes as the bins' width^4.
     """
-    outcomes, counts, analog = batch.outcomes, batch.counts, batch.apparatus.analog
     width = int(analog.sum())
-    if len(outcomes) <= max(2 * width * bins**width, 1) or batch.apparatus.never_repeats:
+    if len(outcomes) <= max(2 * width * bins**width, 1):
         return outcomes, counts
     group = bin_numbers(outcomes, analog, bins)
     sizes = np.bincount(group, counts)
@@ -84,3 +121,23 @@ def summarised(batch: Batch, bins: int) -> tuple[Array, Array]:
     points = np.repeat(points, 2 * width, axis=0)
     points[:, analog] = (means.T[:, None] + np.hstack([roots, -roots])).reshape(-1, width)
     return points, np.repeat(sizes / (2 * width), 2 * width)
+
+
+def on_few_angles(outcomes: Array, counts: Array, panels: int) -> tuple[Array, Array]:
+    """Replace rows of one normal reading and its angle by weighted rows on a grid of angles.
+
+    The log likelihood is quadratic in the reading and smooth in the angle. So it can be
+    interpolated from three readings at each angle of the grid. Some weights are negative.
+    """
+    half_turns, angles = np.divmod(outcomes[:, 1], np.pi)
+    scale = float(np.abs(outcomes[:, 0]).mean()) or 1.0
+    x = outcomes[:, 0] * (1 - 2 * (half_turns % 2)) / scale
+    axis = Axis(np.linspace(0, np.pi, panels + 1), ORDER)
+    first, shares = axis.stencil(angles)
+    nodes = (first[:, None] + np.arange(ORDER)).ravel()
+    weights = [
+        np.bincount(nodes, (shares * (counts * parabola)[:, None]).ravel(), len(axis.points))
+        for parabola in (x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2)
+    ]
+    readings = np.repeat([-scale, 0, scale], len(axis.points))
+    return np.column_stack([readings, np.tile(axis.points, 3)]), np.concatenate(weights)

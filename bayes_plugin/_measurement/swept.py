@@ -8,6 +8,7 @@ from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
 from .circuit import Circuit
 from .misfit import Shots
+from .outcomes.reading_moments import FEW_READINGS, normal_log_density
 
 _EXAMPLES = 4  # angles across half a turn
 
@@ -34,6 +35,21 @@ class Swept(Apparatus):
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
         return self.fixed.detected(states).log_likelihood(*self._parts(outcomes))
+
+    def log_likelihood_by_row(
+        self, states: States, count: int, blocks: Array, outcomes: Array
+    ) -> Array:
+        is_normal = (
+            self.is_dyne and not states.has_cutoff and sum(self.fixed.widths) <= FEW_READINGS
+        )
+        if not is_normal or len(states) == count:
+            return super().log_likelihood_by_row(states, count, blocks, outcomes)
+        readings, turns = self._parts(outcomes)
+        means, cov = self.fixed.reading_moments(states, count, blocks, turns)
+        return normal_log_density(readings.T[..., None] - means, cov)
+
+    def write(self, outcomes: Array, hbar: float) -> Array:
+        return self.fixed.write(self._parts(outcomes)[0], hbar)
 
     @property
     def analog(self) -> Array:

@@ -86,7 +86,7 @@ def resolve(
         total = with_these[owners]
         spread, rough = np.ptp(logs, axis=1), roughness(logs - top[:, None])
         share = np.exp(masses - total)
-        ceiling = top + 0.05 * spread + np.log(high - low)
+        ceiling = top + 0.15 * spread + np.log(high - low)
         smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
         noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
         done = (ceiling < total - _DEPTH) | smooth | noisy | (top == _IMPOSSIBLE)

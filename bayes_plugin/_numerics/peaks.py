@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array, apply, transposed
-from .rules import log_sums, sobol
+from .rules import log_sums, matching_pairs, sobol
 
 _CLIMBS, _BACKTRACKS = 30, 6
 _LONGEST_STEP = 1.5  # in the coordinates, where the prior's sd is 1
@@ -141,20 +141,13 @@ def _climbed(densities: Densities, starts: Array, owners: Array) -> Peaks:
 def _distinct(peaks: Peaks) -> Peaks:
     """Drop faint peaks, and those that lie within a higher peak of the same density."""
     peaks = peaks.at(np.lexsort((-peaks.heights, peaks.owners)))
-    first, other = _pairs(peaks.owners, peaks.owners)
+    first, other = matching_pairs(peaks.owners, peaks.owners)
     offsets = apply(np.linalg.inv(peaks.roots)[other], peaks.centres[first] - peaks.centres[other])
     masses = peaks.log_masses
     is_covered = ((offsets**2).sum(axis=1) < _SAME_PEAK**2) | (
         masses[first] < masses[other] - _FAINT
     )
     return peaks.at(np.bincount(first, is_covered & (other < first), len(masses)) == 0)
-
-
-def _pairs(owners: Array, ascending: Array) -> tuple[Array, Array]:
-    """Every pair of places in the two lists that have the same owner."""
-    starts, ends = (np.searchsorted(ascending, owners, side) for side in ("left", "right"))
-    first = np.repeat(np.arange(len(owners)), counts := ends - starts)
-    return first, np.arange(len(first)) + np.repeat(ends - np.cumsum(counts), counts)
 
 
 def _in_frames(
@@ -196,7 +189,7 @@ def _in_frames(
 
 
 def _log_shares(peaks: Peaks, chosen: Array, points: Array) -> Array | float:
-    first, other = _pairs(peaks.owners[chosen], peaks.owners)
+    first, other = matching_pairs(peaks.owners[chosen], peaks.owners)
     if len(first) == len(chosen):
         return 0.0
     offsets = (points[first] - peaks.centres[other, None]) @ np.linalg.inv(peaks.roots)[other]
@@ -234,7 +227,7 @@ class _Slices:
         fits[(twice > _FOLDED) & (twice < 1 - _FOLDED)] = 0
         inner = joined(self._inner)
         inner = inner.at(np.argsort(inner.owners, kind="stable"))
-        place, own = _pairs(numbers, inner.owners)
+        place, own = matching_pairs(numbers, inner.owners)
         scale = outer.log_weights - np.concatenate(self._totals)[numbers]
         owners = self._chosen[outer.owners[place]]
         return Nodes(inner.points[own], owners, inner.log_weights[own] + scale[place]), fits
@@ -251,7 +244,7 @@ class _Slices:
             return np.asarray(transposed(across[slices]) @ matrices @ across[slices])
 
         inside = Densities(lambda *place: densities.log_density(*whole(*place)), information)
-        slices, own = _pairs(owners, self._owners)
+        slices, own = matching_pairs(owners, self._owners)
         starts = self._centres[own, split:]
         if across.shape[2] == 1:
             line = np.tile(_LINE, len(wide))[:, None], np.arange(len(wide)).repeat(len(_LINE))

@@ -61,8 +61,8 @@ def halved_edges(edges: Array, is_rough: Callable[[Array, Array, Array], Array])
     return np.union1d(*halved(edges[:-1], edges[1:], is_rough))
 
 
-def covering_rule(centres: Array, reaches: Array, widths: Array, order: int) -> tuple[Array, Array]:
-    """A rule whose panels are no wider than widths[i] within reaches[i] of centres[i].
+def covering_edges(centres: Array, reaches: Array, widths: Array) -> Array:
+    """The edges of panels that are no wider than widths[i] within reaches[i] of centres[i].
 
     Panel sizes are powers of two, so that bumps of any size and place share their edges.
     """
@@ -72,9 +72,7 @@ def covering_rule(centres: Array, reaches: Array, widths: Array, order: int) -> 
     _limits.require(counts.sum(), 10 * _limits.OUTCOME_CELLS, "grid cells", "Narrow the prior.")
     counts = counts.astype(int)
     steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    edges = np.unique((np.repeat(first, counts) + steps) * np.repeat(sizes, counts))
-    points, weights = panel_rule(edges[:-1], edges[1:], order)
-    return points.ravel(), weights.ravel()
+    return np.unique((np.repeat(first, counts) + steps) * np.repeat(sizes, counts))
 
 
 def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -124,3 +122,20 @@ def log_sums(logs: Array, owners: Array, count: int) -> Array:
     return np.asarray(
         tops + np.log(np.bincount(owners, np.exp(logs - shifts[owners]), count) + TINY)
     )
+
+
+def matching_pairs(keys: Array, ascending: Array) -> tuple[Array, Array]:
+    """Every pair of places in the two lists that hold the same key."""
+    starts, ends = (np.searchsorted(ascending, keys, side) for side in ("left", "right"))
+    first = np.repeat(np.arange(len(keys)), counts := ends - starts)
+    return first, np.arange(len(first)) + np.repeat(ends - np.cumsum(counts), counts)
+
+
+def resampled(weights: Array, count: int, offsets: Array | float = 0.5) -> Array:
+    """Systematic resampling: `count` evenly spread indices for each row of the weights."""
+    running = np.cumsum(weights, axis=1)
+    ends = np.floor(count * running / running[:, -1:] + np.reshape(offsets, (-1, 1))).clip(
+        max=count
+    )
+    copies = np.diff(ends, axis=1, prepend=0).astype(int).ravel()
+    return np.repeat(np.tile(np.arange(weights.shape[1]), len(weights)), copies).reshape(-1, count)

@@ -8,7 +8,7 @@ from .. import _limits
 from .._arrays import TINY, Array
 from .._budget import spend
 from .._errors import LimitError
-from .._numerics.rules import covering_rule
+from .._numerics.rules import covering_edges, panel_rule
 from .._optics.symplectic import passive, thermal_frame
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
@@ -155,10 +155,9 @@ def _best_grid(
         reaches = np.sqrt(2 * depth * variances[:, 0])
         widths = 4 / np.sqrt(variances[:, 1] + (turned.means[:, 1] / 3) ** 2 + TINY)
         if np.max(reaches / widths) < _limits.DIMENSION:
-            grid = covering_rule(
-                turned.means[matter, 0], reaches[matter], widths[matter], 5 + level
-            )
-            options.append((turned, *grid, reaches))
+            edges = covering_edges(turned.means[matter, 0], reaches[matter], widths[matter])
+            points, weights = panel_rule(edges[:-1], edges[1:], 5 + level)
+            options.append((turned, points.ravel(), weights.ravel(), reaches))
     if not options:
         raise LimitError(f"The states span too much of phase space for a position grid. {_CURE}")
     return min(options, key=lambda option: len(option[1]))

@@ -29,11 +29,13 @@ from .._states.checks import (
     stacked_moments,
 )
 from .._states.finite import FiniteStates
-from .._states.gathering import gathered
+from .._states.gathering import from_stack, gathered
 from .._states.gaussian import GaussianStates
 from .._states.stack import States
+from .._text.progress import counted
 from .._warnings import warn
 from .prior import Prior
+from .vectorized import VectorizedCall
 
 # A subsystem with this many levels counts as a mode of light, unless the user says otherwise.
 _FEWEST_LEVELS = 5
@@ -53,11 +55,19 @@ class Family(ABC):
     _original: Any = None
     _rounding = 0.0  # of states that came in single precision
 
-    def __init__(self, function: Callable[..., Any], hbar: float) -> None:
+    def __init__(self, function: Callable[..., Any], hbar: float, vectorized: bool) -> None:
         if not callable(function):
             raise InputError(f"A family takes a function of theta, not {type(function).__name__}.")
         self._function = without_bound_arguments(function)
         self.hbar = number(hbar, "hbar", low=1e-300)
+        if not isinstance(vectorized, bool | np.bool_):
+            raise InputError(f"vectorized must be True or False, not {vectorized!r:.60}.")
+        self._vectorized = VectorizedCall() if vectorized else None
+
+    @property
+    def _is_quick(self) -> bool:
+        """Whether many states cost little more than one."""
+        return self._vectorized is not None
 
     @abstractmethod
     def _states(self, values: Values) -> States: ...
@@ -137,12 +147,28 @@ class Family(ABC):
     def _each(self, values: Values) -> Any:
         """The function's result at each point. Parameters are passed by name if the names match."""
         function = partial(self._function, **self._settings) if self._settings else self._function
-        rows = zip(*(column.tolist() for column in values.values()), strict=True)
-        own = self._signature.parameters.values()
-        in_order = [a.name for a in own if a.kind == a.POSITIONAL_OR_KEYWORD][: len(values)]
-        if list(values) != in_order and self._takes_by_name(list(values)):
+        rows: Iterable[Any] = zip(*(column.tolist() for column in values.values()), strict=True)
+        rows = counted(rows)
+        if self._is_called_by_name(list(values)):
             return (function(**dict(zip(values, row, strict=True))) for row in rows)
         return itertools.starmap(function, rows)
+
+    def _all_at_once(self, values: Values, parts: Callable[[Any], Any]) -> list[Array]:
+        """The function's result on arrays. `parts` turns that result into a tuple."""
+        assert self._vectorized
+        count, by_name = len(next(iter(values.values()))), self._is_called_by_name(list(values))
+        settings = {name: np.full(count, value) for name, value in self._settings.items()}
+
+        def call(given: dict[str, Any]) -> Any:
+            first = [] if by_name else [given.pop(name) for name in values]
+            return parts(self._function(*first, **given))
+
+        return self._vectorized(call, {**values, **settings})
+
+    def _is_called_by_name(self, names: list[str]) -> bool:
+        own = self._signature.parameters.values()
+        in_order = [a.name for a in own if a.kind == a.POSITIONAL_OR_KEYWORD][: len(names)]
+        return names != in_order and self._takes_by_name(names)
 
     def _takes_by_name(self, names: Sequence[str]) -> bool:
         given = dict.fromkeys([*names, *self._settings])
@@ -190,6 +216,9 @@ class GaussianFamily(Family):
         moments: A function from the parameters to the means, of shape (2N,), and the covariance, of
             shape (2N, 2N), of N modes. The order is all q, then all p.
         hbar: The vacuum's covariance is ħ/2 times the identity.
+        vectorized: If true, the function gets an array of n values for each argument, which is far
+            faster. Each entry of its result is then n values or a constant. A few points are also
+            tried one at a time, and a disagreement raises `InputError`.
 
     Raises:
         InputError: If `moments` is not a function, or ħ is not positive.
@@ -203,9 +232,17 @@ class GaussianFamily(Family):
     _kind = "Gaussian"
 
     def __init__(
-        self, moments: Callable[..., tuple[ArrayLike, ArrayLike]], *, hbar: float = 2
+        self,
+        moments: Callable[..., tuple[ArrayLike, ArrayLike]],
+        *,
+        hbar: float = 2,
+        vectorized: bool = False,
     ) -> None:
-        super().__init__(moments, hbar)
+        super().__init__(moments, hbar, vectorized)
+
+    @property
+    def _is_quick(self) -> bool:
+        return super()._is_quick or type(self).batch is not GaussianFamily.batch
 
     def __call__(self, *theta: float, **named: float) -> tuple[Array, Array]:
         """One state of the family.
@@ -235,6 +272,18 @@ class GaussianFamily(Family):
             Means of shape (n, 2N), and covariances of shape (n, 2N, 2N) or (1, 2N, 2N).
         """
         count = len(next(iter(values.values())))
+        if self._vectorized:
+            stack = self._all_at_once(values, tuple)
+            checked_shapes([part[0] for part in stack], None)
+            means, cov = np.broadcast_to(stack[0].real, (count, stack[0].shape[1])), stack[1].real
+        else:
+            means, cov = self._one_by_one(values, count)
+        require_finite(means, cov, values)
+        cov, rounding = physical(cov, values, self.hbar)
+        self._rounding = max(self._rounding, rounding, SINGLE * (means.dtype.itemsize < 8))
+        return means.astype(float), cov * (self.hbar / 2)
+
+    def _one_by_one(self, values: Values, count: int) -> tuple[Array, Array]:
         given: list[Any] = []
         with np.errstate(over="ignore", invalid="ignore"):
             try:
@@ -245,11 +294,7 @@ class GaussianFamily(Family):
                     given.append(copied_moments(moments))
             except OverflowError:
                 raise overflow(values, len(given)) from None
-        stack = stacked_moments(given)
-        require_finite(*stack, values)
-        cov, rounding = physical(stack[1], values, self.hbar)
-        self._rounding = max(self._rounding, rounding, SINGLE * (stack[0].dtype.itemsize < 8))
-        return stack[0].astype(float), cov * (self.hbar / 2)
+        return stacked_moments(given)
 
     def _states(self, values: Values) -> GaussianStates:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -276,6 +321,7 @@ class DensityFamily(Family):
             searches optical detectors, and weight at the cutoff gives a warning. By default they
             are, unless all are qubits, and only those with five levels or more can give that
             warning.
+        vectorized: As for `GaussianFamily`. For example, `[[1 - p, 0], [0, p]]` works as written.
 
     Raises:
         InputError: If `states` is not a function, or `dims` is not valid.
@@ -297,8 +343,9 @@ class DensityFamily(Family):
         dims: Sequence[int] | None = None,
         hbar: float = 2,
         bosonic: bool | None = None,
+        vectorized: bool = False,
     ) -> None:
-        super().__init__(states, hbar)
+        super().__init__(states, hbar, vectorized)
         self.dims = None if dims is None else tuple(whole(size, "dims", 1) for size in dims)
         self.bosonic = bosonic
 
@@ -322,7 +369,11 @@ class DensityFamily(Family):
         def dims() -> tuple[int, ...] | None:
             return self.dims or (self._original and self._original.dims)
 
-        states = gathered(self._each(values), values, dims, self._held_as)
+        if self._vectorized:
+            (stack,) = self._all_at_once(values, lambda state: (state,))
+            states = from_stack(stack, values, dims(), self._held_as)
+        else:
+            states = gathered(self._each(values), values, dims, self._held_as)
         self.dims = states.dims
         if len(states) > 1:  # a single state may be diagonal by chance
             self._held_as = states.kind

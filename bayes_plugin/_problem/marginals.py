@@ -23,6 +23,11 @@ class Marginal(ABC):
     support: tuple[float, float]
     distribution: Any = None  # the SciPy object behind it
 
+    @property
+    def walls(self) -> tuple[float, float]:
+        """The ends that the parameter cannot pass, even if it drifts."""
+        return self.support
+
     @abstractmethod
     def rule(self, step: float, reach: tuple[float, float]) -> tuple[Array, Array]:
         """Nodes and weights, about `step` apart in score, between the scores `reach`."""

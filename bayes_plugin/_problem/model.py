@@ -1,6 +1,7 @@
 """A problem in the form that the algorithms use. It makes ensembles, and refines them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -18,7 +19,7 @@ from .losses.circular import TURN
 from .losses.joint import JointLoss, Term
 from .losses.named import NAMED
 from .losses.square import elementwise
-from .marginals import Density, Points
+from .marginals import Continuous, Density, Points
 from .prior import Prior
 from .settle import PRODUCT, QUADRATURE, SAMPLED, Accuracy, Attempt, Settled, settle
 from .solver_error import solver_noise
@@ -104,15 +105,40 @@ class Model:
     @cached_property
     def space(self) -> Space:
         count = len(self.steady.names)
-        own = Space(self.marginals[:count], self.span[:count], self.steady.points)
+        flat = tuple(filter(self._is_flat, range(count)))
+        own = Space(self.marginals[:count], self.span[:count], self.steady.points, flat=flat)
         return priors.source_of(self.steady) or own
 
-    def repeats_after_a_turn(self, column: int) -> bool | None:
-        """Whether adding 2 pi gives the same states. None if they cannot be evaluated there."""
+    def _is_flat(self, column: int) -> bool:
+        """Whether the prior is uniform, and the loss has no pole at its ends."""
+        marginal = self.marginals[column]
+        if not isinstance(marginal, Continuous) or not np.isfinite(marginal.support).all():
+            return False
+        (low, high), shares = marginal.support, np.linspace(0.01, 0.99, 23)
+        terms = (term for term in self.loss.terms if term.column == column)
+        return bool(
+            np.allclose((marginal.from_uniform(shares) - low) / (high - low), shares, 0, 1e-7)
+            and all(term.scoring.is_finite_at(np.array([low, high])) for term in terms)
+        )
+
+    def widened(self, space: Space) -> Space:
+        """The space with three times the reach into the prior's tails, where the family allows."""
+        span, reach = space.span.copy(), 3 * space.reach
+        for column, marginal in enumerate(space.marginals):
+            if isinstance(marginal, Density) and column not in space.flat:
+                for side, sign in enumerate((-1, 1)):
+                    ends = marginal.at_scores(sign * np.linspace(reach, space.reach, 9)[:-1])
+                    further = (x for x in ends if sign * (x - span[column, side]) > 0)
+                    usable = (x for x in further if self._is_defined(column, x))
+                    span[column, side] = next(usable, span[column, side])
+        return replace(space, span=span, reach=reach)
+
+    def repeats_after_a_turn(self, column: int, turn: float = TURN) -> bool | None:
+        """Whether adding a turn gives the same states. None if they cannot be evaluated there."""
         values = self.prior.from_uniform(np.tile(_TURN_TESTS[:, None], len(self.names)))[:, column]
         try:
             here, there = np.split(
-                self.states(self.along(column, np.append(values, values + TURN))).entries(), 2
+                self.states(self.along(column, np.append(values, values + turn))).entries(), 2
             )
         except (BayesError, ValueError, ArithmeticError):
             return None
@@ -256,19 +282,20 @@ class Model:
             ends = np.array([low, high])
             further = marginal.at_scores(np.array([-20.0, 20.0]))
             for side in (0, 1) if len(self.steady.names) == 1 and not column else ():
-                if abs(further[side] - below) < 30 * (above - below):
-                    ends[side] = self._furthest(column, ends[side], further[side])
+                is_light = abs(further[side] - below) < 30 * (above - below)
+                if is_light and self._is_defined(column, further[side]):
+                    ends[side] = further[side]
             span[column] = ends
         return span
 
-    def _furthest(self, column: int, safe: float, bold: float) -> float:
-        point = self.along(column, np.array([bold]))
+    def _is_defined(self, column: int, value: float) -> bool:
+        point = self.along(column, np.array([value]))
         try:
             self.loss.targets(point)
             self.states(point)
         except (BayesError, ValueError, ArithmeticError):
-            return safe
-        return bold
+            return False
+        return True
 
     def _find_reaches(self, log_size: Callable[[Array], Array], diverges: str) -> list[Reach]:
         reaches = []

@@ -3,23 +3,30 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._numerics.panels import indivisible
 from .._numerics.piecewise import Axis, Piecewise, roughness
 from .._numerics.quantiles import Quantiles
 from .._numerics.rules import panel_rule
 from .marginals import Density
 
+_EMPTY = 45.0  # the log density in an empty bin is this far below the top
+_STEEPEST = 3.0  # how far the log density within a bin may rise above that of the whole bin
+
 
 class Tabulated(Density):
-    def __init__(self, table: Piecewise, landmarks: Array | None = None) -> None:
+    def __init__(
+        self, table: Piecewise, landmarks: Array | None = None, prior: Density | None = None
+    ) -> None:
+        """A posterior's table ends where its weight does. Its `prior` knows the true ends."""
         (axis,) = table.axes
         assert isinstance(axis, Axis)
         self.edges = axis.edges
         self._landmarks = self.edges if landmarks is None else landmarks
         self.support = float(self.edges[0]), float(self.edges[-1])
+        self._walls = prior.walls if prior else self.support
         points, widths = panel_rule(self.edges[:-1], self.edges[1:], axis.order)
         logs = table.values.reshape(points.shape)
         if axis.order < 12:  # a log density can be simple where the density is not
@@ -32,6 +39,10 @@ class Tabulated(Density):
         self._ceilings = logs.max(axis=1) - total + smooth * (0.05 * np.ptp(logs, axis=1) + 1)
         self.nodes, self.weights = points, widths * np.exp(logs - total)
         self._masses = self.weights.sum(axis=1)
+
+    @property
+    def walls(self) -> tuple[float, float]:
+        return self._walls
 
     def log_density(self, values: Array) -> Array:
         logs = self.table(values.reshape(-1, 1)).reshape(values.shape)
@@ -64,3 +75,14 @@ class Tabulated(Density):
 
     def at_scores(self, scores: Array) -> Array:
         return self._quantiles.at_scores(scores)
+
+
+def from_masses(edges: Array, masses: Array, prior: Density) -> Tabulated:
+    """A smooth density from the probability in each of some bins."""
+    logs = np.log(masses / np.diff(edges) + TINY)
+    centres, axis = (edges[1:] + edges[:-1]) / 2, Axis(edges, 4)
+    spline = interpolate.Akima1DInterpolator(centres, logs.clip(min=logs.max() - _EMPTY))
+    # A spline may overshoot in a wide, empty bin beside narrow ones.
+    ceilings = np.repeat(logs.clip(min=logs.max() - _EMPTY) + _STEEPEST, axis.order)
+    values = np.minimum(spline(axis.points, extrapolate=True), ceilings)
+    return Tabulated(Piecewise((axis,), values[:, None]), prior=prior)

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import TINY, Array, finite, number
+from .. import _limits
+from .._arrays import TINY, Array, finite, number, whole
 from .._errors import InputError
 from .._inference.inference import Inference
 from .._plots.posterior import plot_posterior
-from .._problem.prior import Prior
+from .._problem.losses.circular import TURN
+from .._problem.prior import Prior, Seed
 from .._text.summary import summary
 
 if TYPE_CHECKING:
@@ -43,7 +45,7 @@ class Posterior:
 
         Args:
             level: The probability that the interval holds, between 0 and 1.
-            parameter: The name of the parameter, if several are estimated.
+            parameter: The name of any unknown. By default, the first that is estimated.
 
         Returns:
             Its lower and upper ends.
@@ -60,7 +62,7 @@ class Posterior:
 
         Args:
             values: Values of the parameter.
-            parameter: The name of the parameter, if several are estimated.
+            parameter: The name of any unknown. By default, the first that is estimated.
 
         Returns:
             An array of the same shape as `values`.
@@ -75,14 +77,40 @@ class Posterior:
 
         Args:
             ax: Where to draw. By default, in a new figure.
-            parameter: The name of the parameter, if several are estimated.
+            parameter: The name of any unknown. By default, the first that is estimated.
 
         Returns:
             The axes.
         """
         name, inference = self._name(parameter), self._inference
-        estimate, interval = inference.estimates[name], inference.interval(name, 0.95)
-        return plot_posterior(inference.marginals[name], name, estimate, interval, self.shots, ax)
+        estimate, interval = inference.centre(name), inference.interval(name, 0.95)
+        return plot_posterior(inference.marginal(name), name, estimate, interval, self.shots, ax)
+
+    def sample(self, size: int, *, seed: Seed = None) -> dict[str, Array]:
+        """Draw values of all the unknowns, for a corner plot or for any function of them.
+
+        Args:
+            size: How many.
+            seed: Of the random numbers. The same seed gives the same result.
+
+        Returns:
+            For each unknown, `size` equally weighted draws. With three unknowns or more they come
+            from some 10,000 effective points, so a value can repeat.
+
+        Raises:
+            LimitError: If `size` is too large.
+        """
+        _limits.require(
+            whole(size, "size", 1), _limits.DRAWS, "draws", "Draw them in several calls."
+        )
+        inference = self._inference
+        points = inference.density.sample(int(size), np.random.default_rng(seed))
+        draws = dict(zip(inference.model.steady.names, points.T.copy(), strict=True))
+        for term in (term for term in inference.past.loss.terms if term.scoring.period):
+            draws[term.name] -= TURN * np.round(
+                (draws[term.name] - inference.centre(term.name)) / TURN
+            )
+        return draws
 
     @property
     def peaks(self) -> tuple[float, ...]:
@@ -90,7 +118,7 @@ class Posterior:
 
         Two peaks count as separate if the density between them falls to half their height.
         """
-        return self._inference.peaks
+        return self._inference.peaks[self._name(None)]
 
     @property
     def fits(self) -> bool:
@@ -108,7 +136,7 @@ class Posterior:
 
         For homodyne and heterodyne it is a log density, in the units of the samples.
         """
-        return float(self._inference.past.log_evidence + self._inference.density.log_evidence)
+        return float(self._inference.log_evidence)
 
     @property
     def as_prior(self) -> Prior:
@@ -116,10 +144,10 @@ class Posterior:
         return self._inference.as_prior
 
     def _name(self, parameter: str | None) -> str:
-        names = self._inference.model.loss.names
-        if parameter is not None and parameter not in names:
-            raise InputError(f"The estimated parameters are {', '.join(names)}.")
-        return parameter or names[0]
+        model = self._inference.model
+        if parameter is not None and parameter not in model.steady.names:
+            raise InputError(f"The unknown parameters are {', '.join(model.steady.names)}.")
+        return parameter or model.loss.names[0]
 
     def __repr__(self) -> str:
         return "\n  warning: ".join([self.summary(), *self._inference.notes(about_peaks=True)])

@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._files import PathLike
 from .._inference import forecast
 from .._inference.estimators import PolynomialEstimator
-from .._inference.inference import Inference
+from .._inference.inference import infer
 from .._inference.laboratory import read_batch, warn_of_calibration
 from .._inference.likelihood import Record, shot_of
 from .._inference.plan import EstimatorName, Plan, needs_text
@@ -320,10 +320,10 @@ def posterior_of(
         repeats=repeats,
         vacuum=vacuum,
     )
-    inference = Inference(model, [Record(shot_of(model, reading.batch.apparatus), reading.batch)])
-    inference.row_names = row_names
+    record = Record(shot_of(model, reading.batch.apparatus), reading.batch)
+    inference = infer(model, [record], row_names=row_names)
     inference.warn(about_peaks=True)
-    warn_of_calibration(inference, reading)
+    warn_of_calibration(inference, reading.vacuum_shots)
     return Posterior(inference)
 
 

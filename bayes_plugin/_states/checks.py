@@ -24,7 +24,8 @@ _TENSOR = " The ket() of two modes needs dims."
 
 
 def where(values: Values, index: Any) -> str:
-    return ", ".join(f"{name} = {column[index]:.6g}" for name, column in values.items())
+    shown = {name: column[index] for name, column in values.items()}
+    return ", ".join(f"{k} = {x if isinstance(x, str) else f'{x:.6g}'}" for k, x in shown.items())
 
 
 def checked_shapes(moments: Any, expected: tuple[int, ...] | None) -> tuple[Array, Array]:
@@ -85,6 +86,10 @@ def require_finite(means: Array, cov: Array, values: Values) -> None:
 
 def _first_not_positive(matrices: Array, slack: Array | float) -> int | None:
     """Test by Cholesky's method, which is cheap. Use eigenvalues only to find which one failed."""
+    if matrices.shape[1] == 2:  # a qubit, or one mode: LAPACK's call would cost far more
+        (a, b), (_, d) = matrices.transpose(1, 2, 0)
+        lowest = (a.real + d.real) / 2 - np.hypot((a.real - d.real) / 2, np.abs(b)) + slack
+        return None if lowest.min() > 0 else int(lowest.argmin())
     lifted = matrices + np.eye(matrices.shape[1]) * np.reshape(slack, (-1, 1, 1))
     try:
         np.linalg.cholesky(lifted)
@@ -150,7 +155,10 @@ def mend_kets(stack: Array, values: Values) -> Array:
 
 
 def mend_chances(stack: Array, values: Values) -> Array:
-    noise = _unnormalised(stack.sum(axis=1), values, _TENSOR)
+    totals = stack.sum(axis=1)
+    if stack.min() >= 0 and totals.min() > 1 - _ROUNDING and totals.max() < 1 + _ROUNDING:
+        return np.zeros(len(stack))
+    noise = _unnormalised(totals, values, _TENSOR)
     if stack.min() < 0:
         noise += _negative(stack, values, 0)
         stack.clip(min=0, out=stack)

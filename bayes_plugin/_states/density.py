@@ -12,7 +12,7 @@ from .. import _limits
 from .._arrays import Array
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction
-from .finite import FiniteStates, upper_entries
+from .finite import FiniteStates, hermitian, upper_entries
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,10 @@ class DensityStates(FiniteStates):
 
     def own_entries(self) -> Array:
         return upper_entries(self.matrices)
+
+    def from_table(self, entries: Array) -> "DensityStates":
+        real, imaginary = np.split(entries, 2, axis=1)
+        return DensityStates(hermitian(real + 1j * imaginary, self.size), self.dims)
 
     def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
         # A real view halves the work, since the weights are real.

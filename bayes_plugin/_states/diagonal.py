@@ -39,6 +39,12 @@ class DiagonalStates(FiniteStates):
     def own_entries(self) -> Array:
         return self.chances
 
+    def table_entries(self) -> Array:
+        return self.chances
+
+    def from_table(self, entries: Array) -> "DiagonalStates":
+        return DiagonalStates(entries, self.dims)
+
     def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
         self.require_matrices(len(weights))
         return np.asarray((weights @ self.chances)[:, :, None] * np.eye(self.size, dtype=complex))
@@ -63,7 +69,7 @@ class DiagonalStates(FiniteStates):
         return np.asarray(self.chances @ np.abs(vectors) ** 2)
 
     def expectations(self, operators: Array) -> Array:
-        return np.asarray(self.chances @ np.einsum("kii->ik", operators).real)
+        return np.asarray(np.einsum("kii->ki", operators).real.copy() @ self.chances.T).T
 
     def fidelities(self, others: FiniteStates) -> Array:
         if not isinstance(others, DiagonalStates):

@@ -49,13 +49,35 @@ def gathered(
                 stack[j] = _as_matrix(str(kind), earlier[j])
             kind = wanted
         stack[k] = array if own == kind else _as_matrix(own, array)
-    broken = ~np.isfinite(stack.reshape(count, -1).sum(axis=1))
-    if broken.any():
+    return _mended(str(kind), stack, values, dims() or stack.shape[1:2])
+
+
+def from_stack(stack: Array, values: Values, dims: Dims, kind: str | None) -> FiniteStates:
+    """The same for states that are already in one array, with a row for each or one for all."""
+    count = len(next(iter(values.values())))
+    order = as_ket_or_matrix(np.arange(stack[0].size).reshape(stack.shape[1:]), dims)
+    if order.shape != stack.shape[1:]:
+        stack = stack.reshape(len(stack), -1)[:, order]
+    if len(order) != math.prod(dims or order.shape[:1]):
+        raise InputError(f"The states have size {len(order)}, but dims are {dims}.")
+    stack, sizes = np.broadcast_to(stack, (count, *order.shape)), dims or order.shape[:1]
+    if order.ndim == 2 and kind != "density":
+        diagonals = np.einsum("nii->ni", stack)
+        is_real = stack.dtype.kind == "f" or np.abs(diagonals.imag).max() < EPSILON
+        others = np.argwhere(~np.eye(len(order), dtype=bool))
+        if is_real and not any(stack[:, i, j].any() for i, j in others):
+            return _mended("diagonal", np.array(diagonals.real, float, order="F"), values, sizes)
+    stack = np.array(stack, complex, order="C")
+    return _mended("kets" if order.ndim == 1 else "density", stack, values, sizes)
+
+
+def _mended(kind: str, stack: Array, values: Values, sizes: tuple[int, ...]) -> FiniteStates:
+    if not np.isfinite(stack.sum()):
+        broken = ~np.isfinite(stack.reshape(len(stack), -1).sum(axis=1))
         raise InputError(
             f"The state at {where(values, broken.argmax())} must be finite, without NaN or "
             "infinity."
         )
-    sizes = dims() or stack.shape[1:2]
     if kind == "kets":
         return KetStates(stack, sizes, mend_kets(stack, values))
     if kind == "diagonal":

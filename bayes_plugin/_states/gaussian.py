@@ -14,6 +14,7 @@ from .._optics.moments import gaussian_moments
 from .._optics.symbols import Monomial
 from .._optics.symplectic import Frame, omega, quadratures
 from .density import DensityStates
+from .finite import hermitian
 from .information import derivatives, of_moments
 from .products import GramSystem, by_wick
 from .stack import Born, States
@@ -51,6 +52,10 @@ class GaussianStates(States):
     def entries(self) -> Array:
         return np.hstack([self.means, self.cov[:, *np.triu_indices(2 * self.modes)]])
 
+    def from_table(self, entries: Array) -> "GaussianStates":
+        size = 2 * self.modes
+        return GaussianStates(entries[:, :size], hermitian(entries[:, size:], size))
+
     def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
         return fock_mixtures(self.means, self.cov, weights, dims)
 
@@ -87,6 +92,8 @@ class GaussianStates(States):
         return GaussianStates(self.means - frame.centre, self.cov).transformed(frame.matrix)
 
     def reduced(self, modes: Sequence[int] | Array) -> "GaussianStates":
+        if list(modes) == list(range(self.modes)):
+            return self
         kept = quadratures(modes, self.modes)
         return GaussianStates(self.means[..., kept], self.cov[..., kept[:, None], kept])
 
@@ -160,6 +167,10 @@ class GaussianStates(States):
             rounding = 1e-14 * np.abs(total).max(axis=(1, 2))[:, None] ** 2
             logs += np.arccosh(np.where(spectrum > 1 + rounding, spectrum, 1)).sum(axis=1) / 2
         return np.asarray(np.exp(logs))
+
+    def are_coherent(self) -> bool:
+        cov = self.cov[:1] if self.cov.strides[0] == 0 else self.cov
+        return bool(np.abs(cov - np.eye(2 * self.modes)).max() < 1e-11)
 
     def are_pure(self) -> bool:
         form = omega(self.modes)

@@ -12,6 +12,7 @@ from .._arrays import Array, blocks, transposed
 from .._optics.fock_gates import through_gates
 from .._optics.gates import Instruction
 from .._optics.symplectic import matrix_function
+from .density import DensityStates
 from .finite import SMALL, FiniteStates, Spanned
 
 _DEPENDENT = 1e-14  # overlap eigenvalues below this share of the largest are rounding error
@@ -49,6 +50,14 @@ class KetStates(FiniteStates):
         scattered = np.exp(1j * np.arange(self.size) ** 2.0)
         images = self.kets * (self.kets @ scattered).conj()[:, None]
         return np.hstack([images.real, images.imag])
+
+    def from_table(self, entries: Array) -> FiniteStates:
+        if self.size <= SMALL:
+            return DensityStates(self.reduced_matrices(range(self.modes)), self.dims).from_table(
+                entries
+            )
+        real, imaginary = np.split(entries / np.linalg.norm(entries, axis=1, keepdims=True), 2, 1)
+        return KetStates(real + 1j * imaginary, self.dims)
 
     def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
         self.require_matrices(len(weights))
@@ -98,6 +107,9 @@ class KetStates(FiniteStates):
         return np.asarray(np.abs(self.kets @ vectors.conj()) ** 2)
 
     def expectations(self, operators: Array) -> Array:
+        diagonals = np.einsum("kii->ik", operators)
+        if np.count_nonzero(diagonals) == np.count_nonzero(operators):
+            return np.asarray(self.populations.reshape(len(self), -1) @ diagonals.real)
         bras = self.kets.conj()
         return np.column_stack(
             [((bras @ operator) * self.kets).sum(axis=1).real for operator in operators]

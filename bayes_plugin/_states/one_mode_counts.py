@@ -8,6 +8,7 @@ accurate where thewalrus's `probabilities` does not.
 import math
 
 import numpy as np
+from scipy import special
 
 from .._arrays import TINY, Array
 from .._numerics.compiled import compiled_exactly
@@ -63,8 +64,14 @@ def count_table(states: GaussianStates, top: int, dark_counts: float = 0.0) -> A
     return table
 
 
+def log_poisson(counts: Array, means: Array) -> Array:
+    return np.asarray(counts * np.log(means + TINY) - means - special.gammaln(counts + 1))
+
+
 def log_count_probabilities(states: GaussianStates, counts: Array, dark_counts: float) -> Array:
     """log P(counts) for ascending, distinct counts, accurate far into the tails."""
+    if states.are_coherent():
+        return log_poisson(counts, (states.means**2).sum(axis=1, keepdims=True) / 4 + dark_counts)
     t, c, log_vacuum = _principal_axes(states)
     logs = np.repeat(log_vacuum[:, None] - dark_counts, len(counts) + 1, axis=1)
     values = np.empty((len(t), len(counts)))

@@ -91,6 +91,14 @@ class States(ABC):
         moments_of = partial(self.weyl_moments, frame, weights=weights)
         return by_moyal(moments_of, monomials, len(frame.matrix))
 
+    def table_entries(self) -> Array:
+        """Rows of numbers that can be interpolated, and that `from_table` turns into states."""
+        return self.entries()
+
+    @abstractmethod
+    def from_table(self, entries: Array) -> "States":
+        """Other states of the same size as these."""
+
     def displacements(self) -> Array | None:
         """The means, if the states are known to be displaced copies of one Gaussian state."""
         return None

@@ -15,7 +15,7 @@ from .._files import PathLike
 Document: TypeAlias = dict[str, Any]
 
 # The newest version of each kind. A file is written in the lowest version that can hold it.
-VERSIONS = {"strategy": 3, "adaptive run": 3, "sweep": 2, "experiment run": 3}
+VERSIONS = {"strategy": 3, "adaptive run": 3, "sweep": 2, "experiment run": 4}
 
 
 _NEW_KEYS = {"policy", "stages", "elements", "levels"}

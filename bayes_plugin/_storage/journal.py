@@ -102,6 +102,15 @@ class Journal:
                 vars(holder).update(before)
                 raise
 
+    def raise_version(self, version: int) -> None:
+        """Call this before adding an entry that an older reader would misread."""
+        first = verified(json.loads(self._first)) if self._mark[0] else {"version": version}
+        if first["version"] < version:
+            with self._locked("rb+") as stream:
+                if _mark_of(stream) == self._mark:  # if not, the next entry is refused anyway
+                    stream.seek(len(self._first))
+                    self._replace(stream, _line(first | {"version": version}) + stream.read())
+
     def _parsed(self, data: bytes) -> tuple[list[Document], list[bytes], str]:
         """The entries, their lines, and a last line that was cut short."""
         text = decoded(data)

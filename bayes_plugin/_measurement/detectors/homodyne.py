@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, number
 from ..._optics.gates import Instruction
+from ..angle_column import AngleColumn
 from ..samples import reject
 from .detector import FARTHEST, Dyne
 
@@ -21,7 +22,8 @@ class HomodyneDetector(Dyne):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "angle", number(self.angle, "The angle"))
+        if not isinstance(self.angle, AngleColumn):  # type: ignore[unreachable, unused-ignore]
+            object.__setattr__(self, "angle", number(self.angle, "The angle"))
 
     @property
     def rows(self) -> Array:

@@ -8,7 +8,14 @@ from scipy import special
 
 from ... import _limits
 from ..._arrays import TINY, Array, apply, blocks
-from ..._numerics.rules import all_combinations, covering_rule, pick, product_rule, sobol
+from ..._numerics.rules import (
+    all_combinations,
+    covering_edges,
+    panel_rule,
+    pick,
+    product_rule,
+    sobol,
+)
 from ..._numerics.ties import first_largest
 from ..._optics.symplectic import matrix_function
 from ..._states.gaussian import GaussianStates
@@ -136,7 +143,9 @@ def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Arra
         narrowest = 1 / np.sqrt((parts.whitener[matter, :, axis] ** 2).sum(axis=1))
         order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
         reaches = spread * np.sqrt(2 * depth[matter])
-        rules.append(covering_rule(parts.means[matter, axis], reaches, span * narrowest, order))
+        edges = covering_edges(parts.means[matter, axis], reaches, span * narrowest)
+        points, widths = panel_rule(edges[:-1], edges[1:], order)
+        rules.append((points.ravel(), widths.ravel()))
     size = math.prod(len(points) for points, _ in rules)
     _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
     return rules

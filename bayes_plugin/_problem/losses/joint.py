@@ -52,6 +52,16 @@ class JointLoss:
             [t.weight**0.5 * t.scoring.nearest(means[t.rows] / t.weight**0.5) for t in self.terms]
         )
 
+    def posterior_losses(self, weights: Array, targets: Array) -> tuple[Array, Array]:
+        """The best targets (runs, targets), and each point's squared distance from them.
+
+        `weights` has the shape (runs, points), and `targets` (runs or 1, points, targets).
+        """
+        means = weights @ targets[0] if len(targets) == 1 else (weights[:, None] @ targets)[:, 0]
+        best = self.nearest(means.T)
+        pairs = zip(np.moveaxis(targets, 2, 0), best, strict=True)
+        return best.T, np.asarray(sum((column - mean[:, None]) ** 2 for column, mean in pairs))
+
     def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
         """The sum of each parameter's own optimum."""
         gain, rounding, operators = 0.0, 0.0, []

@@ -82,6 +82,13 @@ class Scoring(ABC):
         `centre`.
         """
 
+    def is_finite_at(self, theta: Array) -> bool:
+        try:
+            self.targets(theta)
+        except InputError:
+            return False
+        return True
+
     @abstractmethod
     def check(self, theta: Array) -> None:
         """Refuse a loss that is not valid at these likely values."""

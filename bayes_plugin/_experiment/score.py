@@ -1,0 +1,162 @@
+"""The share of the loss that would remain after some shots at each of some settings.
+
+For one click it is a sum over the outcomes. For an analog outcome or a batch it is the projection
+of Gandar and Rubio: the best estimate that is linear in some statistics gains b^T G^-1 b, Eq. (24).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import TINY, Array, transposed
+from .._inference.drawing import cell_probabilities, circuit_of, listed_cells
+from .._inference.likelihood import Shot
+from .._optics.moments import distinct_rows
+from .._states.stack import States
+from .bench import Bench
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_outcomes: int = 32  # more are not summed over, but projected on a few statistics
+    statistics: int = 6  # this many
+    squared_readings: int = 3  # with more readings than this, their products are left out
+
+
+_TUNING = _Tuning()
+
+
+class Table(NamedTuple):
+    """`values` (rows, columns, points) for some `rows` of a list of settings.
+
+    With a `size`, the columns are the means of so many statistics, and then of their products.
+    Without, they are the outcomes' probabilities.
+    """
+
+    rows: Array
+    values: Array
+    size: int
+
+
+def tabulated(
+    bench: Bench, points: Array, owners: Array, settings: Array, shots: int
+) -> list[Table]:
+    """Each setting is taken at the points (owners, n, parameters) of its owner."""
+    cases, which = distinct_rows(np.column_stack([owners, settings[:, bench.of_family]]) + 0.0)
+    groups, count = bench.groups(settings, for_drawing=True), points.shape[1]
+    states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
+    alike: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+    for shot, rows, turns in groups:
+        if cells := listed_cells(shot):
+            values, size = _of_outcomes(
+                cell_probabilities(shot, cells, states, count, which[rows]), shots
+            )
+        else:
+            values, size = _of_readings(shot, states, count, which[rows], turns, shots)
+        alike.setdefault((size, values.shape[1]), []).append((rows, values))
+    return [
+        Table(*(x[0] if len(x) == 1 else np.concatenate(x) for x in zip(*parts, strict=True)), size)
+        for (size, _), parts in alike.items()
+    ]
+
+
+def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
+    count = probabilities.shape[1]
+    if shots == 1 and count <= _TUNING.most_outcomes:
+        return probabilities, 0
+    scores = np.eye(count - 1, count)[None]
+    if count - 1 > _TUNING.statistics:  # the combinations of outcomes that vary most between points
+        some = probabilities[..., :: 1 + probabilities.shape[2] // 48]
+        roots = np.sqrt(some.mean(axis=2, keepdims=True) + 1e-9)
+        axes = np.linalg.svd(some / roots - roots, full_matrices=False)[0]
+        scores = transposed(axes[..., : _TUNING.statistics] / roots)
+    first, second = np.triu_indices(scores.shape[1])
+    return _columns(
+        scores @ probabilities, (scores[:, first] * scores[:, second]) @ probabilities, shots
+    )
+
+
+def _of_readings(
+    shot: Shot, states: States, count: int, cases: Array, turns: Array | None, shots: int
+) -> tuple[Array, int]:
+    """The statistics are the readings and their products, whose moments are those of a normal one."""
+    weights = shot.noise.weights
+    means, cov = circuit_of(shot).reading_moments(states, count * len(weights), cases, turns)
+    means -= means.mean(axis=2, keepdims=True)
+    width = len(means)
+    m = [1.0, *means]  # with a constant reading in front, every statistic is a product of two
+    s = [
+        m,
+        *(
+            [x, *(x * y + v for y, v in zip(means, row, strict=True))]
+            for x, row in zip(means, cov, strict=True)
+        ),
+    ]
+    pairs = list(zip(*np.triu_indices(width + 1), strict=True))[1:]
+    pairs = pairs if width <= _TUNING.squared_readings else pairs[:width]
+    products = [
+        s[i][j] * s[k][n] + s[i][k] * s[j][n] + s[i][n] * s[j][k] - 2 * m[i] * m[j] * m[k] * m[n]
+        for a, (i, j) in enumerate(pairs)
+        for k, n in pairs[a:]
+    ]
+    stacks = [np.stack(x, axis=1) for x in ([s[i][j] for i, j in pairs], products)]
+    if len(weights) > 1:
+        stacks = [x.reshape(*x.shape[:2], count, -1) @ weights for x in stacks]
+    return _columns(stacks[0], stacks[1], shots)
+
+
+def _columns(means: Array, products: Array, shots: int) -> tuple[Array, int]:
+    """Averaging over the shots divides the statistics' own covariance by their number."""
+    if shots > 1:
+        first, second = np.triu_indices(means.shape[1])
+        products = (1 - 1 / shots) * means[:, first] * means[:, second] + products / shots
+    return np.concatenate([means, products], axis=1), means.shape[1]
+
+
+def moment_weights(weights: Array, targets: Array) -> Array:
+    """Of shape (runs, 2 + targets, points): the weights times 1, the squared offset and the offsets.
+
+    The offsets are those of the targets (runs or 1, points, targets), in units of their spread.
+    """
+    offsets = transposed(targets) - transposed(weights[:, None] @ targets)
+    squares = np.einsum("rtn,rtn->rn", offsets, offsets) * weights
+    spread = squares.sum(axis=1, keepdims=True) + TINY
+    first = offsets * (weights / np.sqrt(spread))[:, None]
+    return np.concatenate([weights[:, None], (squares / spread)[:, None], first], axis=1)
+
+
+def remaining(sums: Array, size: int, power: float) -> Array:
+    """From a table's columns summed with `moment_weights`, of shape (2 + targets, ..., columns).
+
+    Over the outcomes of one click, it is the loss to this `power` that is averaged.
+    """
+    totals, seconds, firsts = sums[0], sums[1], sums[2:]
+    if not size:
+        spreads = np.abs(totals * seconds - (firsts * firsts).sum(axis=0))
+        parts = (
+            np.sqrt(spreads) if power == 0.5 else totals * (spreads / (totals**2 + TINY)) ** power
+        )
+        return np.asarray((parts @ np.ones(parts.shape[-1])) ** (1 / power))
+    gram, upper = np.empty((*totals.shape[:-1], size, size)), np.triu_indices(size)
+    gram[..., upper[0], upper[1]] = gram[..., upper[1], upper[0]] = totals[..., size:]
+    ridge = 1e-13 * np.einsum("...ii->...i", gram) + TINY**0.5
+    gram += ridge[..., None] * np.eye(size) - totals[..., :size, None] * totals[..., None, :size]
+    b = np.moveaxis(firsts[..., :size], 0, -1)
+    return np.asarray((1 - (b * np.linalg.solve(gram, b)).sum(axis=(-2, -1))).clip(1e-15, 1))
+
+
+def after_drift(shares: Array, before: Array, now: Array, shots: int) -> Array:
+    """The share of the loss `before` the last step that remains after a batch, by Kalman's filter.
+
+    `shares` of the loss `now` would remain if the parameter stood still during the batch.
+    """
+    steps = min(shots, 16)
+    information, growth = (
+        (1 / (shares + TINY) - 1).clip(0, 1e30) / steps,
+        np.maximum(1 - before / (now + TINY), 0),
+    )
+    losses = 1 / (1 + information)
+    for _ in range(steps - 1):
+        losses = 1 / (1 / (losses + growth[:, None] * (shots - 1) / (steps - 1)) + information)
+    return np.asarray(losses * (now / (before + TINY))[:, None])

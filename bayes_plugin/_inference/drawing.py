@@ -1,0 +1,152 @@
+"""Draw the outcomes of many shots, each at its own parameter values and setting."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .. import _limits
+from .._arrays import Array, apply, transposed
+from .._measurement.circuit import Circuit
+from .._measurement.discrete import Discrete
+from .._numerics.rules import pick, sobol
+from .._states.stack import States
+from .cells import Cells, cells_for
+from .likelihood import Shot, blocks_of
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_cells: int = 1000  # brighter counts are described by their mean and variance instead
+    missing: float = 1e-3  # the cells may miss this much probability, or a run gets its own
+    readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
+
+
+_TUNING = _Tuning()
+_known_cells: WeakKeyDictionary[Shot, Cells | None] = WeakKeyDictionary()
+
+
+class Drawn(NamedTuple):
+    """Each row of `outcomes` belongs to one of the cases that were asked for."""
+
+    cases: Array
+    outcomes: Array
+    counts: Array
+
+
+def circuit_of(shot: Shot) -> Circuit:
+    circuit = getattr(shot.apparatus, "fixed", shot.apparatus)
+    assert isinstance(circuit, Circuit)
+    return circuit
+
+
+def listed_cells(shot: Shot) -> Cells | None:
+    """The outcomes over the whole prior, or None if they are normal or too many."""
+    if shot not in _known_cells:
+        space = shot.model.space
+        points = space.at(1.5 * space.coordinates(sobol(len(space.marginals), 5, seed=0)))
+        weights, is_few = np.full(len(points), 1 / len(points)), not shot.has_normal_readings
+        if is_few and shot.model.is_gaussian and isinstance(shot.apparatus, Circuit):
+            states = shot.mixture(points, weights)[0]
+            means, cov = shot.apparatus.reading_moments(states, len(states), np.zeros(1, int))
+            highest = (means + 6 * np.sqrt(np.einsum("aarn->arn", cov))).max(axis=(1, 2))
+            tops = [
+                getattr(d, "top", 0) + 2 for d in shot.apparatus.detectors for _ in range(d.width)
+            ]
+            sizes = np.where(shot.apparatus.analog, 30, np.minimum(tops, highest + 1))
+            is_few = sizes.prod() <= _TUNING.most_cells
+        _known_cells[shot] = cells_for(shot, points, weights) if is_few else None
+    return _known_cells[shot]
+
+
+def cell_probabilities(shot: Shot, cells: Cells, states: States, count: int, cases: Array) -> Array:
+    """Of shape (cases, cells, count), for blocks of states as in `Shot.log_rows`."""
+    size, weights = len(cells.outcomes), shot.noise.weights
+    if len(states) > len(cases) * count * len(weights):
+        states, cases = blocks_of(states, count * len(weights), cases)
+    if isinstance(shot.apparatus, Discrete):
+        table = shot.apparatus.probabilities(states, cells.outcomes[:, 0].astype(int))
+        table = table.reshape(size, -1, count, len(weights))
+        return (
+            (table[..., 0] if len(weights) == 1 else table @ weights)
+            .swapaxes(0, 1)[cases]
+            .clip(min=0)
+        )
+    logs = shot.log_rows(
+        states, count, cases.repeat(size), np.tile(cells.outcomes, (len(cases), 1))
+    )
+    return np.asarray(np.exp(logs.reshape(len(cases), size, count) + cells.log_volumes[:, None]))
+
+
+def draw(
+    shot: Shot,
+    truths: Array,
+    settings: Array,
+    turns: Array | None,
+    shots: Array,
+    rng: np.random.Generator,
+    may_summarise: bool = False,
+) -> Drawn:
+    """So many `shots` for each case. A summary has the likelihood of the shots, if that is normal."""
+    cases, weights = np.arange(len(truths)), shot.noise.weights
+    states = shot.states(truths[:, None], cases, settings)
+    if cells := listed_cells(shot):
+        probabilities = cell_probabilities(shot, cells, states, 1, cases)[..., 0]
+        if cells.sampled or np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
+            return _tallied(cells.outcomes[None], probabilities, shots, rng)
+    elif shot.has_normal_readings or circuit_of(shot).has_poisson_counts(states):
+        means, cov = circuit_of(shot).reading_moments(states, len(weights), cases, turns)
+        means, roots = (
+            np.moveaxis(means, 0, 2),
+            np.linalg.cholesky(np.moveaxis(cov, (0, 1), (2, 3))),
+        )
+        if may_summarise and shot.is_normal and shots.min() > 2 * means.shape[2]:
+            return _normal_summary(means[:, 0], roots[:, 0], shots, rng)
+        if shot.has_normal_readings and means.shape[2] == 1 and shots.max() > _TUNING.readings:
+            return _on_even_grids(means[..., 0], roots[..., 0, 0], weights, shots, rng)
+        _limits.require(shots.sum(), _limits.DRAWS, "shots at once", "Ask for fewer shots.")
+        rows = cases.repeat(shots)
+        nodes = pick(weights, rng.random(len(rows)))
+        if shot.has_normal_readings:
+            noise = apply(roots[rows, nodes], rng.normal(size=(len(rows), means.shape[2])))
+            return Drawn(rows, means[rows, nodes] + noise, np.ones(len(rows)))
+        return Drawn(rows, rng.poisson(means[rows, nodes].clip(min=0)) + 0.0, np.ones(len(rows)))
+    found = []
+    for case in cases:
+        one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
+        cells = cells_for(one, truth, np.ones(1))
+        probabilities = np.exp(cells.log_probabilities(one, truth))
+        drawn = _tallied(cells.outcomes[None], probabilities, shots[case, None], rng)
+        found.append(drawn._replace(cases=drawn.cases + case))
+    return Drawn(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _tallied(
+    outcomes: Array, probabilities: Array, shots: Array, rng: np.random.Generator
+) -> Drawn:
+    """`outcomes` has the shape (cases or 1, cells, readings)."""
+    tallies = rng.multinomial(shots, probabilities / probabilities.sum(axis=1, keepdims=True))
+    cases, cells = np.nonzero(tallies)
+    return Drawn(cases, outcomes[cases % len(outcomes), cells], tallies[cases, cells] + 0.0)
+
+
+def _on_even_grids(
+    means: Array, sds: Array, weights: Array, shots: Array, rng: np.random.Generator
+) -> Drawn:
+    """The trapezoid rule is so accurate that no model can tell these tallies from real shots."""
+    ends = (means - 7 * sds).min(axis=1), (means + 7 * sds).max(axis=1)
+    grids = np.linspace(*ends, _TUNING.readings, axis=1)[..., None]
+    densities = np.exp(-(((grids - means[:, None]) / sds[:, None]) ** 2) / 2) / sds[:, None]
+    return _tallied(grids, densities @ weights, shots, rng)
+
+
+def _normal_summary(means: Array, roots: Array, shots: Array, rng: np.random.Generator) -> Drawn:
+    """A few weighted points with the mean and scatter of the shots, by Bartlett's decomposition."""
+    count, width = means.shape
+    triangles, diagonal = np.tril(rng.normal(size=(count, width, width)), -1), np.arange(width)
+    triangles[:, diagonal, diagonal] = np.sqrt(rng.chisquare(shots[:, None] - 1 - diagonal))
+    centres = means + apply(roots, rng.normal(size=means.shape)) / np.sqrt(shots)[:, None]
+    arms = transposed(roots @ triangles) * np.sqrt(width / shots)[:, None, None]
+    points = (centres[:, None] + np.hstack([arms, -arms])).reshape(-1, width)
+    return Drawn(np.arange(count).repeat(2 * width), points, shots.repeat(2 * width) / (2 * width))

@@ -1,0 +1,107 @@
+"""Find the peaks of a stored record's posterior, by giving its rows to particles from coarse to fine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .._optics.moments import distinct_rows
+from .._problem.model import Model
+from .._problem.space import Space
+from .._text.progress import progress
+from .likelihood import Likelihood, Record
+from .particles import MovingParticles, factor_of
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # At first a row may change the log likelihood by only about this much across the prior. A few
+    # sharp rows would confine the particles to thin sheets, along which they cannot move.
+    first_strength: float = 3.0
+    first_settings: int = 64  # after these, each part has as many settings as all those before it
+
+
+_TUNING = _Tuning()
+
+
+class Fringes:
+    """`rates` has, for each row of each record, the fringes in one unit of each coordinate."""
+
+    def __init__(self, space: Space, records: Sequence[Record]) -> None:
+        self._records, self._bulk = records, 2 * np.minimum(space.ends, 2)
+        self.rates = [np.zeros(0)] * len(records)
+        for source in dict.fromkeys(shot.source for shot, _ in records):
+            members = [k for k, (shot, _) in enumerate(records) if shot.source is source]
+            settings = [records[k].family_settings for k in members]
+            distinct, which = distinct_rows(np.vstack(settings))
+            rates = source.fringe_rates(space, distinct)[which]
+            for k, part in zip(
+                members, np.split(rates, np.cumsum(list(map(len, settings)))), strict=False
+            ):
+                self.rates[k] = part
+        self.finest = np.vstack([0 * self._bulk, *self.rates]).max(axis=0)
+
+    @property
+    def in_the_prior(self) -> float:
+        """The most fringes along one parameter, in the bulk of its prior."""
+        return float((self.finest * self._bulk).max())
+
+    @property
+    def first_cells(self) -> float:
+        """Into how many pieces the coarsest row cuts the prior."""
+        return min(
+            (float((x * self._bulk).clip(min=1).prod(axis=1).min()) for x in self.rates), default=1
+        )
+
+    def coarse_to_fine(self) -> list[list[Record]]:
+        """Each part has up to twice the fringes of the one before. A setting's rows stay together."""
+        settings, octaves, count = [], [], 0
+        for (_, batch), rates in zip(self._records, self.rates, strict=True):
+            given = np.zeros((len(rates), 0)) if batch.settings is None else batch.settings + 0.0
+            which = distinct_rows(given)[1]
+            octaves.append(np.zeros(which.max() + 1))
+            octaves[-1][which] = np.log2((rates * self._bulk).max(axis=1).clip(min=0.5)).round()
+            settings.append(which + count)
+            count += len(octaves[-1])
+        octave = np.concatenate(octaves)
+        ranks = np.argsort(np.lexsort((np.random.default_rng(0).random(count), octave)))
+        parts = octave + np.log2(ranks.clip(min=_TUNING.first_settings)).round()
+        return [
+            [
+                record.only(parts[rows] == part)
+                for record, rows in zip(self._records, settings, strict=True)
+            ]
+            for part in np.unique(parts)
+        ]
+
+
+def searched(
+    model: Model,
+    space: Space,
+    records: Sequence[Record],
+    fringes: Fringes,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    stretch: float = 1,
+) -> MovingParticles:
+    """Particles that have taken in all the records. Each run is a search of its own."""
+    particles, taken = MovingParticles(model, space, shape, rng, stretch), []
+    if not records:
+        return particles
+    power = min(_gentle_power(records, particles.points[0, :64]), particles.power)
+    for part in progress(fringes.coarse_to_fine(), "Searching for the posterior"):
+        particles.absorb(factor_of(part), factor_of(taken), 0, power)
+        taken += part
+    if power < particles.power:
+        particles.log_likelihood[:] = 0
+        particles.absorb(factor_of(records), factor_of([]), power, particles.power)
+    particles.history = list(records)
+    return particles
+
+
+def _gentle_power(records: Sequence[Record], points: Array) -> float:
+    some = [r.only(np.arange(0, n := len(r.batch.outcomes), 1 + n // 64)) for r in records[:64]]
+    logs = Likelihood(some, None).by_row(points)
+    spreads = [record.batch.counts * x.std(axis=1) for record, x in zip(some, logs, strict=True)]
+    return _TUNING.first_strength / (float(np.concatenate(spreads).mean()) + 1e-300)
