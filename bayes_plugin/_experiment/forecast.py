@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class _Tuning:
     aim: float = 0.02  # the standard error that is enough, as a share of the loss
     quiet: float = 0.2  # a larger relative standard error gives a warning
     most_seconds: float = 5.0  # more runs are added past this only if the user asks for them
+    enough_jobs: int = 32  # the scatter of so many jobs gives the standard error by itself
     grid_error: float = 0.003  # the relative error that a grid or the particles add
 
 
@@ -133,7 +134,7 @@ def forecast(
             "These posteriors are narrower than the spacing of the prior's points. If the points "
             "approximate a continuous prior, give that prior instead."
         )
-    curve = partial(tuple, (marks_of(bench, plan), means, errors))
+    curve: Callable[[], Any] = partial(tuple, (marks_of(bench, plan), means, errors))
     if plan.is_fixed and not (bench.drift or (truth and truth.drift)):
         curve = partial(_curve_in_order, bench, truth, plan, len(losses), seed)
     coverage = float(np.average(done.covered, weights=done.weights))
@@ -172,15 +173,19 @@ def mean_losses(done: Finished) -> tuple[Array, Array]:
     """The mean at each mark, and its standard error. Copies of one run count as one."""
     shares, count = done.weights / done.weights.sum(), len(done.weights)
     means = shares @ done.curves
-    deviations = np.zeros(done.curves.shape)
-    np.add.at(deviations, done.origins, shares[:, None] * (done.curves - means))
+    deviations, groups = np.zeros(done.curves.shape), done.origins
+    if (jobs := done.jobs[-1] + 1) >= _TUNING.enough_jobs:  # a job's runs are spread evenly
+        groups, count = done.jobs, jobs
+    np.add.at(deviations, groups, shares[:, None] * (done.curves - means))
     return means, np.sqrt((deviations**2).sum(axis=0) * count / (count - 1))
 
 
 def _joined(parts: list[Finished]) -> Finished:
-    weights, origins, curves, covered, seconds = zip(*parts, strict=True)
-    starts = np.cumsum([0, *map(len, origins)])
-    origins = tuple(x + start for x, start in zip(origins, starts, strict=False))
+    weights, origins, jobs, curves, covered, seconds = zip(*parts, strict=True)
+    numbers = []
+    for labels in (origins, jobs):
+        starts = np.cumsum([0, *(x.max() + 1 for x in labels[:-1])])
+        numbers.append(np.hstack([x + start for x, start in zip(labels, starts, strict=True)]))
     return Finished(
-        np.hstack(weights), np.hstack(origins), np.vstack(curves), np.hstack(covered), sum(seconds)
+        np.hstack(weights), numbers[0], numbers[1], np.vstack(curves), np.hstack(covered), sum(seconds)
     )

@@ -199,6 +199,10 @@ class Grid:
     def points(self) -> Array:
         return all_combinations([axis.values for axis in self.axes])
 
+    @cached_property
+    def stacked_points(self) -> Array:
+        return self.points[None]
+
     @property
     def log_prior(self) -> Array:
         logs = reduce(np.add.outer, [axis.log_prior for axis in self.axes]).ravel()

@@ -42,7 +42,7 @@ class GridParticles(Particles):
 
     @property
     def points(self) -> Array:
-        return self.grid.points[None]
+        return self.grid.stacked_points
 
     @property
     def weights(self) -> Array:

@@ -16,8 +16,9 @@ from .._inference.laboratory import warn_of_calibration
 from .._inference.likelihood import Record, merged
 from .._results.posterior import Posterior
 from .._text.progress import counting_states
-from .belief import LIVE, Belief, first_particles, found_particles
+from .belief import LIVE, Belief, first_particles, searched_particles
 from .bench import Bench
+from .choice import chosen_settings
 from .controls import Settings, Value
 from .grid_particles import OutgrownError
 from .reading import Read, read_rows
@@ -87,10 +88,10 @@ class Run(RunSoFar):
             or not np.array_equal(asked.held, held[0], equal_nan=True)
         ):
             try:
-                setting = self._believed().choose(held, count) if np.isnan(held).any() else held
+                setting = chosen_settings(self._believed(), held, count) if np.isnan(held).any() else held
             except OutgrownError:
                 self._belief = self._rebuilt(on_a_grid=False)
-                setting = self._belief.choose(held, count)
+                setting = chosen_settings(self._belief, held, count)
             asked = Asked(setting[0], count, held[0])
             self._journal.add_ask(asked, (self, {"_asked": asked}))
         return controls.named(asked.setting)
@@ -168,7 +169,7 @@ class Run(RunSoFar):
         if not (on_a_grid or bench.drift):
             return Belief(
                 bench,
-                found_particles(bench, told.records, (1, LIVE.particles), rng),
+                searched_particles(bench, told.records, (1, LIVE.particles), rng),
                 LIVE,
                 np.random.default_rng(1),
             )
@@ -179,7 +180,7 @@ class Run(RunSoFar):
         return belief
 
     def _particles(self) -> tuple[Array, Array]:
-        points, weights = self._believed().settled
+        points, weights = self._believed().at_last_shot
         return points[0], weights[0]
 
     def _rows(self) -> tuple[Array, Array]:

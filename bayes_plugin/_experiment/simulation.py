@@ -9,13 +9,16 @@ from scipy import special
 
 from .._arrays import TINY, Array
 from .._errors import InputError
-from .._inference.drawing import draw
+from .._inference.drawing import draw, listed_cells
 from .._inference.likelihood import Record
+from .._measurement.circuit import Circuit
 from .._numerics.rules import resampled, sobol
 from .._problem.losses.circular import TURN
+from .._problem.marginals import Density
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
 from .bench import Bench
+from .choice import chosen_settings
 from .controls import Value
 from .grid_particles import GridParticles, OutgrownError
 from .run_so_far import RunSoFar, SimulatedRun
@@ -30,10 +33,21 @@ class _Tuning:
     mixed_parts: int = 24  # a fixed schedule is taken in so many equal parts, and at the marks
     tail_widening: float = 0.5  # true values are drawn from a prior that is so much wider
     furthest_truth: float = 5.5  # in sds
+    lost: float = 1.5  # particles have lost a truth whose loss is this many times the largest of theirs
     uneven: float = 0.7  # runs are split when their effective share in the loss falls below this
 
 
-_TUNING = _Tuning()
+@dataclass(frozen=True)
+class _Seconds:
+    """Rough times on a laptop. A real clock would make a forecast differ from machine to machine."""
+
+    step: float = 2e-3  # of all the runs together
+    cell: float = 1.5e-7  # more for each run and point of a grid,
+    particle: float = 2e-6  # or each particle that moves,
+    outcome: float = 1e-6  # and for each run and pattern of counts that it might give
+
+
+_TUNING, _SECONDS = _Tuning(), _Seconds()
 
 
 class RunPlan(NamedTuple):
@@ -44,9 +58,7 @@ class RunPlan(NamedTuple):
     held: Array
     batch: int = 1
     policy: Policy | None = None
-    in_order: bool = (
-        False  # if not, a fixed schedule may be reordered, which changes only its curve
-    )
+    in_order: bool = False  # if not, a fixed schedule is mixed, which changes only its curve
 
     @property
     def is_fixed(self) -> bool:
@@ -58,9 +70,10 @@ class Finished(NamedTuple):
 
     weights: Array
     origins: Array
+    jobs: Array  # runs that were simulated together share a number
     curves: Array
     covered: Array  # whether its 95% interval holds the true value
-    seconds: float  # roughly, from a count of the work, so that it is the same on every machine
+    seconds: float  # roughly, from a count of the work
 
 
 def marks_of(bench: Bench, plan: RunPlan) -> Array:
@@ -91,94 +104,66 @@ class Runs:
         seed: np.random.SeedSequence,
         on_a_grid: bool,
     ) -> None:
-        self._bench, self._maker, self._plan, self._rng = (
-            bench,
-            truth or bench,
-            plan,
-            np.random.default_rng(seed),
-        )
-        self._truths, self.weights = _true_values(self._maker, runs, self._rng)
-        self.belief = Belief(
-            bench,
-            first_particles(bench, runs, SIMULATED, self._rng, on_a_grid),
-            SIMULATED,
-            self._rng,
-        )
+        self._bench, self._maker, self._plan = bench, truth or bench, plan
+        self._rng = rng = np.random.default_rng(seed)
+        self._truths, self.weights = _true_values(self._maker, runs, rng)
+        particles = first_particles(bench, runs, SIMULATED, rng, on_a_grid)
+        self.belief = Belief(bench, particles, SIMULATED, rng)
+        self._drifts = bool(bench.drift or self._maker.drift)
         self._columns, self._marks = true_columns(bench, self._maker), marks_of(bench, plan)
-        self._spent, self._shots, self._origins = (
-            np.zeros(runs),
-            np.zeros(runs, int),
-            np.arange(runs),
-        )
+        self._spent, self._shots = np.zeros(runs), np.zeros(runs, int)
+        self._origins, self._covered = np.arange(runs), np.zeros(runs, bool)
         self._views = [SimulatedRun(bench) for _ in range(runs if plan.policy else 0)]
-        self._curves, self._covered, self._seconds = (
-            np.zeros((runs, len(self._marks))),
-            np.zeros(runs, bool),
-            0.0,
-        )
+        self._curves, self._seconds = np.zeros((runs, len(self._marks))), 0.0
         self._note(np.ones(runs, bool), np.zeros(runs, bool))
 
     def finished(self) -> Finished:
-        if self._plan.is_fixed and not (self._bench.drift or self._maker.drift):
+        if self._plan.is_fixed and not self._drifts:
             self._scheduled()
         else:
             self._step_by_step()
-        return Finished(self.weights, self._origins, self._curves, self._covered, self._seconds)
+        labels = self._origins, np.zeros(len(self.weights), int)
+        return Finished(self.weights, *labels, self._curves, self._covered, self._seconds)
 
     def _prices(self, settings: Array) -> Array:
         return self._bench.costs(settings) if self._plan.has_budget else np.ones(len(settings))
 
     def _step_by_step(self) -> None:
         plan, total, dearest = self._plan, self._marks[-1] * (1 + 1e-12), 0.0
-        changes = np.append(
-            1 + np.flatnonzero((np.nan_to_num(np.diff(plan.held, axis=0)) != 0).any(axis=1)),
-            len(plan.held) if len(plan.held) > 1 else np.inf,
-        )
-        least = 0 if plan.policy or plan.is_fixed else min(self._prices(self._bench.cheapest[None]))
-        while (
-            going := (self._spent + least < total - 1e-13 * total)
-            & (self._shots < changes[-1])
-            & (plan.has_budget | (self._shots < plan.total))
-        ).any():
+        is_change = np.nan_to_num(np.diff(plan.held, axis=0)).any(axis=1)
+        last = len(plan.held) if len(plan.held) > 1 else np.inf
+        changes = np.append(1 + np.flatnonzero(is_change), last)  # shots where `held` changes
+        is_ours = plan.policy is None and not plan.is_fixed
+        least = self._prices(self._bench.cheapest[None])[0] if is_ours else 1e-11 * total
+        while (going := (self._spent + least < total) & (self._shots < last)).any():
             held, left = plan.held[self._shots.clip(max=len(plan.held) - 1)], total - self._spent
             if plan.policy:
                 self._ask_the_policy(plan.policy, held, going)
-            batch = int(min(plan.batch, max(left.max() / max(least, TINY), 1)))
-            settings = self.belief.choose(held, batch, left if plan.has_budget else None)
-            prices = self._prices(settings)
-            counts, dearest = np.full(len(left), plan.batch * 1.0), max(dearest, prices.max())
-            if not (
-                plan.policy or self._bench.drift
-            ):  # hold the setting, but stop at the next mark
-                ends = self._marks[
-                    np.searchsorted(self._marks, self._spent, "right").clip(
-                        max=len(self._marks) - 1
-                    )
-                ]
+            batch = int(min(plan.batch, left.max() / (least if plan.has_budget else 1)))
+            settings = chosen_settings(self.belief, held, batch, left if plan.has_budget else None)
+            prices, counts = self._prices(settings), np.full(len(left), plan.batch)
+            if not (plan.policy or self._bench.drift):  # keep the setting, up to the next mark
                 longest = _TUNING.held_share * self._shots // plan.batch * plan.batch
-                counts = np.maximum(np.minimum(longest, (ends - self._spent) / prices), counts)
-            same = (
-                changes[np.searchsorted(changes, self._shots, "right").clip(max=len(changes) - 1)]
-                - self._shots
-            )
-            counts = np.minimum.reduce([counts, left / prices, same]).astype(int) * going
+                to_the_mark = (_next_of(self._marks, self._spent) - self._spent) / prices
+                counts = np.maximum(np.minimum(longest, to_the_mark), counts)
+            to_the_change = _next_of(changes, self._shots) - self._shots
+            counts = np.minimum.reduce([counts, left / prices, to_the_change]).clip(min=0)
+            counts, dearest = counts.astype(int) * going, max(dearest, prices.max())
             self._spent[going & (counts == 0)] = np.inf
             if counts.any():
                 self.take(settings, counts, prices, dearest)
 
     def take(self, settings: Array, counts: Array, prices: Array, dearest: float) -> None:
         """So many shots of each run. Under drift they are taken one by one."""
-        drifts = self._bench.drift or self._maker.drift
-        for part in [counts > k for k in range(counts.max())] if drifts else [counts]:
+        for part in [counts > k for k in range(counts.max())] if self._drifts else [counts]:
             runs = np.flatnonzero(part)
-            if drifts:
+            if self._drifts:
                 moving = runs[self._shots[runs] > 0]
                 self._truths[moving] = self._maker.drift.stepped(self._truths[moving], self._rng)
             self._add(runs, settings[runs], part[runs].astype(int))
             self._spent += part * prices
-            is_ending = (self._spent + dearest > self._marks[-1]) | (
-                self._shots == len(self._plan.held)
-            )
+            is_ending = self._spent + dearest > self._marks[-1]
+            is_ending |= self._shots == len(self._plan.held)
             losses = self._note(part > 0, (part > 0) & is_ending)
         self._split(losses)
 
@@ -189,46 +174,35 @@ class Runs:
         which, prices = which.ravel(), self._prices(settings)
         count = len(which) if len(which) > 1 else int(plan.total / prices[0] * (1 + 1e-12))
         spent = np.cumsum(prices[which]) if len(which) > 1 else None
-        ends = (
-            (self._marks / prices[0] * (1 + 1e-12)).astype(int)
-            if spent is None
-            else np.searchsorted(spent, self._marks * (1 + 1e-12), "right")
-        )
+        marks = self._marks * (1 + 1e-12)
+        ends = (marks // prices[0]).astype(int) if spent is None else spent.searchsorted(marks, "right")
         if not plan.in_order:
             ends = np.linspace(0, count, _TUNING.mixed_parts + 1).astype(int)
             ends = np.append(ends, ends[1] // 4 ** np.arange(1, 4))
-            which = (
-                interleaved(np.bincount(which))
-                if isinstance(self.belief.particles, GridParticles)
-                else which
-            )
+            if isinstance(self.belief.particles, GridParticles):
+                which = interleaved(np.bincount(which))
         start = 0
         for end in np.unique(ends[ends > 0]):
             counts = np.bincount(which[start:end]) if spent is not None else np.array([end - start])
             used = np.flatnonzero(counts)
-            self._add(
-                np.arange(runs).repeat(len(used)),
-                np.tile(settings[used], (runs, 1)),
-                np.tile(counts[used], runs),
-            )
+            owners, rows = np.arange(runs).repeat(len(used)), np.tile(used, runs)
+            self._add(owners, settings[rows], counts[rows])
             self._spent, start = self._spent + counts[used] @ prices[used], end
             losses = self._note(np.ones(runs, bool), np.full(runs, end == count))
             self._split(losses * (end < count))
 
     def _add(self, runs: Array, settings: Array, shots: Array) -> None:
         bench, maker, records = self._bench, self._maker, list[Record]()
+        # Runs that are alike become neighbours, whose clicks `draw` spreads evenly.
+        order = np.lexsort((self._truths[runs, 0], self._curves[runs, -1].astype("float32")))
+        runs, settings, shots = runs[order], settings[order], shots[order]
         made = settings if maker is bench else translated(settings, bench, maker)
         may_summarise = not self._views and bench.model.is_gaussian and not bench.model.noise
         for shot, rows, turns in maker.groups(made, for_drawing=True):
-            cases, outcomes, counts = draw(
-                shot,
-                self._truths[runs[rows]],
-                made[rows][:, maker.of_family],
-                turns,
-                shots[rows],
-                self._rng,
-                may_summarise,
-            )
+            where = self._truths[runs[rows]], made[rows][:, maker.of_family], turns
+            cases, outcomes, counts = draw(shot, *where, shots[rows], self._rng, may_summarise)
+            if isinstance(shot.apparatus, Circuit) and (cells := listed_cells(shot)):
+                self._seconds += _SECONDS.outcome * len(rows) * len(cells.outcomes)
             rows = rows[cases]
             records += bench.records(settings[rows], outcomes, repeats=counts, runs=runs[rows])
         np.add.at(self._shots, runs, shots)
@@ -237,43 +211,35 @@ class Runs:
             SimulatedRun.tell_all(self._views, record, self._rng)
 
     def _ask_the_policy(self, policy: Policy, held: Array, going: Array) -> None:
-        controls, (points, weights) = self._bench.controls, self.belief.settled
-        for run in range(len(held)):
-            view, given = self._views[run], None
+        controls, (points, weights) = self._bench.controls, self.belief.at_last_shot
+        for run, view in enumerate(self._views):
             view.knows = points[run % len(points)], weights[run]
+            given = policy(view) if going[run] else controls.named(self._bench.cheapest)
             try:
-                given = policy(view) if going[run] else controls.named(self._bench.cheapest)
                 if not isinstance(given, Mapping):
-                    raise InputError(f'It must be a dict, as in {{"{controls.names[0]}": value}}.')
+                    raise InputError("It must give a dict, with a value for some controls.")
                 held[run] = np.where(np.isnan(held[run]), controls.held(given, 1)[0], held[run])
             except InputError as error:
-                if given is None and "must be a dict" not in str(error):
-                    raise
-                raise InputError(
-                    f"At shot {view.shots} (from 0) the policy gave {given!r:.80}. {error}"
-                ) from None
+                where = f"At shot {view.shots} (counted from 0) the policy gave {given!r:.80}."
+                raise InputError(f"{where} {error}") from None
 
     def _note(self, moved: Array, is_ending: Array) -> Array:
-        """A true value beyond every particle was lost by them, and then its real error counts too."""
+        """If the particles have lost the true value, then the real error counts too."""
         loss, particles = self._bench.model.loss, self.belief.particles
-        points, weights, truths = (
-            particles.points,
-            particles.weights,
-            np.zeros((len(moved), len(self._bench.model.steady.names))),
-        )
+        points, weights = particles.points, particles.weights
+        truths = np.zeros((len(moved), points.shape[2]))
         truths[:, loss.columns] = self._truths[:, self._columns]
         best, squares = loss.posterior_losses(weights, self.belief.targets(points))
         losses = ((best - loss.targets(truths)) ** 2).sum(axis=1)
         if self._maker is self._bench:
-            losses = np.einsum("rn,rn->r", weights, squares) + losses * (
-                losses > squares.max(axis=1)
-            )
+            is_lost = losses > _TUNING.lost * squares.max(axis=1)
+            losses = np.einsum("rn,rn->r", weights, squares) + losses * is_lost
         is_ahead = moved[:, None] & (self._marks * (1 + 1e-12) >= self._spent[:, None])
         self._curves = np.where(is_ahead, losses[:, None], self._curves)
         if is_ending.any():
             self._covered[is_ending] = self._covers(points, weights, best, truths)[is_ending]
-        is_grid = isinstance(particles, GridParticles)
-        self._seconds += 2e-3 + weights.size * (1.5e-7 if is_grid else 2e-6)
+        each = _SECONDS.cell if isinstance(particles, GridParticles) else _SECONDS.particle
+        self._seconds += _SECONDS.step + weights.size * each
         return np.asarray(self._curves[:, -1])
 
     def _covers(self, points: Array, weights: Array, best: Array, truths: Array) -> Array:
@@ -296,11 +262,8 @@ class Runs:
         """If a few runs carry the loss, copy them at a lower weight, and drop some of the others."""
         sizes = self.weights * (1 + losses / (np.average(losses, weights=self.weights) + TINY))
         is_over = np.all(self._spent >= self._marks[-1] * (1 - 1e-12)) or not losses.any()
-        if (
-            self._maker is not self._bench
-            or is_over
-            or sizes.sum() ** 2 > _TUNING.uneven * len(sizes) * (sizes @ sizes)
-        ):
+        is_even = sizes.sum() ** 2 > _TUNING.uneven * len(sizes) * (sizes @ sizes)
+        if is_over or is_even or self._maker is not self._bench:
             return
         order = np.argsort(losses.astype("float32"), kind="stable")
         runs = order[resampled(sizes[None, order], len(sizes), self._rng.random())[0]]
@@ -309,6 +272,11 @@ class Runs:
         self._views = [self._views[run].copy() for run in runs] if self._views else []
         for name in ("_truths", "_spent", "_shots", "_origins", "_curves", "_covered"):
             setattr(self, name, getattr(self, name)[runs])
+
+
+def _next_of(ascending: Array, values: Array) -> Array:
+    """The first entry above each value, or else the last."""
+    return np.asarray(ascending[ascending.searchsorted(values, "right").clip(max=len(ascending) - 1)])
 
 
 def interleaved(counts: Array) -> Array:
@@ -321,12 +289,10 @@ def interleaved(counts: Array) -> Array:
 def _true_values(bench: Bench, runs: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Rare values in the tails can carry the loss, so they are drawn more often, with weights."""
     prior, space = bench.model.steady, bench.model.space
-    scores = special.ndtri(
-        sobol(len(prior.names), (runs - 1).bit_length(), int(rng.integers(2**31)))[:runs]
-    )
-    has_tails = np.array(
-        [k not in space.flat and hasattr(m, "log_density") for k, m in enumerate(space.marginals)]
-    ) & (prior.points is None)
+    uniforms = sobol(len(prior.names), (runs - 1).bit_length(), int(rng.integers(2**31)))
+    scores, has_tails = special.ndtri(uniforms[:runs]), np.zeros(len(prior.names))
+    for k, marginal in enumerate(space.marginals if prior.points is None else ()):
+        has_tails[k] = k not in space.flat and isinstance(marginal, Density)
     widening = 1 + has_tails * _TUNING.tail_widening / max(has_tails.sum(), 1)
     wide = (scores * widening).clip(-_TUNING.furthest_truth, _TUNING.furthest_truth)
     weights = np.exp((scores**2 - (scores * widening) ** 2).sum(axis=1) / 2) * widening.prod()

@@ -67,16 +67,12 @@ def cell_probabilities(shot: Shot, cells: Cells, states: States, count: int, cas
         states, cases = blocks_of(states, count * len(weights), cases)
     if isinstance(shot.apparatus, Discrete):
         table = shot.apparatus.probabilities(states, cells.outcomes[:, 0].astype(int))
-        table = table.reshape(size, -1, count, len(weights))
-        return (
-            (table[..., 0] if len(weights) == 1 else table @ weights)
-            .swapaxes(0, 1)[cases]
-            .clip(min=0)
-        )
-    logs = shot.log_rows(
-        states, count, cases.repeat(size), np.tile(cells.outcomes, (len(cases), 1))
-    )
-    return np.asarray(np.exp(logs.reshape(len(cases), size, count) + cells.log_volumes[:, None]))
+        table = table.reshape(size, -1, len(weights))
+        table = (table[..., 0] if len(weights) == 1 else table @ weights).clip(min=0)
+    else:
+        logs = shot.log_rows(states, len(states) // len(weights), np.zeros(size), cells.outcomes)
+        table = np.exp(logs + cells.log_volumes[:, None])
+    return np.asarray(table.reshape(size, -1, count).swapaxes(0, 1)[cases])
 
 
 def draw(
@@ -126,7 +122,13 @@ def _tallied(
     outcomes: Array, probabilities: Array, shots: Array, rng: np.random.Generator
 ) -> Drawn:
     """`outcomes` has the shape (cases or 1, cells, readings)."""
-    tallies = rng.multinomial(shots, probabilities / probabilities.sum(axis=1, keepdims=True))
+    probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
+    if (shots == 1).all():  # steps of the golden ratio spread the luck of neighbouring cases evenly
+        cases = np.arange(len(shots))
+        uniforms = (rng.random() + cases * (5**0.5 - 1) / 2) % 1
+        cells = (np.cumsum(probabilities[:, :-1], axis=1) < uniforms[:, None]).sum(axis=1)
+        return Drawn(cases, outcomes[cases % len(outcomes), cells], np.ones(len(cases)))
+    tallies = rng.multinomial(shots, probabilities)
     cases, cells = np.nonzero(tallies)
     return Drawn(cases, outcomes[cases % len(outcomes), cells], tallies[cases, cells] + 0.0)
 

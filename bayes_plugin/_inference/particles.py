@@ -1,13 +1,14 @@
 """Sequential Monte Carlo: weighted parameter values that take in data and follow the posterior.
 
-Every array has a leading axis for runs. The particles follow the prior times the square root of
-the likelihood, and are weighted by the other root, so that faint and distant peaks keep some.
+Every array has a leading axis for runs. The particles follow the square root of the posterior, and
+are weighted by the other root, so that faint and distant peaks keep some.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .likelihood import Likelihood, Record, merged
 
 # From the indices of some runs to their log likelihood, as a function of their points.
 Factor: TypeAlias = Callable[[Array], Callable[[Array], Array]]
+_P = TypeVar("_P", bound="Particles")
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,15 @@ class Particles(ABC):
     def advance(self) -> None:  # noqa: B027
         """Apply the drift before the next shot, unless that has been done."""
 
+    def copy(self: _P) -> _P:
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray | list):
+                setattr(twin, name, value.copy())
+            elif isinstance(value, np.random.Generator):
+                setattr(twin, name, copy.deepcopy(value))
+        return twin
+
 
 def factor_of(records: Sequence[Record]) -> Factor:
     if all(batch.runs is None for _, batch in records):
@@ -70,9 +81,9 @@ def factor_of(records: Sequence[Record]) -> Factor:
 
 
 class MovingParticles(Particles):
-    """Each run has its own points. With a `stretch`, the prior is taken to be so much wider."""
+    """Each run has its own points. With `widening`, the search starts from a wider prior."""
 
-    power = 0.5  # of the likelihood that the particles follow
+    power = 0.5  # of the posterior that the particles follow
 
     def __init__(
         self,
@@ -80,12 +91,13 @@ class MovingParticles(Particles):
         space: Space,
         shape: tuple[int, int],
         rng: np.random.Generator,
-        stretch: float = 1,
+        widening: float = 1,
     ) -> None:
         self.space, self._model, self._rng, size = space, model, rng, len(space.marginals)
-        self._stretch = np.where(np.isin(np.arange(size), space.flat), 1, stretch)
+        self._widths = np.full(size, widening / self.power**0.5)  # of the prior's normal scores
+        self._widths[list(space.flat)] = 1
         uniforms = sobol(size, shape[1].bit_length() - 1, seed=0) + rng.random((shape[0], 1, size))
-        self.coordinates = space.coordinates(uniforms % 1) * self._stretch
+        self.coordinates = space.coordinates(uniforms % 1) * self._widths
         self._points, self.log_prior = self._placed(self.coordinates, np.arange(shape[0]))
         self.log_likelihood, self._log_weights = np.zeros(shape), np.zeros(shape)
         if space.earlier:
@@ -98,7 +110,16 @@ class MovingParticles(Particles):
 
     @property
     def weights(self) -> Array:
-        return normalised_exp(self._log_weights + (1 - self.power) * self.log_likelihood, axis=1)
+        rest = (1 - self.power) * self.log_likelihood - self._log_widening(self.coordinates)
+        return normalised_exp(self._log_weights + rest, axis=1)
+
+    @property
+    def log_posterior(self) -> Array:
+        """At each particle, up to a constant."""
+        return self.log_prior + self.log_likelihood - self._log_widening(self.coordinates)
+
+    def _log_widening(self, coordinates: Array) -> Array:
+        return np.asarray(coordinates**2 @ (1 - self._widths**-2.0) / 2)
 
     def add(self, records: Sequence[Record]) -> None:
         def past(runs: Array) -> Callable[[Array], Array]:
@@ -145,8 +166,7 @@ class MovingParticles(Particles):
 
     def _placed(self, coordinates: Array, runs: Array) -> tuple[Array, Array]:
         points = self.space.at(coordinates)
-        bonus = (coordinates**2 @ (1 - self._stretch**-2.0)) / 2
-        return points, self.space.log_prior(coordinates, points) + bonus
+        return points, self.space.log_prior(coordinates, points) + self._log_widening(coordinates)
 
     def _resample(self, runs: Array, *more: Array) -> None:
         weights = normalised_exp(self._log_weights[runs], axis=1)

@@ -23,7 +23,7 @@ from .search import Fringes, searched
 class _Tuning:
     particles: tuple[int, int] = 2**10, 2**14  # the fewest and the most in each of two searches
     disagreement: float = 5.0  # in log density: if their best points differ more, one missed a peak
-    stretch: float = 4.0  # a thorough search starts from a prior that is so much wider
+    widening: float = 4.0  # a thorough search starts from a prior that is so much wider
     log2_samples: tuple[int, int] = 14, 19  # of the first round of samples, and of all together
     mean_error: float = 0.01  # the standard error to reach, in sds; the real error is smaller
     sd_error: float = 0.006  # the same for the sd, as a share of it
@@ -40,7 +40,7 @@ class SampledDensity(JointDensity):
         self.space, self._likelihood, self.doubts = space, likelihood, []
         found = self._search(model, fringes, 1)
         if thorough:
-            found += self._search(model, fringes, _TUNING.stretch)
+            found += self._search(model, fringes, _TUNING.widening)
         self._mixture = self._adapted(fitted_mixture(np.vstack(found)))
         log2_count, rounds = _TUNING.log2_samples[0], []
         for seed in progress(
@@ -58,15 +58,15 @@ class SampledDensity(JointDensity):
                 f"{2 * excess * _TUNING.mean_error:.1g} sd or more. Fix or narrow some parameters."
             )
 
-    def _search(self, model: Model, fringes: Fringes, stretch: float) -> list[Array]:
+    def _search(self, model: Model, fringes: Fringes, widening: float) -> list[Array]:
         """Two independent searches must reach the same height, or they are repeated with more."""
         (fewest, most), records, found = _TUNING.particles, self._likelihood.records, []
         needed = 1 << int(2 * fringes.first_cells).bit_length()
         count, best, rng = min(max(needed, fewest), most), -np.inf, np.random.default_rng(0)
         while True:
-            particles = searched(model, self.space, records, fringes, (2, count), rng, stretch)
+            particles = searched(model, self.space, records, fringes, (2, count), rng, widening)
             coordinates = particles.evenly_weighted(factor_of(records))
-            heights = (particles.log_prior + particles.log_likelihood).max(axis=1)
+            heights = particles.log_posterior.max(axis=1)
             best, self.space = max(best, heights.max()), particles.space
             found += list(zip(heights, coordinates, strict=True))
             has_agreed = heights.min() > best - _TUNING.disagreement

@@ -83,10 +83,10 @@ def searched(
     fringes: Fringes,
     shape: tuple[int, int],
     rng: np.random.Generator,
-    stretch: float = 1,
+    widening: float = 1,
 ) -> MovingParticles:
     """Particles that have taken in all the records. Each run is a search of its own."""
-    particles, taken = MovingParticles(model, space, shape, rng, stretch), []
+    particles, taken = MovingParticles(model, space, shape, rng, widening), []
     if not records:
         return particles
     power = min(_gentle_power(records, particles.points[0, :64]), particles.power)
