@@ -4,11 +4,15 @@ from . import _limits as limits
 from ._arrays import Array, finite
 from ._bound_arguments import without_bound_arguments
 from ._closed_form.formulas import ClosedForm
-from ._executors import as_executor
+from ._executors import portable_map
+from ._experiment.bench import Bench
+from ._experiment.experiment import bench_of
 from ._files import PathLike
 from ._inference.plan import demands
+from ._measurement.measurement import Measurement
 from ._numerics.compiled import compiled_exactly
 from ._optics.symplectic import nearest_symplectic
+from ._problem.family import Family
 from ._problem.losses.named import LossLike
 from ._problem.prior import PriorLike, Seed
 from ._problem.problem import Estimated, Noise, model_of
@@ -16,6 +20,7 @@ from ._projection.projected import BasisLike
 from ._records.records import Records, read_columns
 from ._results.strategy import plan_of, posterior_of
 from ._states.checks import Values
+from ._text.progress import progress
 from ._threads import one_thread
 from ._tuning.see_saw import best_input
 from ._tuning.tune import Objective, Tuned
@@ -35,7 +40,12 @@ __all__ = [
     "Seed",
     "Tuned",
     "Values",
-    "as_executor",
+    "Bench",
+    "Family",
+    "Measurement",
+    "bench_of",
+    "portable_map",
+    "progress",
     "best_input",
     "compiled_exactly",
     "demands",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +13,13 @@ import numpy as np
 import sympy
 
 import bayes_plugin as bp
+from bayes_plugin._adapters import Family, Measurement, bench_of
 
 import strawberryfields as sf
 from strawberryfields import ops, program_utils
 from strawberryfields.program_utils import RegRef
 
-from ._family import ProgramLike, as_program, probe_steps
+from ._family import ProgramLike, as_program, fixed_values, probe_steps
 from ._program.build import build, from_instructions, mode_zero_first, operation, outcome_of
 from ._program.controller import Controller
 from ._program.steps import (
@@ -29,6 +30,7 @@ from ._program.steps import (
     outcome_name,
     register_size,
     require_modes,
+    substituted,
 )
 
 _INVERSES = {
@@ -38,23 +40,31 @@ _INVERSES = {
 }
 
 
-def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Program:
-    """Turn a strategy into a program of standard Strawberry Fields operations.
+def to_program(
+    strategy: bp.Strategy | bp.Experiment,
+    probe: ProgramLike | None = None,
+    *,
+    settings: Mapping[str, float | str] | None = None,
+) -> sf.Program:
+    """Turn a strategy, or one shot of an experiment, into a program of standard operations.
 
     `strategy.estimate` reads its samples as they are. If the family's ħ is not `sf.hbar`, a
     squeezer before each homodyne detector converts the units. Stages use new modes, after the
     probe's.
 
     Args:
-        strategy: From `solve`, `evaluate`, a projection or `load`.
+        strategy: From `solve`, `evaluate`, a projection or `load`. Or an `Experiment`.
         probe: The program that prepares the states. Parameters that the family fixed stay free,
             with their values as defaults. Without a probe, you get the measurement alone.
+        settings: For an experiment, the value of each control, as `run.ask()` gives them. They are
+            bound in both the probe and the measurement.
 
     Returns:
         The program.
 
     Raises:
         NotRunnableError: If no circuit of standard operations makes the measurement.
+        InputError: If a control is misspelt or has no value.
 
     Examples:
         >>> shifted = bp.GaussianFamily(lambda theta: ([0, theta], np.eye(2)))
@@ -63,24 +73,51 @@ def to_program(strategy: bp.Strategy, probe: ProgramLike | None = None) -> sf.Pr
         >>> bayes_sf.to_program(strategy).print()
         MeasureP | (q[0])
     """
-    family = _checked(strategy).problem.family
-    wires = family.wires or range(strategy.problem.modes)
+    if isinstance(strategy, bp.Experiment):
+        bench = bench_of(strategy)
+        (setting,) = bench.controls.table(settings, 1)
+        measurement = bench.measurement(setting)
+        controls = bench.controls.named(setting, bench.of_family)
+        return _circuit(measurement, bench.family, bench.model.modes, probe, controls)
+    if settings is not None:
+        raise bp.InputError("settings is for an Experiment. A strategy has no controls.")
+    problem = _checked(strategy).problem
+    return _circuit(strategy.measurement, problem.family, problem.modes, probe, {})
+
+
+def _circuit(
+    measurement: Measurement,
+    family: Family,
+    modes: int,
+    probe: ProgramLike | None,
+    controls: Mapping[str, float],
+) -> sf.Program:
+    wires = family.wires or range(modes)
     if probe is None:
-        return build(_measuring(strategy, wires, max(wires) + 1), max(wires) + 1, {}, "measurement")
+        steps = measuring(measurement, family.hbar, wires, max(wires) + 1)
+        return build(steps, max(wires) + 1, {}, "measurement")
     program = as_program(probe)
+    steps, spare = preparing(program, family, modes)
+    values = fixed_values(controls, program.free_params)
+    symbols = {sympy.Symbol(name): sympy.Float(value) for name, value in values.items()}
+    steps = [substituted(step, symbols) if step.symbols & set(values) else step for step in steps]
+    defaults = {name: value for name, value in family.fixed.items() if name in program.free_params}
+    steps += measuring(measurement, family.hbar, wires, spare)
+    return build(steps, len(program.reg_refs), defaults, "circuit")
+
+
+def preparing(program: sf.Program, family: Family, modes: int) -> tuple[list[Step], int]:
+    """The steps of the probe, and the first mode that they leave free."""
     steps = probe_steps(
         program,
         family.hbar if family.wires else sf.hbar,
         fixed=family.fixed,
         cutoff=max(family.dims or ()) if isinstance(family, bp.DensityFamily) else None,
     )
-    if len(program.reg_refs) <= max(wires):
-        raise bp.InputError(
-            f"The strategy needs {max(wires) + 1} modes, and the probe has {len(program.reg_refs)}."
-        )
-    defaults = {name: value for name, value in family.fixed.items() if name in program.free_params}
-    measuring = _measuring(strategy, wires, register_size(steps, len(program.reg_refs)))
-    return build(steps + measuring, len(program.reg_refs), defaults, "circuit")
+    needed, size = max(family.wires or range(modes)) + 1, len(program.reg_refs)
+    if size < needed:
+        raise bp.InputError(f"The strategy needs {needed} modes, and the probe has {size}.")
+    return steps, register_size(steps, size)
 
 
 def measure(
@@ -112,7 +149,8 @@ def measure(
                 f"The strategy needs the modes {list(wires)}, or {problem.modes} in their place."
             )
         register = [by_index[wire] for wire in wires]
-    read, steps = [], _measuring(strategy, range(problem.modes), problem.modes)
+    hbar, read = problem.family.hbar, []
+    steps = measuring(strategy.measurement, hbar, range(problem.modes), problem.modes)
     if ancillas := register_size(steps, problem.modes) - problem.modes:
         register += ops.New(ancillas)
     symbols = {sympy.Symbol(outcome_name(k)): outcome_of(r) for k, r in enumerate(register)}
@@ -143,13 +181,13 @@ def _checked(strategy: Any) -> bp.Strategy:
     return strategy
 
 
-def _measuring(strategy: bp.Strategy, wires: Sequence[int], spare: int) -> list[Step]:
+def measuring(measurement: Measurement, hbar: float, wires: Sequence[int], spare: int) -> list[Step]:
     """The steps of the measurement. Stages use new modes, numbered from `spare`."""
-    instructions = strategy.measurement.instructions()
+    instructions = measurement.instructions()
     steps = from_instructions(instructions, [*wires, *range(spare, spare + len(instructions))])
     require_modes(register_size(steps, 0))
-    steps = _steered(strategy, steps)
-    rescaling = math.log(sf.hbar / strategy.problem.family.hbar) / 2
+    steps = _steered(measurement, hbar, steps)
+    rescaling = math.log(sf.hbar / hbar) / 2
     emitted = []
     for step in steps:
         if step.name == "MeasureHomodyne" and abs(rescaling) > 1e-12:
@@ -166,10 +204,9 @@ def _measuring(strategy: bp.Strategy, wires: Sequence[int], spare: int) -> list[
     return emitted
 
 
-def _steered(strategy: bp.Strategy, steps: list[Step]) -> list[Step]:
+def _steered(measurement: Any, hbar: float, steps: list[Step]) -> list[Step]:
     """Give each later stage's homodyne detector its angle, as a function of earlier outcomes."""
-    measurement: Any = strategy.measurement
-    controller, steered = Controller(measurement, strategy.problem.family.hbar), []
+    controller, steered = Controller(measurement, hbar), []
     outcomes: list[Any] = []
     for step in steps:
         if step.name == "MeasureHomodyne":

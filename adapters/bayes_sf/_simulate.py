@@ -1,9 +1,9 @@
-"""Checking a strategy's loss by running its circuit."""
+"""Checking the loss of a strategy or an experiment by running its circuits."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -12,19 +12,27 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Array, as_executor, model_of, one_thread
+from bayes_plugin._adapters import Array, Family, bench_of, limits, model_of, one_thread, portable_map, progress
 
 import strawberryfields as sf
 
-from ._emit import to_program
+from ._closed_loop import closed_loops
+from ._emit import preparing, to_program
 from ._engine import checked_count
-from ._family import ProgramLike, fixed_values, free_names
+from ._family import ProgramLike, as_program, fixed_values, free_names
 from ._number_basis.run import FockSampler
 from ._program.steps import NON_GAUSSIAN, Step, defaults_of, outcome_name, read_steps
 from ._simulator.register import most_lit
 from ._simulator.run import Sampler, as_samples
 
-_CHUNK = 25_000  # trials, for one or two modes
+
+@dataclass(frozen=True)
+class _JobSizes:
+    shots: int = 25_000  # of a strategy, for one or two modes
+    runs: int = 50  # of an experiment
+
+
+_JOB = _JobSizes()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,22 +57,25 @@ class Simulation:
 
 
 def simulate(
-    strategy: bp.Strategy,
+    strategy: bp.Strategy | bp.Experiment,
     probe: ProgramLike,
     *,
     trials: int,
+    shots: int | None = None,
     seed: int | None = None,
     circuit: sf.Program | None = None,
     executor: Executor | None = None,
 ) -> Simulation:
-    """Check a strategy's loss by running its circuit.
+    """Check the loss of a strategy or an experiment by running its circuits.
 
-    Each trial draws θ from the prior, runs the circuit once, and scores the estimate.
+    Each trial draws θ from the prior and scores the real error of the estimate. For a strategy it
+    runs the circuit once. For an experiment it is a whole live run, with any noise and drift.
 
     Args:
-        strategy: From `solve`, `evaluate`, a projection or `load`.
+        strategy: From `solve`, `evaluate`, a projection or `load`. Or an `Experiment`.
         probe: The program that prepares the states.
         trials: How many, at least 2.
+        shots: For an experiment, the length of each run.
         seed: Of the random numbers. The same seed gives the same result.
         circuit: A whole program to run in place of `to_program(strategy, probe)`.
         executor: A `concurrent.futures` executor or a Dask client that shares the work. It does not
@@ -80,28 +91,55 @@ def simulate(
     count = checked_count(trials, "trials")
     if count < 2:
         raise bp.InputError("A standard error needs at least two trials.")
-    program = to_program(strategy, probe) if circuit is None else circuit
-    steps, problem = _steps_of(program, strategy), strategy.problem
-    modes = len(program.reg_refs)
-    known = {*problem.family.fixed, *map(outcome_name, program.reg_refs)}
-    names = [name for name in free_names(steps) if name not in known]
-    drawn = [*problem.prior.names, *problem.noise]
-    if len(drawn) > 1 and set(names) == set(drawn):
-        names = drawn
-    elif len(names) != 1 or len(drawn) != 1:
-        raise bp.InputError(
-            f"The probe's free parameters are {names}, but the prior is for {drawn}."
-        )
-    size = max(64, min(_CHUNK, 2**20 // most_lit(steps) ** 2))
+    if isinstance(strategy, bp.Experiment):
+        if shots is None or circuit is not None:
+            raise bp.InputError("For an experiment, give the shots of each run, and no circuit.")
+        problem, size = bench_of(strategy).first, _JOB.runs
+        job = _runs_job(strategy, as_program(probe), checked_count(shots, "shots"))
+    elif shots is not None:
+        raise bp.InputError("A strategy's trial is one shot. For many, simulate a bp.Experiment.")
+    else:
+        program = to_program(strategy, probe) if circuit is None else circuit
+        steps, problem = _steps_of(program, strategy), strategy.problem
+        names = _unknowns(steps, program, problem.family.fixed, problem)
+        size = max(64, min(_JOB.shots, 2**20 // most_lit(steps) ** 2))
+        job = partial(_trials, strategy, steps, len(program.reg_refs), names, sf.hbar)
     sizes = [min(size, count - start) for start in range(0, count, size)]
-    job = partial(_trials, strategy, steps, modes, names, sf.hbar)
-    mapped = as_executor(executor).map if executor else map
-    parts = mapped(job, sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
-    truths, estimates = map(np.concatenate, zip(*parts, strict=True))
+    parts = portable_map(executor, job, sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
+    done = list(progress(parts, "Running circuits", len(sizes)))
+    truths, estimates = map(np.concatenate, zip(*done, strict=True))
     losses = problem.squared_errors(estimates, truths)
     truths = truths[:, [problem.prior.names.index(name) for name in problem.estimated]]
     error = float(losses.std(ddof=1)) / math.sqrt(count)
     return Simulation(float(losses.mean()), error, truths.reshape(estimates.shape), estimates)
+
+
+def _runs_job(
+    experiment: bp.Experiment, program: sf.Program, shots: int
+) -> Callable[..., tuple[Array, Array]]:
+    bench = bench_of(experiment)
+    limits.require(shots, limits.RUN_SHOTS, "shots in a run", "Ask for fewer.")
+    to_program(experiment, program, settings=bench.controls.named(bench.controls.first))  # checks
+    steps, spare = preparing(program, bench.family, bench.model.modes)
+    names = _unknowns(steps, program, {*bench.family.fixed, *bench.controls.names}, bench.first)
+    engine = partial(_samples, bench.family, spare, sf.hbar)
+    return partial(closed_loops, experiment, shots, steps, spare, names, engine)
+
+
+def _unknowns(
+    steps: Sequence[Step], program: sf.Program, known: Collection[str], problem: bp.Problem
+) -> list[str]:
+    """The program's names for the problem's parameters and then its noises."""
+    known = {*known, *map(outcome_name, program.reg_refs)}
+    names = [name for name in free_names(steps) if name not in known]
+    drawn = [*problem.prior.names, *problem.noise]
+    if len(drawn) > 1 and set(names) == set(drawn):
+        return drawn
+    if len(names) != 1 or len(drawn) != 1:
+        raise bp.InputError(
+            f"The probe's free parameters are {names}, but the prior is for {drawn}."
+        )
+    return names
 
 
 def outcomes_at(
@@ -120,7 +158,7 @@ def outcomes_at(
         if fixed := set(truth) & set(noise.names):
             raise bp.InputError(f"{fixed.pop()} is noise, so it has no true value. Leave it out.")
         values |= dict(zip(noise.names, noise.sample(count, seed=rng).T, strict=True))
-    return _runner(strategy, steps, len(program.reg_refs), rng).execute(
+    return _runner(strategy.problem.family, steps, len(program.reg_refs), rng).execute(
         steps, values, count, sf.hbar
     )
 
@@ -132,12 +170,23 @@ def _steps_of(program: sf.Program, strategy: bp.Strategy) -> list[Step]:
 
 
 def _runner(
-    strategy: bp.Strategy, steps: Sequence[Step], modes: int, rng: np.random.Generator
+    family: Family, steps: Sequence[Step], modes: int, rng: np.random.Generator
 ) -> Sampler | FockSampler:
-    family = strategy.problem.family
     if isinstance(family, bp.DensityFamily) and any(step.name in NON_GAUSSIAN for step in steps):
         return FockSampler(modes, max(family.dims or ()), rng)
     return Sampler(modes, rng)
+
+
+def _samples(
+    family: Family,
+    modes: int,
+    hbar: float,
+    steps: Sequence[Step],
+    values: dict[str, Any],
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    return np.asarray(as_samples(_runner(family, steps, modes, rng).execute(steps, values, count, hbar)))
 
 
 @one_thread()
@@ -153,5 +202,5 @@ def _trials(
     rng, problem = np.random.default_rng(seed), strategy.problem
     truths = model_of(problem).prior.sample(count, seed=rng)  # with the noise
     values = {**problem.family.fixed, **dict(zip(names, truths.T, strict=True))}
-    samples = as_samples(_runner(strategy, steps, modes, rng).execute(steps, values, count, hbar))
+    samples = _samples(problem.family, modes, hbar, steps, values, count, rng)
     return truths[:, : len(problem.prior.names)], strategy.estimate(samples)

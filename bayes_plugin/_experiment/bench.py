@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .. import _limits
 from .._arrays import Array, number
 from .._bound_arguments import without_bound_arguments
 from .._errors import BayesError, InputError
+from .._inference.fitted_scan import Scan
 from .._inference.likelihood import Record, Shot, typical_points
 from .._inference.noise import NoiseNodes
 from .._inference.source import Source, spread_over
@@ -19,7 +20,7 @@ from .._measurement.angle_column import AngleColumn
 from .._measurement.apparatus import Apparatus, warn_of_mismatch
 from .._measurement.circuit import Circuit
 from .._measurement.detectors.homodyne import HomodyneDetector
-from .._measurement.measurement import Measurement, apparatus_of
+from .._measurement.measurement import Measurement, apparatus_of, face_of
 from .._measurement.shots import Batch
 from .._measurement.swept import Swept
 from .._numerics.rules import sobol
@@ -31,6 +32,7 @@ from .._text.progress import progress
 from .._warnings import held_warnings, warn
 from .controls import Controls, Range, Value
 
+T = TypeVar("T")
 MeasurementLike: TypeAlias = Measurement | Callable[..., Measurement]
 Cost: TypeAlias = float | Callable[..., float]
 
@@ -67,7 +69,7 @@ class Bench:
         cost: Cost,
         drift: Mapping[str, float] | None,
     ) -> None:
-        self.controls, self._family, self._problem_of = Controls(controls), family, problem_of
+        self.controls, self.family, self._problem_of = Controls(controls), family, problem_of
         self._measurement, self._cost = (without_bound_arguments(x) for x in (measurement, cost))  # type: ignore[arg-type]
         names, first = self.controls.names, self.controls.first
         self.of_family = [k for k, name in enumerate(names) if family._takes(name)]
@@ -102,7 +104,7 @@ class Bench:
 
     def problem(self, setting: Array) -> Problem:
         named = self.controls.named(setting, self.of_family)
-        return self._problem_of(self._family._at(named) if named else self._family)
+        return self._problem_of(self.family._at(named) if named else self.family)
 
     @property
     def lattice(self) -> Array | None:
@@ -120,7 +122,7 @@ class Bench:
         """The bench for live runs and forecasts, which read a slow family from a table."""
         self.check(self.examples)
         quick, lattice = copy.copy(self), self.lattice
-        if lattice is not None and not self._family._is_quick:
+        if lattice is not None and not self.family._is_quick:
             settings = distinct_rows(lattice[:, self.of_family])[0]
             if len(settings) <= TUNING.most_tabulated:
                 quick.source = self.source.interpolated(settings, TUNING.table_tolerance)
@@ -147,24 +149,25 @@ class Bench:
             )
         return cost
 
-    def cached(self, key: Hashable, make: Callable[..., Any], *arguments: Any) -> Any:
+    def cached(self, key: Hashable, make: Callable[..., T], *arguments: object) -> T:
         if key not in self._known:
             if len(self._known) > TUNING.most_kept:
                 self._known = {}
             self._known[key] = make(*arguments)
-        return self._known[key]
+        return cast(T, self._known[key])
 
     def apparatus(self, setting: Array) -> Apparatus:
         key = "apparatus", setting[self._of_measurement].tobytes()
         return self.cached(
             key, lambda: self._built(self.controls.named(setting, self._of_measurement))
-        )  # type: ignore[no-any-return]
+        )
+
+    def measurement(self, setting: Array) -> Measurement:
+        return face_of(self.apparatus(setting))
 
     def _built(self, named: dict[str, Any]) -> Apparatus:
-        given = self._measurement
-        apparatus = apparatus_of(given(**named) if callable(given) else given).placed(
-            self.model.modes
-        )
+        given = self._measurement(**named) if callable(self._measurement) else self._measurement
+        apparatus = apparatus_of(given).placed(self.model.modes)
         if not apparatus.has_outcomes:
             raise apparatus.no_outcomes()
         return apparatus
@@ -178,6 +181,7 @@ class Bench:
         others = [k for k in self._of_measurement if k not in angles]
         found: dict[Shot, list[tuple[Array, Array | None]]] = {}
         for rows in _equal_rows(settings[:, others]):
+            parts: list[tuple[Array, Apparatus]]
             if angles and (traced := self._traced(settings[rows], angles)):
                 parts = [(rows, traced)]
             else:
@@ -267,6 +271,13 @@ class Bench:
             found.append(Record(shot, with_turns(batch, turns)))
         return found
 
+    @property
+    def scan(self) -> Scan:
+        return Scan(partial(self.controls.arguments, range(len(self.controls.names))), self._blank)
+
+    def _blank(self, settings: Array) -> list[Record]:
+        return self.records(settings, np.zeros((len(settings), len(self.apparatus(settings[0]).analog))))
+
     def check(self, settings: Array) -> None:
         """Give the warnings that `Problem` and `evaluate` would give at some of these settings."""
         points = self.model.prior.from_uniform(sobol(len(self.model.names), 3, seed=0))
@@ -278,8 +289,8 @@ class Bench:
                 points[None], np.zeros(1, int), setting[None, self.of_family]
             )
             with held_warnings() as notes:
-                states = self._family._checked_states(values)[0]
-                warn_of_mismatch(apparatus, self._family, states)
+                states = self.family._checked_states(values)[0]
+                warn_of_mismatch(apparatus, self.family, states)
             if states.dims != self.model.dims:
                 raise InputError("The size of the states must not change with the controls.")
             if notes and not self._has_warned:

@@ -221,7 +221,7 @@ def posterior_of(bench: Bench, told: Read) -> Posterior:
     found: Inference = inference or infer(bench.model, _checked(bench, told))
     found.warn(about_peaks=True)
     warn_of_calibration(found, told.vacuum_shots)
-    return Posterior(found)
+    return Posterior(found, bench.scan)
 
 
 def analysed(bench: Bench, told: Read, smooth: bool) -> Tracked:

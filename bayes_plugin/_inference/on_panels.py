@@ -26,6 +26,7 @@ class _Tuning:
     negligible: float = 45.0  # a slice whose log mass is this far below the largest may be rough
     most_points: int = 100_000  # in the first panels; particles are quicker for more
     most_terms: float = 1e8  # the same for the points times the rows
+    plain_panels: int = 6  # along a parameter that has no fringes
     few_panels: int = 64  # so few are always affordable
     sampled_slices: int = 1024  # draws take this many values of the first parameter
 
@@ -48,7 +49,11 @@ def first_edges(space: Space, rates: Array, rows: int) -> list[Array] | None:
             marks, span = np.append(marks, even), space.box[column]
         edges.append(split_at(span, marks))
     continuous = sum(isinstance(marginal, Density) for marginal in space.marginals)
-    panels = math.prod(map(len, edges))
+    # A saved prior has more landmarks than the original, and must get the same method.
+    panels = math.prod(
+        max(count, _TUNING.plain_panels) if isinstance(marginal, Density) else len(values)
+        for marginal, count, values in zip(space.marginals, counts, edges, strict=True)
+    )
     points = panels * ORDER**continuous
     is_cheap = points <= min(_TUNING.most_points, _TUNING.most_terms / max(rows, 1))
     is_small = continuous == 1 or len(edges) == 2

@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._arrays import TINY, Array, finite, number, whole
 from .._errors import InputError
+from .._inference.fitted_scan import Scan, fitted
 from .._inference.inference import Inference
+from .._plots.fit import plot_fit
+from .._plots.joint import plot_joint
 from .._plots.posterior import plot_posterior
 from .._problem.losses.circular import TURN
 from .._problem.prior import Prior, Seed
@@ -18,6 +21,7 @@ from .._text.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Posterior:
@@ -35,7 +39,8 @@ class Posterior:
 
     shots: int
 
-    def __init__(self, inference: Inference) -> None:
+    def __init__(self, inference: Inference, scan: Scan | None = None) -> None:
+        self._scan = scan
         self._inference, self.shots = inference, inference.past.shots + inference.shots
         self.estimate: Any = _plain(np.array(list(inference.estimates.values())))
         self.sd: Any = _plain(np.array(list(inference.spreads.values())))
@@ -85,6 +90,37 @@ class Posterior:
         name, inference = self._name(parameter), self._inference
         estimate, interval = inference.centre(name), inference.interval(name, 0.95)
         return plot_posterior(inference.marginal(name), name, estimate, interval, self.shots, ax)
+
+    def plot_joint(self) -> Figure:
+        """Draw the posterior of every pair of unknowns, and of each one alone.
+
+        The shading follows the square root of the density, so that faint peaks show too.
+
+        Returns:
+            A new figure.
+        """
+        return plot_joint(self.sample(40_000, seed=0))
+
+    def plot_fit(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the data with error bars, the model's 95% band, and the residuals beneath.
+
+        The horizontal axis is the control that takes the most values, and each setting of the
+        others has its own colour. If no control varies, it is a histogram of the outcomes.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes of the data.
+
+        Raises:
+            InputError: If there are no shots, or a parameter drifts.
+        """
+        inference = self._inference
+        if not inference.records or inference.landed.has_drifted:
+            raise InputError("plot_fit needs shots without drift. Under drift, use track.plot.")
+        draws = inference.density.sample(80, np.random.default_rng(0))
+        return plot_fit(fitted(inference.records, draws, self._scan), ax)
 
     def sample(self, size: int, *, seed: Seed = None) -> dict[str, Array]:
         """Draw values of all the unknowns, for a corner plot or for any function of them.

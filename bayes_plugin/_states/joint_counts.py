@@ -45,8 +45,9 @@ def stencil(top: int, bound: float, dark_counts: float, accuracy: float) -> Sten
         count = int(np.clip(np.ceil(bound), top + 1, enough))
         damping = accuracy if accuracy < 1e-8 else accuracy**0.75
         radius = 1.0 if count >= bound else damping ** (1 / count)
-        points = radius * np.exp(2j * np.pi * np.arange(count) / count)
-        matrix = points ** -np.arange(top + 1.0)[:, None] / count
+        roots, photons = np.exp(2j * np.pi * np.arange(count) / count), np.arange(top + 1)[:, None]
+        points = radius * roots
+        matrix = roots[-photons * np.arange(count) % count] * (radius**-photons / count)
     matrix = matrix * np.exp(dark_counts * (points - 1))
     pooled = np.append(-matrix.sum(axis=0), 1)
     return Stencil(np.append(points, 1), np.vstack([np.pad(matrix, ((0, 0), (0, 1))), pooled]))
@@ -54,7 +55,8 @@ def stencil(top: int, bound: float, dark_counts: float, accuracy: float) -> Sten
 
 def joint_count_table(states: GaussianStates, stencils: Sequence[Stencil]) -> Array:
     """Probabilities (n, outcomes), with the last mode's outcome changing fastest."""
-    stencils = [stencils[0].halved(), *stencils[1:]]
+    widest = int(np.argmax([len(s.points) for s in stencils]))
+    stencils = [s.halved() if k == widest else s for k, s in enumerate(stencils)]
     size = math.prod(len(s.points) for s in stencils)
     _limits.require(size, _limits.OUTCOME_CELLS, "points for joint counts", _CURE)
     tables = []

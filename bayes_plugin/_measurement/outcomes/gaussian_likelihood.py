@@ -14,6 +14,7 @@ from ..._optics.symplectic import quadratures
 from ..._states.gaussian import GaussianStates
 from ..._states.joint_counts import Stencil, joint_count_table, pooled_count_table, stencil
 from ..._states.one_mode_counts import count_bounds, count_table, log_count_probabilities
+from ..._text.progress import progress
 from ..detectors.counter import Counter
 from ..detectors.detector import Detector, Dyne
 
@@ -128,17 +129,30 @@ def paired_log_likelihood(
 def split_log_likelihood(parts: Split, analog: Array, counts: Array) -> Array:
     if not parts.counters:
         return parts.log_density(parts.scores(analog))
-    patterns, which = distinct_rows(counts.astype(int))
     if not parts.width:
+        patterns, which = distinct_rows(counts.astype(int))
         return _log_counts(parts.counted, parts.counters, patterns)[:, which]
     scores = parts.scores(analog)
     logs = parts.log_density(scores)
-    for k, pattern in enumerate(patterns):
-        given = parts.counted_given(scores[..., which == k])
-        logs[:, which == k] += _log_counts(given, parts.counters, pattern[None]).reshape(
-            len(logs), -1
-        )
+    for part, modes in _independent_parts(parts):
+        patterns, which = distinct_rows(counts[:, modes].astype(int))
+        for k, pattern in enumerate(patterns):
+            given = part.counted_given(scores[..., which == k])
+            of_counts = _log_counts(given, part.counters, pattern[None])
+            logs[:, which == k] += of_counts.reshape(len(logs), -1)
     return logs
+
+
+def _independent_parts(parts: Split) -> list[tuple[Split, list[int]]]:
+    """Each counted mode alone, if the dyne outcomes leave them independent. That saves memory."""
+    count = len(parts.counters)
+    if not _independent(parts.counted_given(parts.scores(np.zeros((1, parts.width))))):
+        return [(parts, list(range(count)))]
+    alone = []
+    for k, counter in enumerate(parts.counters):
+        counted, cross = parts.counted.reduced([k]), parts.cross[:, [k, k + count]]
+        alone.append((Split(parts.means, parts.cov, counted, cross, (counter,)), [k]))
+    return alone
 
 
 def joint_work(parts: Split, counts: Array) -> float:
@@ -148,7 +162,8 @@ def joint_work(parts: Split, counts: Array) -> float:
     patterns = counts if parts.width else distinct_rows(counts)[0]
     resolved = np.minimum(patterns, [counter.top for counter in parts.counters])
     points = np.where(resolved > 0, 4.0 * (resolved + 1), 1) + (patterns > resolved)
-    return float((points.prod(axis=1) + len(parts.counters) ** 3 / 5).sum())
+    modes = len(parts.counters)
+    return float((points.prod(axis=1) * max(modes / 3, 1) + modes**3 / 5).sum())
 
 
 def counts_table(
@@ -211,12 +226,14 @@ def _log_counts(states: GaussianStates, counters: Sequence[Counter], patterns: A
         ]
         return np.asarray(np.log(np.concatenate(parts) + _JOINT_FLOOR))
     columns = []
-    for pattern, top in zip(patterns, tops, strict=True):
+    for pattern, top in progress(zip(patterns, tops, strict=True), "Joint counts", len(tops)):
         stencils = [
             stencil(int(t), bound, counter.dark_counts, 1e-13).only(count)
             for t, bound, counter, count in zip(top, bounds, counters, pattern, strict=True)
         ]
-        columns.append(joint_count_table(states, stencils))
+        # Dark modes go first, while there are few points for which to eliminate them.
+        order = np.argsort([len(one.points) for one in stencils], kind="stable").tolist()
+        columns.append(joint_count_table(states.reduced(order), [stencils[k] for k in order]))
     return np.asarray(np.log(np.hstack(columns) + _JOINT_FLOOR))
 
 

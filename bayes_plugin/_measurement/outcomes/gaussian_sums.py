@@ -63,9 +63,9 @@ def outcome_sums(
 
     tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
     cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
-    if parts.width > 2 or (
-        len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > _LARGEST_GRID
-    ):
+    is_a_pair = len(tops) == len(detectors) == 2  # one of them has a series, which is much faster
+    largest = _limits.OUTCOME_CELLS / 4 if is_a_pair else _LARGEST_GRID
+    if parts.width > 2 or (len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > largest):
         found, drawn = _sampled(parts, tops, weights, importance, level)
         return found._replace(outcomes=lambda: outcomes(drawn))
     rules = _axes(parts, importance, level)
@@ -135,17 +135,22 @@ def _depths(parts: Split, importance: Array) -> Array:
 
 def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Array]]:
     depth = _depths(parts, importance)
-    matter, rules = depth > 0, []
+    matter, edges = depth > 0, []
     # Where a dyne outcome leaves a counted mode dark, the posterior changes on a finer scale.
     span = 3.9 / 2 ** min(max(level - 3, 0), 4) if parts.counters and parts.width == 1 else 3.9
     for axis in range(parts.width):
         spread = np.sqrt(parts.cov[matter, axis, axis])
         narrowest = 1 / np.sqrt((parts.whitener[matter, :, axis] ** 2).sum(axis=1))
-        order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
         reaches = spread * np.sqrt(2 * depth[matter])
-        edges = covering_edges(parts.means[matter, axis], reaches, span * narrowest)
-        points, widths = panel_rule(edges[:-1], edges[1:], order)
-        rules.append((points.ravel(), widths.ravel()))
+        edges.append(covering_edges(parts.means[matter, axis], reaches, span * narrowest))
+    order = 8 + 3 * level if parts.width == 1 else 7 + 2 * level
+    # For bright light it is the prior's nodes that need the levels. So the order stops where the
+    # plane is full, and from there only changes, so that two levels still show its error.
+    if parts.width == 2 and level > 2:
+        full = int((_limits.OUTCOME_CELLS / 2 / len(edges[0]) / len(edges[1])) ** 0.5)
+        order = min(order, max(full, 14) - level % 3)
+    panels = (panel_rule(x[:-1], x[1:], order) for x in edges)
+    rules = [(points.ravel(), widths.ravel()) for points, widths in panels]
     size = math.prod(len(points) for points, _ in rules)
     _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
     return rules
@@ -237,8 +242,9 @@ def _sampled(
             proposal = parts.log_density(parts.scores(analog[rows])) if parts.width else 0 * logs
             for table, column in zip(marginals, counts[rows].T, strict=True):
                 proposal += np.log(table[:, column] + TINY)
-        sums[:, rows] = weights @ np.exp(
-            logs - special.logsumexp(proposal, axis=0, b=importance[:, None])
-        )
+        highest = proposal.max(axis=0)
+        densities = np.exp((proposal - highest).clip(min=-700))
+        likelihoods = np.exp(logs - highest) if tops else densities
+        sums[:, rows] = weights @ likelihoods / (importance @ densities)
     found = OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
     return found, np.hstack([analog, counts])
