@@ -174,9 +174,14 @@ class Bench:
 
     def groups(self, settings: Array, *, for_drawing: bool = False) -> list[Group]:
         """The rows, by measurement. Outcomes that are not normal can be drawn only at fixed angles."""
-        may_turn = not for_drawing or (
-            self.model.is_gaussian and self.apparatus(self.controls.first).is_dyne
-        )
+        if len(settings) == 1:  # as in every step of a live run
+            key = "groups", settings[0, self._of_measurement].tobytes(), for_drawing
+            return self.cached(key, self._groups, settings, for_drawing)
+        return self._groups(settings, for_drawing)
+
+    def _groups(self, settings: Array, for_drawing: bool) -> list[Group]:
+        is_normal = self.model.is_gaussian and self.apparatus(self.controls.first).is_dyne
+        may_turn = is_normal or not for_drawing
         angles = self._angles if may_turn else []
         others = [k for k in self._of_measurement if k not in angles]
         found: dict[Shot, list[tuple[Array, Array | None]]] = {}

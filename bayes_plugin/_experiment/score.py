@@ -5,6 +5,7 @@ of Gandar and Rubio: the best estimate that is linear in some statistics gains b
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ class Table(NamedTuple):
     size: int
 
 
+@cache
+def _pairs(size: int) -> tuple[Array, ...]:
+    return np.triu_indices(size)
+
+
 def tabulated(
     bench: Bench, points: Array, owners: Array, settings: Array, shots: int
 ) -> list[Table]:
@@ -71,7 +77,7 @@ def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
         roots = np.sqrt(some.mean(axis=2, keepdims=True) + 1e-9)
         axes = np.linalg.svd(some / roots - roots, full_matrices=False)[0]
         scores = transposed(axes[..., : _TUNING.statistics] / roots)
-    first, second = np.triu_indices(scores.shape[1])
+    first, second = _pairs(scores.shape[1])
     return _columns(
         scores @ probabilities, (scores[:, first] * scores[:, second]) @ probabilities, shots
     )
@@ -83,7 +89,7 @@ def _of_readings(
     """The statistics are the readings and their products, whose moments are those of a normal one."""
     weights = shot.noise.weights
     means, cov = circuit_of(shot).reading_moments(states, count * len(weights), cases, turns)
-    means -= means.mean(axis=2, keepdims=True)
+    means = means - means.mean(axis=2, keepdims=True)
     width = len(means)
     m = [1.0, *means]  # with a constant reading in front, every statistic is a product of two
     s = [
@@ -93,7 +99,7 @@ def _of_readings(
             for x, row in zip(means, cov, strict=True)
         ),
     ]
-    pairs = list(zip(*np.triu_indices(width + 1), strict=True))[1:]
+    pairs = list(zip(*_pairs(width + 1), strict=True))[1:]
     pairs = pairs if width <= _TUNING.squared_readings else pairs[:width]
     products = [
         s[i][j] * s[k][n] + s[i][k] * s[j][n] + s[i][n] * s[j][k] - 2 * m[i] * m[j] * m[k] * m[n]
@@ -109,7 +115,7 @@ def _of_readings(
 def _columns(means: Array, products: Array, shots: int) -> tuple[Array, int]:
     """Averaging over the shots divides the statistics' own covariance by their number."""
     if shots > 1:
-        first, second = np.triu_indices(means.shape[1])
+        first, second = _pairs(means.shape[1])
         products = (1 - 1 / shots) * means[:, first] * means[:, second] + products / shots
     return np.concatenate([means, products], axis=1), means.shape[1]
 
@@ -138,7 +144,7 @@ def remaining(sums: Array, size: int, power: float) -> Array:
             np.sqrt(spreads) if power == 0.5 else totals * (spreads / (totals**2 + TINY)) ** power
         )
         return np.asarray((parts @ np.ones(parts.shape[-1])) ** (1 / power))
-    gram, upper = np.empty((*totals.shape[:-1], size, size)), np.triu_indices(size)
+    gram, upper = np.empty((*totals.shape[:-1], size, size)), _pairs(size)
     gram[..., upper[0], upper[1]] = gram[..., upper[1], upper[0]] = totals[..., size:]
     ridge = 1e-13 * np.einsum("...ii->...i", gram) + TINY**0.5
     gram += ridge[..., None] * np.eye(size) - totals[..., :size, None] * totals[..., None, :size]

@@ -84,15 +84,15 @@ def check(inference: FittedPosterior, row_names: Callable[[int], str]) -> Verdic
     unsteady = _order_notes(clean, row_names)
     is_explained, has_settings = bool(unsteady or notes), _has_settings(clean.records)
     spread = scatter(clean.records, clean.best) if has_settings else None
-    if len(outliers) and clean is inference:
-        faults.append(misfit_note(records))
-    elif spread and spread.p_value < FALSE_ALARMS / 10 and spread.factor**2 > _TUNING.inflation:
+    if spread and spread.p_value < FALSE_ALARMS / 10 and spread.factor**2 > _TUNING.inflation:
         faults.append(
             f"The data do not fit the model: the {spread.points:,} points scatter "
             f"{spread.factor:.2g} times more than shot noise, so the error bar is too small by "
             "about that factor. The model may lack a parameter, such as an offset, or the bench "
             "may drift between the points. Look at posterior.plot_fit()."
         )
+    elif len(outliers) and clean is inference:
+        faults.append(misfit_note(records))
     elif not is_explained and _misfits(clean, widths, has_settings):
         faults.append(misfit_note(records))
     return Verdict(

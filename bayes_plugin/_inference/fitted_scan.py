@@ -52,7 +52,7 @@ def fitted(records: Sequence[Record], draws: Array, scan: Scan | None) -> Fit:
         means[here], variances[here] = _moments(record.only(firsts[here] - start), draws)
         start += len(record.batch.counts)
     # Squeezed light shows in the scatter of the readings, since their mean stays at zero.
-    is_squared = records[0].shot.apparatus.analog.all() and bool(
+    is_squared = records[0].shot.apparatus.is_dyne and bool(
         np.ptp(means, axis=0).max() < np.ptp(np.sqrt(variances), axis=0).max()
     )
     if is_squared:
@@ -98,7 +98,8 @@ def _horizontal(columns: dict[str, Array]) -> tuple[str, Array, list[tuple[str, 
     numeric = [name for name, x in columns.items() if x.dtype.kind != "U" and codes[name].any()]
     label = max(numeric, key=lambda name: codes[name].max(), default="")
     others, count = [k for k in codes if k != label and codes[k].any()], len(next(iter(codes.values())))
-    which = distinct_rows(np.column_stack([np.zeros(count), *(codes[k] for k in others)]))[1]
+    table = np.column_stack([np.zeros(count), *(codes[k] for k in others)])
+    which = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     if not label or which.max() >= _TUNING.most_series:
         return f"number of the setting of {', '.join(columns)}", np.arange(count), [("", np.arange(count))]
     return label, columns[label], list(_named_groups(which, {k: columns[k] for k in others}))

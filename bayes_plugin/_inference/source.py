@@ -25,6 +25,8 @@ from .._states.stack import States
 @dataclass(frozen=True)
 class _Tuning:
     most_entries: int = 300  # a larger state takes as long to read from a table as to compute
+    kept_calls: int = 64  # the states of so many calls at one setting are kept,
+    kept_size: int = 30_000  # if each has no more numbers than this
     most_nodes: int = 30_000  # a table with more would cost as much as the work that it saves
     fitted_settings: int = 8  # a table's nodes are chosen at these, and checked at all the others
     counted_settings: int = 256  # fringes are counted at these, and the rest copy a neighbour
@@ -48,13 +50,24 @@ class Source:
         self.model, self.family, self.columns = model, family or model.family, list(columns)
         self.exact, self._arguments = self, arguments
         self._rows: dict[bytes, int] = {}  # the place of each setting in the table
+        self._kept: dict[tuple[bytes, bytes], States] = {}
         self._settings, self._tolerance = np.zeros((0, 0)), 0.0
 
     def __call__(self, points: Array, owners: Array, settings: Array) -> States:
         """A block of states for each setting, at the points (owners, n, parameters) of its owner."""
-        rows = (
-            [self._rows.get(setting.tobytes(), -1) for setting in settings] if self._rows else [-1]
-        )
+        if len(points) * len(settings) > 1 or points.size * self.model.footprint > _TUNING.kept_size:
+            return self._states(points, owners, settings)
+        key = points.tobytes(), settings.tobytes()  # a live run on a grid asks again and again
+        if (states := self._kept.get(key)) is None:
+            self._kept = self._kept if len(self._kept) < _TUNING.kept_calls else {}
+            states = self._kept[key] = self._states(points, owners, settings)
+        return states
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": {}}
+
+    def _states(self, points: Array, owners: Array, settings: Array) -> States:
+        rows = [self._rows.get(x.tobytes(), -1) for x in settings] if self._rows else [-1]
         if min(rows) >= 0 and self._table and self._table[0].covers(points):
             return self._read(points, owners, np.array(rows))
         return self.family._states(self.values(points, owners, settings))

@@ -38,7 +38,9 @@ def plot_fit(fit: Fit, ax: "Axes | None") -> "Axes":
         colour, model_colour = f"C{k}", f"C{k + (len(fit.series) == 1)}"
         low, high = np.quantile(one.curves, [0.025, 0.975], axis=1)
         band = ax.fill_between(one.curve_x, low, high, color=model_colour, alpha=0.3, linewidth=0)
-        (line,) = ax.plot(one.curve_x, one.curves.mean(axis=1), color=model_colour, linewidth=1)
+        # The mean of the curves of two peaks is no curve of the model, so take the nearest that is.
+        typical = np.abs(one.curves.T - one.curves.mean(axis=1)).sum(axis=1).argmin()
+        (line,) = ax.plot(one.curve_x, one.curves[:, typical], color=model_colour, linewidth=1)
         handles.append(ax.errorbar(one.x, one.data, one.errors, fmt=".", color=colour, linewidth=1))
         labels.append(literal(one.label or "data, ± shot noise"))
         residuals = (one.data - one.model) / (one.errors + TINY**0.5)
