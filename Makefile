@@ -5,9 +5,9 @@ PROBLEM := tutorials/probe.xbb --prior "normal(0, 0.5)"
 BENCH := --efficiency 0.9 --max-squeezing 0 --max-photons 4
 DEMO := solve $(PROBLEM) $(BENCH)
 CHECK := simulate $(PROBLEM) $(BENCH) --seed 1
-SEARCH_TESTS := $(patsubst %,tests/test_%.py,reproducible search solve several_parameters)
+PYTEST := -q -n auto --dist worksteal
 
-.PHONY: demo test other-kernels lint docs benchmarks old-stack
+.PHONY: demo test test-slow other-kernels lint docs benchmarks old-stack
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-plugin solve $(PROBLEM) --basis linear --estimator projected
@@ -15,11 +15,15 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-plugin $(CHECK)
 
 test: $(VENV)/.developer
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest $(PYTEST) -m "not slow"
 
-# The search's tests again, with the arithmetic of an older processor.
+# The long tests, most of which compare with many simulated runs.
+test-slow: $(VENV)/.developer
+	$(BIN)/pytest $(PYTEST) -m slow
+
+# All the tests again, with the arithmetic of an older processor.
 other-kernels: $(VENV)/.developer
-	$(BIN)/python tests/other_kernels.py -q -n auto --dist worksteal $(SEARCH_TESTS)
+	$(BIN)/python tests/other_kernels.py $(PYTEST)
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from .._arrays import Array, normalised_exp, transposed
 from .._errors import ConvergenceError
 from .._numerics.rules import resampled, sobol
 from .._problem.drift import Drift
+from .._problem.marginals import Density
 from .._problem.model import Model
 from .._problem.space import Space
 from .likelihood import Likelihood, Record, merged
@@ -147,9 +148,8 @@ class MovingParticles(Particles):
             after = before + steps[:, None] * fresh[runs]
             tops = after.max(axis=1)
             self._log_weights[runs], powers[runs] = after - tops[:, None], powers[runs] + steps
-            gains[runs] += tops + np.log(
-                np.exp(after - tops[:, None]).sum(axis=1) / np.exp(before).sum(axis=1)
-            )
+            totals = np.exp(after - tops[:, None]).sum(axis=1)
+            gains[runs] += tops + np.log(totals / np.exp(before).sum(axis=1))
             if not len(runs := runs[steps < left]):
                 self.log_likelihood += fresh
                 return np.asarray(gains)
@@ -157,12 +157,18 @@ class MovingParticles(Particles):
             self._move(runs, fresh, (past(runs), new(runs)), (end, powers[runs, None]))
         raise ConvergenceError("The posterior is too narrow to be found. Narrow the prior.")
 
-    def evenly_weighted(self, factor: Factor) -> Array:
-        """Move the particles once more, and give their coordinates."""
+    def sharpen(self, start: float, end: float) -> None:
+        """Raise the power of the whole history's likelihood."""
+        if start < end:
+            self.log_likelihood[:] = 0
+            self.absorb(factor_of(self.history), factor_of([]), start, end)
+
+    def evenly_weighted(self, power: float) -> Array:
+        """Move the particles once more, at the power that they follow, and give their coordinates."""
         runs, nothing = np.arange(len(self._points)), np.zeros(self.log_prior.shape)
         self._resample(runs, nothing)
-        self._move(runs, nothing, (factor(runs), Likelihood([])), (self.power, 0))
-        return self.coordinates
+        self._move(runs, nothing, (factor_of(self.history)(runs), Likelihood([])), (power, 0))
+        return self.coordinates.copy()
 
     def _placed(self, coordinates: Array, runs: Array) -> tuple[Array, Array]:
         points = self.space.at(coordinates)
@@ -186,10 +192,8 @@ class MovingParticles(Particles):
         pool, rng = self.coordinates[runs], self._rng
         if np.abs(pool).max() > self.space.reach - 1:
             self.space = self._model.widened(self.space)
-        state = [
-            x[runs]
-            for x in (self.coordinates, self._points, self.log_prior, self.log_likelihood, fresh)
-        ]
+        arrays = self.coordinates, self._points, self.log_prior, self.log_likelihood, fresh
+        state = [array[runs] for array in arrays]
         is_normal, accepted = np.ones(len(runs), bool), np.zeros(len(runs))
         for _ in range(_TUNING.most_sweeps):
             proposed, log_ratios = np.empty(pool.shape), np.zeros(pool.shape[:2])
@@ -200,26 +204,18 @@ class MovingParticles(Particles):
                 proposed[~is_normal] = state[0][~is_normal] + _differences(pool[~is_normal], rng)
             points, log_prior = self._placed(proposed, runs)
             trial = [proposed, points, log_prior, factors[0](points), factors[1](points)]
-            for power, now, then in zip((1, *powers), state[2:], trial[2:], strict=True):
-                log_ratios += power * (then - now)
+            with np.errstate(invalid="ignore"):  # a move between two points outside the prior fails
+                for power, now, then in zip((1, *powers), state[2:], trial[2:], strict=True):
+                    log_ratios += power * (then - now)
             moves = log_ratios > -rng.exponential(size=log_ratios.shape)
             for now, then in zip(state, trial, strict=True):
                 now[moves] = then[moves]
             is_normal &= moves.mean(axis=1) > _TUNING.normal_acceptance
-            if (
-                np.mean(
-                    np.minimum(
-                        accepted := accepted + moves.mean(axis=1), 1.2 * _TUNING.accepted_moves
-                    )
-                )
-                > _TUNING.accepted_moves
-            ):
+            accepted += moves.mean(axis=1)
+            # A run that has moved a lot cannot make up for many that have not.
+            if accepted.clip(max=1.2 * _TUNING.accepted_moves).mean() > _TUNING.accepted_moves:
                 break
-        for array, moved in zip(
-            (self.coordinates, self._points, self.log_prior, self.log_likelihood, fresh),
-            state,
-            strict=True,
-        ):
+        for array, moved in zip(arrays, state, strict=True):
             array[runs] = moved
 
 
@@ -248,15 +244,14 @@ class DriftingParticles(MovingParticles):
         if self.is_ahead:
             return
         weights, periods = self.weights[..., None], self._drift.periods
-        is_fixed_value = [not hasattr(marginal, "log_density") for marginal in self.space.marginals]
+        is_fixed_value = [not isinstance(marginal, Density) for marginal in self.space.marginals]
         likeliest = self._points[np.arange(len(weights)), weights.argmax(axis=1)[:, 0], None]
         offsets = self._points - likeliest
         offsets -= periods * np.round(offsets / np.where(periods, periods, np.inf))
         offsets -= (weights * offsets).sum(axis=1, keepdims=True)
         blur = _TUNING.blur * self._was_resampled[:, None, None] * ~np.array(is_fixed_value)
-        cov = transposed(offsets * weights * blur) @ (offsets * blur) + np.diag(
-            self._drift.steps**2
-        )
+        cov = transposed(offsets * weights * blur) @ (offsets * blur)
+        cov += np.diag(self._drift.steps**2)
         self._anchors = self._points - (1 - np.sqrt(1 - blur**2)) * offsets
         self._scales, self._was_resampled[:], self.is_ahead = _root(cov), False, True
         self.coordinates = self._rng.normal(size=self._points.shape)
@@ -306,9 +301,8 @@ def _from_normal_fit(pool: Array, now: Array, rng: np.random.Generator) -> tuple
     means = pool.mean(axis=1, keepdims=True)
     cov = transposed(pool - means) @ (pool - means) / pool.shape[1]
     roots, normals = _root(cov + 1e-40 * np.eye(pool.shape[2])), rng.normal(size=pool.shape)
-    return means + normals @ roots, (normals**2 - ((now - means) @ np.linalg.inv(roots)) ** 2).sum(
-        axis=2
-    ) / 2
+    scores = (now - means) @ np.linalg.inv(roots)
+    return means + normals @ roots, (normals**2 - scores**2).sum(axis=2) / 2
 
 
 def _differences(pool: Array, rng: np.random.Generator) -> Array:

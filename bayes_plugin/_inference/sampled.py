@@ -1,5 +1,6 @@
 """A posterior of many parameters: particles find its peaks, and importance sampling weighs them."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._problem.tabulated import Tabulated, from_masses
 from .._text.progress import progress
 from .density import JointDensity
 from .likelihood import Likelihood
-from .particles import factor_of
+from .particles import MovingParticles
 from .search import Fringes, searched
 
 
@@ -24,6 +25,9 @@ class _Tuning:
     particles: tuple[int, int] = 2**10, 2**14  # the fewest and the most in each of two searches
     disagreement: float = 5.0  # in log density: if their best points differ more, one missed a peak
     widening: float = 4.0  # a thorough search starts from a prior that is so much wider
+    # A fringe of weight 1e-10 can still carry the variance, if it is far from a narrow peak. So
+    # peaks are also collected while the particles follow only this power of the likelihood.
+    faint_power: float = 0.15
     log2_samples: tuple[int, int] = 14, 19  # of the first round of samples, and of all together
     mean_error: float = 0.01  # the standard error to reach, in sds; the real error is smaller
     sd_error: float = 0.006  # the same for the sd, as a share of it
@@ -37,15 +41,14 @@ class SampledDensity(JointDensity):
     def __init__(
         self, model: Model, space: Space, likelihood: Likelihood, fringes: Fringes, thorough: bool
     ) -> None:
-        self.space, self._likelihood, self.doubts = space, likelihood, []
-        found = self._search(model, fringes, 1)
+        self.space, self._likelihood, self.doubts = space, likelihood, list[str]()
+        searches = self._search(model, fringes, 1)
         if thorough:
-            found += self._search(model, fringes, _TUNING.widening)
-        self._mixture = self._adapted(fitted_mixture(np.vstack(found)))
-        log2_count, rounds = _TUNING.log2_samples[0], []
-        for seed in progress(
-            range(1 + _TUNING.log2_samples[1] - log2_count), "Sampling the posterior"
-        ):
+            searches += self._search(model, fringes, _TUNING.widening)
+        mixtures = [fitted_mixture(np.vstack(clouds)) for clouds in zip(*searches, strict=True)]
+        self._mixture = self._adapted(Mixture(*map(np.concatenate, zip(*mixtures, strict=True))))
+        (log2_count, log2_most), rounds = _TUNING.log2_samples, []
+        for seed in progress(range(1 + log2_most - log2_count), "Sampling the posterior"):
             rounds.append(self._sampled(self._mixture, log2_count + max(seed - 1, 0), seed + 1))
             self._parts, points, logs = map(np.concatenate, zip(*rounds, strict=True))
             self.nodes = points, special.softmax(logs)
@@ -53,41 +56,50 @@ class SampledDensity(JointDensity):
                 break
         self.log_evidence = float(special.logsumexp(logs) - np.log(len(logs)))
         if excess > 3:
-            self.doubts.append(
+            self.doubts = [
+                *self.doubts,
                 "The posterior is poorly sampled, so its estimates may be off by "
-                f"{2 * excess * _TUNING.mean_error:.1g} sd or more. Fix or narrow some parameters."
-            )
+                f"{2 * excess * _TUNING.mean_error:.1g} sd or more. Fix or narrow some parameters.",
+            ]
 
-    def _search(self, model: Model, fringes: Fringes, widening: float) -> list[Array]:
-        """Two independent searches must reach the same height, or they are repeated with more."""
-        (fewest, most), records, found = _TUNING.particles, self._likelihood.records, []
+    def _search(self, model: Model, fringes: Fringes, widening: float) -> list[list[Array]]:
+        """Two independent searches must reach the same height, or they are repeated with more.
+
+        Each gives a cloud of coordinates at each of the powers.
+        """
+        (fewest, most), records, searches = _TUNING.particles, self._likelihood.records, []
         needed = 1 << int(2 * fringes.first_cells).bit_length()
         count, best, rng = min(max(needed, fewest), most), -np.inf, np.random.default_rng(0)
+        powers = [_TUNING.faint_power] * (fringes.in_the_prior > 2) + [MovingParticles.power]
         while True:
-            particles = searched(model, self.space, records, fringes, (2, count), rng, widening)
-            coordinates = particles.evenly_weighted(factor_of(records))
+            problem, clouds = (model, self.space, records, fringes), []
+            particles = searched(*problem, (2, count), rng, widening, powers[0])
+            for before, power in itertools.pairwise([powers[0], *powers]):
+                particles.sharpen(before, power)
+                clouds.append(particles.evenly_weighted(power))
             heights = particles.log_posterior.max(axis=1)
             best, self.space = max(best, heights.max()), particles.space
-            found += list(zip(heights, coordinates, strict=True))
+            searches += list(zip(heights, *clouds, strict=True))
             has_agreed = heights.min() > best - _TUNING.disagreement
             if has_agreed or count >= most:
                 break
             count = min(4 * count, most)
         if needed > 4 * most or not has_agreed:
-            self.doubts.append(f"The search may have missed a peak of the posterior. {TOO_WIDE}")
-        return [x for height, x in found if height > best - 10 * _TUNING.disagreement]
+            self.doubts = [f"The search may have missed a peak of the posterior. {TOO_WIDE}"]
+        return [x for height, *x in searches if height > best - 10 * _TUNING.disagreement]
 
     def _adapted(self, mixture: Mixture) -> Mixture:
-        """Give most samples to the parts that hold the weight, but some to every part."""
+        """Give most samples to the parts that hold the weight or the variance, but some to all."""
         count = len(mixture.shares)
         if count == 1:
             return mixture
         even = mixture._replace(shares=mixture.shares + 1 / count)
-        parts, _, logs = self._sampled(even, max((16 * count).bit_length(), 12), 0)
-        masses = np.bincount(parts, special.softmax(logs), count)
-        return mixture._replace(
-            shares=6 * masses + 3 * masses**0.25 / (masses**0.25).sum() + 1 / count
-        )
+        parts, points, logs = self._sampled(even, max((16 * count).bit_length(), 12), 0)
+        weights = special.softmax(logs)
+        squares = _squared_scores(points, weights).max(axis=1)
+        masses = np.bincount(parts, weights * (1 + squares) / (1 + weights @ squares), count)
+        faint = masses**0.25 / (masses**0.25).sum()
+        return mixture._replace(shares=6 * masses + 3 * faint + 1 / count)
 
     def _sampled(self, mixture: Mixture, log2_count: int, seed: int) -> tuple[Array, ...]:
         coordinates, parts, log_density = mixture.draw(log2_count, seed)
@@ -111,13 +123,14 @@ class SampledDensity(JointDensity):
         return from_masses(edges, np.histogram(points[:, column], edges, weights=weights)[0], prior)
 
 
+def _squared_scores(points: Array, weights: Array) -> Array:
+    squares = (points - weights @ points) ** 2
+    return np.asarray(squares / (weights @ squares + TINY))
+
+
 def _excess_error(points: Array, weights: Array) -> float:
     """The largest standard error of a mean or an sd, divided by the one that is allowed."""
-    offsets = points - weights @ points
-    squares = offsets**2 / (weights @ offsets**2 + TINY)
-    of_sds = weights**2 @ (squares - weights @ squares) ** 2 / 4
-    return float(
-        np.sqrt(
-            np.maximum(weights**2 @ squares / _TUNING.mean_error**2, of_sds / _TUNING.sd_error**2)
-        ).max()
-    )
+    squares = _squared_scores(points, weights)
+    of_means = weights**2 @ squares / _TUNING.mean_error**2
+    of_sds = weights**2 @ (squares - weights @ squares) ** 2 / 4 / _TUNING.sd_error**2
+    return float(max(of_means.max(), of_sds.max()) ** 0.5)

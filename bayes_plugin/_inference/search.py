@@ -84,19 +84,18 @@ def searched(
     shape: tuple[int, int],
     rng: np.random.Generator,
     widening: float = 1,
+    power: float = MovingParticles.power,
 ) -> MovingParticles:
-    """Particles that have taken in all the records. Each run is a search of its own."""
-    particles, taken = MovingParticles(model, space, shape, rng, widening), []
+    """Particles that follow this `power` of the records' likelihood. Each run is a search."""
+    particles, taken = MovingParticles(model, space, shape, rng, widening), list[Record]()
     if not records:
         return particles
-    power = min(_gentle_power(records, particles.points[0, :64]), particles.power)
+    gentle = min(_gentle_power(records, particles.points[0, :64]), power)
     for part in progress(fringes.coarse_to_fine(), "Searching for the posterior"):
-        particles.absorb(factor_of(part), factor_of(taken), 0, power)
+        particles.absorb(factor_of(part), factor_of(taken), 0, gentle)
         taken += part
-    if power < particles.power:
-        particles.log_likelihood[:] = 0
-        particles.absorb(factor_of(records), factor_of([]), power, particles.power)
     particles.history = list(records)
+    particles.sharpen(gentle, power)
     return particles
 
 

@@ -1,6 +1,7 @@
 """A problem in the form that the algorithms use. It makes ensembles, and refines them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -65,12 +66,14 @@ class Model:
         self._ensembles: dict[Any, Ensemble] = {}
         self._tails: dict[bytes, States] = {}
         self.footprint = 0
-        self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
-        self._fineness = self._head_starts()
-        first = self.ensemble(0)
-        self._check_targets(first)
+        with self._advising_on_tails():
+            self._reaches = self._find_reaches(self._log_loss_size, _NO_VARIANCE)
+            self._fineness = self._head_starts()
+            first = self.ensemble(0)
+            self._check_targets(first)
+            self.footprint = first.states.footprint
         self.modes, self.bosonic = first.states.modes, family._bosonic
-        self.dims, self.footprint = first.states.dims, first.states.footprint
+        self.dims = first.states.dims
         self.state_kind = type(first.states)
         self.is_gaussian = not self.dims
         self.lost = self.lost_at(first.points, first.weights, first.states)
@@ -296,6 +299,24 @@ class Model:
         except (BayesError, ValueError, ArithmeticError):
             return False
         return True
+
+    @contextmanager
+    def _advising_on_tails(self) -> Iterator[None]:
+        """If the problem fails only in the tail of an endless prior, say how to cut that off."""
+        try:
+            yield
+        except ValueError as error:
+            for column, marginal in enumerate(self.marginals):
+                if isinstance(marginal, Continuous) and np.isinf(marginal.support).all():
+                    middle, *ends = marginal.at_scores(np.array([0.0, -7, 7]))
+                    bad = [x for x in ends if not self._is_defined(column, x)]
+                    if bad and self._is_defined(column, middle):
+                        raise InputError(
+                            f"{str(error).rstrip('.')}. The prior of {self.names[column]} has no "
+                            f"ends, and reaches values such as {bad[0]:.3g}. Cut it off: "
+                            "scipy.stats.truncnorm(-mean / sd, np.inf, mean, sd) stays above 0."
+                        ) from error
+            raise
 
     def _find_reaches(self, log_size: Callable[[Array], Array], diverges: str) -> list[Reach]:
         reaches = []

@@ -1,0 +1,222 @@
+"""Continuous controls, held controls, users' rules, and the honesty of a forecast's error."""
+
+import copy
+import itertools
+import json
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import special, stats
+
+import bayes_plugin as bp
+from benches import PORTS, beam, flat, fringe, levels, ramsey
+
+TURN = stats.uniform(-np.pi, 2 * np.pi)
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def interferometer(passes, phases=None):
+    family = bp.DensityFamily(
+        lambda phi, k, c: levels((1 - np.cos(k * phi - c)) / 2), vectorized=True
+    )
+    controls = {"k": passes, "c": phases or bp.Range(0, 2 * np.pi)}
+    return bp.Experiment(family, TURN, PORTS, loss="circular", controls=controls)
+
+
+@pytest.mark.parametrize(
+    ("ends", "log", "message"),
+    [((2, 1), False, "low < high"), ((0, 1), True, "above 0"), ((0, np.inf), False, "finite")],
+)
+def test_a_wrong_range_is_refused(ends, log, message):
+    with pytest.raises(bp.InputError, match=message):
+        bp.Range(*ends, log=log)
+
+
+def test_bright_light_reaches_the_quantum_limit():
+    controls = {"angle": bp.Range(0, np.pi)}
+    bench = bp.Experiment(beam(1000), TURN, bp.Homodyne, loss="circular", controls=controls)
+    run, rng = bench.start(), np.random.default_rng(0)
+    for _ in range(20):
+        run.tell([rng.normal(2000 * np.cos(1.234 - run.ask()["angle"]))])
+    limit = 1 / (2000 * 20**0.5)  # the quantum Cramer-Rao bound
+    assert limit < run.sd < 1.08 * limit and abs(run.estimate - 1.234) < 4 * limit
+    assert (run.posterior.estimate, run.posterior.sd) == approx((run.estimate, run.sd), abs=limit / 50)
+    assert run.samples.shape == (20, 1) and run.settings["angle"].shape == (20,)
+
+
+def test_four_unknowns_are_followed_live():
+    prior = flat(w=(0.1, 1), rate=(0.005, 0.025), contrast=(0.7, 1), phase=(-0.3, 0.3))
+    run = ramsey(prior, bp.Range(1, 200, log=True), estimate="w").start()
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        ups = rng.binomial(10, fringe(0.43, run.ask(10)["t"], 0.9, 0.01, 0.1))
+        run.tell(counts=[10 - ups, ups])
+    exact = run.posterior
+    assert abs(exact.estimate - 0.43) < 4 * exact.sd < 0.04
+    assert abs(run.estimate - exact.estimate) < 0.2 * exact.sd
+
+
+def test_a_held_control_keeps_its_value():
+    run = interferometer([1, 2, 4]).start()
+    assert run.ask()["k"] == 1 and run.ask(settings={"k": 4})["k"] == 4
+    with pytest.raises(bp.InputError, match="no control called 'passes'"):
+        run.ask(settings={"passes": 4})
+
+
+def test_many_passes_first_still_get_useful_phases():
+    """No phase lowers the loss until k = 1. One fixed phase would leave the sign unknown."""
+    phases = [0, np.pi / 2, np.pi, 3 * np.pi / 2]
+    bench, passes = interferometer([1, 2, 4], phases), np.repeat([4, 2, 1], 6)
+    chosen = bench.forecast(settings={"k": passes}, runs=1024)
+    alternating = bench.forecast(settings={"k": passes, "c": np.tile(phases[:2], 9)}, runs=1024)
+    assert chosen.msl < alternating.msl
+
+
+def test_a_user_s_rule_is_forecast_as_a_sum_over_its_records_gives():
+    def phase(seen):
+        return 0.3 * len(seen) + np.pi / 2 * np.sum(seen)
+
+    phi, sharpness = np.arange(32) * np.pi / 16, 0
+    for seen in itertools.product([0, 1], repeat=5):
+        each = [(1 + (-1) ** seen[k] * np.cos(phi - phase(seen[:k]))) / 2 for k in range(5)]
+        sharpness += abs(np.mean(np.exp(1j * phi) * np.prod(each, axis=0)))
+    found = interferometer([1]).forecast(5, policy=lambda run: {"c": phase(run.samples)}, runs=1024)
+    assert abs(found.msl - (2 - 2 * sharpness)) < 4 * found.standard_error < 0.1 * found.msl
+
+
+@pytest.mark.parametrize("wrong", [{"phase": 1}, {"c": np.nan}, {"c": "x"}, 0.5])
+def test_a_wrong_rule_is_told_at_which_shot(wrong):
+    with pytest.raises(bp.InputError, match="At shot 2"):
+        interferometer([1]).forecast(4, policy=lambda run: wrong if run.shots == 2 else {}, runs=2)
+
+
+def exact_loss(times, shots):
+    """Of a fixed schedule with w flat on 0 to 1, summed over every table of counts."""
+    w = (np.arange(600) + 0.5) / 600
+    tables = [stats.binom.pmf(np.arange(shots + 1)[:, None], shots, fringe(w, t)) for t in times]
+    joint = np.einsum("aw,bw,cw->abcw", *tables).reshape(-1, len(w)) / len(w)
+    return np.mean(w**2) - ((joint @ w) ** 2 / (joint.sum(axis=1) + 1e-300)).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The forecast is good only")
+@pytest.mark.parametrize("shots", [4, 24], ids=["common wrong fringes", "rare wrong fringes"])
+def test_the_standard_error_covers_the_exact_loss(shots):
+    times = [3.0, 9.0, 27.0]
+    bench, exact = ramsey(flat(w=(0, 1)), times), exact_loss(times, shots)
+    found = [bench.forecast(settings={"t": np.tile(times, shots)}, runs=512, seed=k) for k in range(30)]
+    scores = np.array([(one.msl - exact) / one.standard_error for one in found])
+    assert np.mean(np.abs(scores) < 2) >= 0.85 and np.abs(scores).max() < 4.5
+
+
+def test_a_truth_far_outside_the_prior_has_its_closed_form():
+    shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)), vectorized=True)
+    assumed, real = (bp.Experiment(shifted, stats.norm(m, 0.1), bp.Homodyne()) for m in (0, 1))
+    share = 1000 / 1100  # of the shots' mean in the estimate
+    found = assumed.forecast(1000, truth=real, runs=64)
+    wanted = (1 - share) ** 2 * 1.01 + share**2 / 1000
+    assert abs(found.msl - wanted) < 3 * found.standard_error < 0.4 * wanted
+
+
+def test_the_thirteenth_digit_changes_neither_ask_nor_schedule():
+    def choices(nudge):
+        prior = {"phi": stats.uniform(-np.pi * nudge, 2 * np.pi * nudge)}
+        controls = {"angle": np.arange(8) * np.pi / 8}
+        bench = bp.Experiment(beam(1), prior, bp.Homodyne, loss="circular", controls=controls)
+        run, asked = bench.start(), []
+        for x in (0.0, 1.0, -1.0, 2.0):
+            asked.append(run.ask()["angle"])
+            run.tell([x])
+        return asked, bench.schedule(3)["angle"].tolist()
+
+    assert choices(1) == choices(1 + 1e-13) == choices(1 - 2e-13)
+
+
+def test_partials_keep_what_they_bind():
+    def moments(x, gain=1):
+        return [gain * x, 0], np.eye(2)
+
+    family = bp.GaussianFamily(partial(moments, gain=3))
+    measurement = partial(bp.Homodyne, efficiency=0.25)
+    cost = partial(lambda angle, price=1: price, price=7)
+    run = bp.Experiment(family, stats.norm(), measurement, cost=cost, controls={"angle": [0]}).start()
+    run.tell([1.0])
+    assert (run.cost, run.sd) == approx((7, (1 + 9 * 0.25) ** -0.5))
+
+
+def test_masks_frames_and_structured_arrays_give_one_posterior():
+    bench = bp.Experiment(beam(1), stats.norm(), bp.Homodyne, controls={"angle": [0, 1]})
+    x, angles = np.array([0.5, 9.0, 1.5]), np.array([1.0, 0.0, 2.0])
+    wanted = bench.posterior(x[::2], settings={"angle": angles[::2]}).estimate
+    masked = np.ma.masked_array(x, [0, 1, 0])
+    for samples, settings in [
+        (masked, pd.DataFrame({"angle": angles}, index=[7, 5, 6])),
+        (masked, np.array([(a,) for a in angles], [("angle", float)])),
+        (pd.Series(x), {"angle": np.ma.masked_array(angles, [0, 1, 0])}),
+    ]:
+        assert bench.posterior(samples, settings=settings).estimate == approx(wanted)
+
+
+def test_a_copy_is_its_own_run(tmp_path):
+    bench = ramsey(flat(w=(0, 1)), [1.0, 2.0])
+    run = bench.start(path=tmp_path / "run.jsonl")
+    run.tell([1], settings=run.ask())
+    before = run.estimate
+    for twin in (copy.copy(run), copy.deepcopy(run)):
+        twin.tell([0, 0], settings={"t": 2})
+        assert twin.shots == 3 and twin.estimate < before
+    assert (run.shots, run.estimate, bench.resume(tmp_path / "run.jsonl").shots) == (1, before, 1)
+
+
+def test_ctrl_c_leaves_the_run_and_its_journal_in_step(tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    bench = ramsey(flat(w=(0, 1)), [1.0])
+    run = bench.start(path=tmp_path / "run.jsonl")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("os.fsync", interrupt)
+        run.tell([1, 1])
+    run.tell([0])
+    assert run.samples.tolist() == bench.resume(tmp_path / "run.jsonl").samples.tolist() == [[0]]
+
+
+def drifting_shift():
+    shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)))
+    return bp.Experiment(shifted, {"x": stats.norm()}, bp.Homodyne(), drift={"x": 0.5})
+
+
+def test_the_drift_goes_on_during_a_lost_shot(tmp_path):
+    """By Kalman's filter, the variance is 1/2 after one shot, and 1/2 + 2/4 before the third."""
+    run = drifting_shift().start(path=tmp_path / "run.jsonl")
+    for sample in ([1.0], np.ma.masked_all(1), [2.0]):
+        run.tell(sample)
+    for one in (run, drifting_shift().resume(tmp_path / "run.jsonl")):
+        assert (one.posterior.estimate, one.posterior.sd**2) == approx((1.25, 0.5), rel=1e-3)
+
+
+def test_a_journal_is_version_4_only_once_it_holds_counts(tmp_path):
+    def version():
+        return json.loads(path.read_text().splitlines()[0])["version"]
+
+    run = ramsey(flat(w=(0, 1)), [1.0]).start(path=(path := tmp_path / "run.jsonl"))
+    run.tell([1])
+    assert version() == 3
+    run.tell(counts=[3, 4])
+    assert version() == 4
+
+
+def test_a_journal_of_version_4_resumes(tmp_path):
+    """It holds 7 zeros and 3 ones, and then a setting that was asked for with t held."""
+    family = bp.DensityFamily(lambda p, t: levels(p))
+    bench = bp.Experiment(family, stats.uniform(), PORTS, controls={"t": [1, 2]})
+    run = bench.resume(shutil.copy(FIXTURES / "experiment-v4.jsonl", tmp_path))
+    assert (run.shots, run.posterior.estimate) == approx((10, 4 / 12))
+    assert run.posterior.log_evidence == approx(special.betaln(4, 8))
+    run.tell([1])
+    assert run.settings["t"][-1] == 2
