@@ -124,6 +124,7 @@ MOST_STAGED_MODES = 2  # a Kalman step costs the square of the modes
 POLICY_NODES = 26, 300  # the fewest and the most: every stage of every shot updates all of them
 ANGLE_DRAWS, POLICY_DRAWS = 10, 12  # log2 of the shots that score a first angle, and a policy
 CHOICE_DRAWS = 14  # more for comparing numbers of stages, which cannot share random numbers
+CLOSE_POLICIES = 0.03  # those are needed only if two losses are within this share of each other
 FIRST_ANGLES = 8  # tried over half a turn; they avoid the axes, where symmetry would trap a policy
 FOLLOWED_ANGLES = 3  # so many of the best are scored again with more shots
 POLICY_GAIN = 7e-4  # a change must gain this share of the loss, or it may be sampling noise

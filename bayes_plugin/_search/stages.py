@@ -53,7 +53,9 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
         return _loss(goal, _staged_homodyne(tuning, nodes), log2_draws)
 
     def is_better(one: Tuning, other: Tuning) -> bool:
-        draws = settings.CHOICE_DRAWS
+        draws = settings.POLICY_DRAWS
+        if abs(loss(one, draws) - loss(other, draws)) < settings.CLOSE_POLICIES * loss(one, draws):
+            draws = settings.CHOICE_DRAWS
         return loss(one, draws) < loss(other, draws) * (1 - settings.POLICY_GAIN)
 
     everything = tuple(range(len(nodes.loss.terms)))

@@ -27,25 +27,31 @@ def header(kind: str, version: int = 1) -> Document:
 
 
 def sealed(document: Document) -> Document:
-    return document | {"sha256": _digest(document)}
+    return document | {"sha256": _digest(_AS_FLOATS.decode(json.dumps(document)))}
 
 
-def verified(document: Document) -> Document:
-    content = {key: value for key, value in document.items() if key != "sha256"}
-    if document["sha256"] != _digest(content):
+def verified(text: str) -> Document:
+    """The document in some JSON text, without its checksum."""
+    numbers, content = _AS_FLOATS.decode(text), _WHOLE_IF_POSSIBLE.decode(text)
+    if numbers.pop("sha256") != _digest(numbers):
         raise ValueError("its checksum does not match its content")
-    # JSON tools may write 1 as 1.0, but a mode or a size must come back whole.
-    return dict(json.loads(json.dumps(content), parse_float=_whole_if_possible))
+    del content["sha256"]
+    return dict(content)
 
 
 def _whole_if_possible(text: str) -> float:
-    return int(text[:-2]) if text.endswith(".0") else float(text)
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 1e16 else value
 
 
-def _digest(content: Document) -> str:
-    # Integers count as floats, since JSON tools do not keep the difference.
-    numbers = json.loads(json.dumps(content), parse_int=float)
-    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
+# JSON tools may write 1 as 1.0. That must not change a checksum, and a size must come back whole.
+_AS_FLOATS = json.JSONDecoder(parse_int=float)
+_WHOLE_IF_POSSIBLE = json.JSONDecoder(parse_float=_whole_if_possible)
+_SORTED = json.JSONEncoder(sort_keys=True, check_circular=False)
+
+
+def _digest(numbers: Document) -> str:
+    return hashlib.sha256(_SORTED.encode(numbers).encode()).hexdigest()
 
 
 def check_header(document: Any, kind: str, path: PathLike) -> None:

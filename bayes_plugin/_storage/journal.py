@@ -104,7 +104,7 @@ class Journal:
 
     def raise_version(self, version: int) -> None:
         """Call this before adding an entry that an older reader would misread."""
-        first = verified(json.loads(self._first)) if self._mark[0] else {"version": version}
+        first = verified(self._first.decode()) if self._mark[0] else {"version": version}
         if first["version"] < version:
             with self._locked("rb+") as stream:
                 if _mark_of(stream) == self._mark:  # if not, the next entry is refused anyway
@@ -118,7 +118,7 @@ class Journal:
         with reading(self.path):
             check_header(json.loads(lines[0] if lines else "0"), self._kind, self.path)
             torn = lines.pop() if not text.endswith("\n") and not _is_json(lines[-1]) else ""
-            entries = [verified(json.loads(line)) for line in lines]
+            entries = [verified(line) for line in lines]
         return entries, [line.encode() + b"\n" for line in lines], torn
 
     def _mend(self, stream: BinaryIO, data: bytes, torn: str) -> None:

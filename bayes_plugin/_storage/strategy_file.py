@@ -48,9 +48,8 @@ def write_plan(model: Model, plan: Plan, path: PathLike) -> None:
 def read_plan(path: PathLike) -> tuple[Problem, Plan]:
     text = read_text(path)
     with reading(path):
-        document = json.loads(text)
-        check_header(document, "strategy", path)
-        return _read(verified(document))
+        check_header(json.loads(text), "strategy", path)
+        return _read(verified(text))
 
 
 def _read(document: Document) -> tuple[Problem, Plan]:
