@@ -164,3 +164,25 @@ def test_the_parameter_drifts_during_masked_rows(gap, angles, tmp_path):
     ]
     assert found == pytest.approx([variance**0.5] * 4, rel=2e-3)
     assert run.shots == samples.count()
+
+
+@pytest.mark.slow
+def test_smoothing_beside_three_fixed_unknowns_agrees_with_a_linear_solve():
+    """Every unknown is normal and enters linearly, so one matrix gives the whole posterior."""
+    count, step, rng = 60, 0.2, np.random.default_rng(0)
+    k, names = np.arange(count) % 4, ["x", "a", "b", "c"]
+
+    def moments(x, a, b, c, k):
+        return [x + a * (k == 1) + b * (k == 2) + c * (k == 3), 0], np.eye(2)
+
+    family, prior = bp.GaussianFamily(moments, vectorized=True), dict.fromkeys(names, stats.norm())
+    options = {"estimate": "x", "controls": {"k": range(4)}, "drift": {"x": step}}
+    record = rng.normal(np.cumsum(rng.normal(0, step, count)) + 0.5 * k)
+    track = bp.Experiment(family, prior, bp.Homodyne(), **options).track(record, settings={"k": k})
+    before, shots = np.eye(count + 3), np.arange(count)
+    before[:count, :count] = 1 + step**2 * np.minimum.outer(shots, shots)
+    design = np.hstack([np.eye(count), k[:, None] == np.arange(1, 4)])
+    cov = np.linalg.inv(np.linalg.inv(before) + design.T @ design)
+    sds = np.diag(cov)[:count] ** 0.5
+    assert np.abs((track.estimate - (cov @ design.T @ record)[:count]) / sds).max() < 0.1
+    assert track.sd == pytest.approx(sds, rel=0.06)  # over seeds, the particles scatter by 2%

@@ -1,6 +1,6 @@
 # %% [markdown]
 """
-# One homodyne, then stages, then a thousand shots
+# One homodyne, then stages, a thousand shots and the whole circle
 
 A coherent state of four photons has a phase somewhere within half a turn. One homodyne detector
 is sensitive only near one angle, so it does badly at the ends of that range.
@@ -68,4 +68,37 @@ print("Heterodyne, after as many:", plain.expected_loss(1000).msl)
 circuit = bayes_sf.to_program(many, probe)
 samples = bayes_sf.engine(seed=1).run(circuit, args={"phi": 0.9}, shots=1000).samples
 print(many.posterior(samples))
+plt.show()
+
+# %% [markdown]
+# ## The whole circle
+#
+# If nothing is known of a phase, an estimate of 3.1 for a true −3.1 is a good one. The circular
+# loss, 2 − 2 cos(estimate − phase), treats it as a small error.
+#
+# Heterodyne spends half the light on the amplitude, which is known. Homodyne in stages finds the
+# phase with the first parts of the light, and measures across it with the rest.
+
+# %%
+problem = bp.Problem(bayes_sf.family(probe), stats.uniform(-np.pi, 2 * np.pi), "circular")
+best, heterodyne = bp.optimum(problem), bp.evaluate(problem, bp.Heterodyne())
+print(best, heterodyne, sep="\n")
+
+counts = [1, 2, 4, 8]
+staged = [bp.solve(problem, hardware=bp.Hardware(detectors="homodyne", stages=k)) for k in counts]
+assert staged[-1].msl < heterodyne.msl
+
+_, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+left.plot(counts, [strategy.msl for strategy in staged], "o-", label="homodyne in stages")
+left.axhline(heterodyne.msl, color="C1", label="heterodyne")
+left.axhline(best.msl, color="k", linestyle=":", label="optimum")
+left.set(xlabel="stages", ylabel="circular loss of one shot", xticks=counts)
+left.legend()
+
+# The posterior of a phase near π has one peak: it is not cut in two at ±π.
+circuit = bayes_sf.to_program(staged[-1], probe)
+samples = bayes_sf.engine(seed=1).run(circuit, args={"phi": 3.1}, shots=30).samples
+posterior = staged[-1].posterior(samples)
+print(posterior)
+posterior.plot(ax=right)
 plt.show()

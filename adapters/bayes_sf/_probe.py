@@ -78,8 +78,9 @@ def tune(
         program: An `sf.Program` with free parameters, or the path of a Blackbird file.
         prior: What is known before measuring, as for `Problem`.
         bounds: The (low, high) range of each parameter that is to be tuned, by name.
-        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
-            its projection) or "optimum". By default, ideal hardware.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a measurement (the
+            loss with that detector), a basis (the loss of its projection) or "optimum". By default,
+            ideal hardware.
         loss: As for `Problem`.
         estimate: As for `Problem`.
         args: Values for the other free parameters, by name.
@@ -120,8 +121,9 @@ def best_probe(
         encoding: The program that puts the unknown parameter on the light.
         prior: What is known before measuring, as for `Problem`.
         photons: The largest mean number of photons.
-        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a basis (the loss of
-            its projection) or "optimum". By default, ideal hardware.
+        objective: What to minimise: a `Hardware` (the loss of `solve` on it), a measurement (the
+            loss with that detector), a basis (the loss of its projection) or "optimum". By default,
+            ideal hardware.
         idler: Whether to add a mode that skips the encoding. Its photons do not count.
         loss: As for `Problem`.
         estimate: As for `Problem`.

@@ -1,8 +1,9 @@
 """What a record says of a drifting parameter: its path, and the posterior at the last shot."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._inference.particles import DriftingParticles, Particles
 from .._inference.pooled_checks import replica_p_value
 from .._inference.posterior import Landed, before_any_shots, with_tables
 from .._inference.search import Fringes
+from .._numerics.thinning import thinned
 from .._plots.experiments import plot_track
 from .._problem.losses.circular import TURN
 from .._problem.marginals import Density, Points
@@ -40,7 +42,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class _Tuning:
     first_cells: tuple[int, ...] = 64, 24, 16  # along each axis, for one, two and three parameters
+    most_work: float = 1e8  # cells times rows, beyond which particles are quicker
+    fixed_values: int = 16  # of the parameters that do not drift, for smoothing after particles
     particles: int = 2**14  # in each of two filters, for more parameters than that
+    many_fringes: float = 4.0  # with more in the prior, particles give a warning
     disagreement: float = 0.2  # in sds: if those filters differ more, they give a warning
 
 
@@ -92,25 +97,22 @@ class Tracked(Inference):
     """The posterior at the last row, with the estimates at every row."""
 
     def __init__(self, bench: Bench, records: Sequence[Record], length: int, smooth: bool) -> None:
-        model, self._bench, self._timeline = (
-            bench.model,
-            bench,
-            Timeline(with_tables(records), length),
-        )
+        model, self._bench = bench.model, bench
+        self._timeline, doubts = Timeline(with_tables(records), length), list[str]()
         self._estimates, self._sds = np.empty((2, length, len(model.loss.terms)))
         self._logs, self._draws = np.empty(length), np.empty((length, len(model.steady.names)))
-        self._slopes, doubts = np.zeros((length, np.count_nonzero(bench.drift.steps))), []
+        self._slopes = np.zeros((length, np.count_nonzero(bench.drift.steps)))
         with counting_states():
             try:
                 density: JointDensity = self._on_a_grid(smooth)
             except OutgrownError as error:
-                if smooth:
-                    cure = "Pass smooth=False, narrow the prior, or fix a parameter."
-                    raise LimitError(f"Smoothing needs a grid. {error} {cure}") from None
+                if smooth and bench.drift.steps.all():
+                    raise _cannot_smooth(error) from None
                 density, doubts = self._by_particles()
-            landed = Landed(
-                density, Likelihood(self._timeline.records, None), 0, doubts, has_drifted=True
-            )
+                if smooth:
+                    self._smooth_given_the_fixed_parameters(*density.nodes)
+            likelihood = Likelihood(self._timeline.records, None)
+            landed = Landed(density, likelihood, 0, doubts, has_drifted=True)
             super().__init__(model, records, landed)
             self.verdict = self._checked()
         self.track = Track(model, self._estimates, self._sds, self.log_evidence)
@@ -123,31 +125,62 @@ class Tracked(Inference):
         model, space = self._bench.model, self._bench.model.space
         if len(space.marginals) > len(_TUNING.first_cells):
             raise OutgrownError(f"That holds {len(_TUNING.first_cells)} unknowns at most.")
+        particles, starts = self._filtered(space, self._follow)
+        if smooth:
+            self._estimates, self._sds = self._smoothed(particles, starts)
+        return _GridDensity(particles.grid, particles.weights[0], float(self._logs.sum()))
+
+    def _filtered(
+        self, space: Space, follow: Callable[[Particles, list[Start]], object]
+    ) -> tuple[GridParticles, list[Start]]:
+        """If the posterior leaves the grid, start again with a wider one."""
         records = [*before_any_shots(space)[1], *self._timeline.records]
-        rates, fewest = (
-            Fringes(space, records).finest,
-            _TUNING.first_cells[len(space.marginals) - 1],
-        )
+        axes = sum(isinstance(marginal, Density) for marginal in space.marginals)
+        rates, fewest = Fringes(space, records).finest, _TUNING.first_cells[min(axes, 3) - 1]
+        most = np.clip(_TUNING.most_work / len(self._logs), *_limits.TRACKED_NODES / np.r_[10, 1])
         while True:
             starts: list[Start] = []
             try:
-                particles = GridParticles(
-                    first_grid(space, self._bench.drift, rates, fewest), 1, _limits.TRACKED_NODES
-                )
-                self._follow(particles, starts)
-                break
+                grid = first_grid(space, self._bench.drift, rates, fewest)
+                follow(particles := GridParticles(grid, 1, most), starts)
+                return particles, starts
             except OutgrownError as error:
-                wider = model.widened(space)
+                wider = self._bench.model.widened(space)
                 if not error.has_left or np.array_equal(wider.box, space.box):
                     raise
                 space = wider
-        for rows, points, weights in (
-            progress(smoothed(particles, self._timeline, starts), "Smoothing", len(starts))
-            if smooth
-            else ()
-        ):
-            self._estimates[rows], self._sds[rows] = summarised(model, points, weights)
-        return _GridDensity(particles.grid, particles.weights[0], float(self._logs.sum()))
+
+    def _smoothed(self, particles: GridParticles, starts: list[Start]) -> Array:
+        """The estimates and their sds, stacked."""
+        stack, parts = np.empty((2, *self._sds.shape)), smoothed(particles, self._timeline, starts)
+        for rows, points, weights in progress(parts, "Smoothing", len(starts)):
+            stack[:, rows] = summarised(self._bench.model, points, weights)
+        return stack
+
+    def _smooth_given_the_fixed_parameters(self, points: Array, weights: Array) -> None:
+        """At each of a few likely values of them, the drifting ones fit on a small grid."""
+        model, fixed = self._bench.model, np.flatnonzero(self._bench.drift.steps == 0)
+        values, shares = thinned(points[:, fixed], weights, _TUNING.fixed_values, snap=True)
+        marginals, paths = list(model.space.marginals), []
+        for row in progress(values, "Smoothing"):
+            for column, value in zip(fixed, row, strict=True):
+                marginals[column] = Points(np.array([value]), np.ones(1))
+            space = replace(model.space, marginals=tuple(marginals))
+            try:
+                done = self._filtered(space, lambda p, s: deque(followed(p, self._timeline, s), 0))
+            except OutgrownError as error:
+                raise _cannot_smooth(error) from None
+            paths.append(self._smoothed(*done))
+        estimates, sds = np.moveaxis(paths, 1, 0)
+        for k, term in enumerate(model.loss.terms):
+            if term.column in fixed:
+                self._estimates[:, k], self._sds[:, k] = self._estimates[-1, k], self._sds[-1, k]
+                continue
+            targets = np.tensordot(shares, [term.scoring.targets(x) for x in estimates[..., k]], 1)
+            self._estimates[:, k] = model.parameter(term, targets)
+            gaps = estimates[..., k] - self._estimates[:, k]
+            gaps -= TURN * np.round(gaps / TURN) * bool(term.scoring.period)
+            self._sds[:, k] = np.sqrt(shares @ (gaps**2 + sds[..., k] ** 2))
 
     def _by_particles(self) -> tuple[JointDensity, list[str]]:
         model, found = self._bench.model, []
@@ -160,25 +193,28 @@ class Tracked(Inference):
             )
         points, weights, estimates = zip(*found, strict=True)
         gap = np.abs(np.subtract(*estimates) / self._sds[-1]).max()
-        doubt = (
-            f"Two particle filters differ by {gap:.2g} sd, so the estimate is no better than that. "
-            "With three unknowns or fewer, and a narrower prior, an exact filter is used."
-        )
         density = _ParticleDensity(
             model.space, (np.vstack(points), np.hstack(weights)), self._logs.sum()
         )
-        return density, [doubt] * bool(gap > _TUNING.disagreement)
+        cure = "With three unknowns or fewer, and a narrower prior, an exact filter is used."
+        if gap > _TUNING.disagreement:
+            doubt = f"Two particle filters differ by {gap:.2g} sd, so the estimate is no better."
+        elif Fringes(model.space, self._timeline.records).in_the_prior > _TUNING.many_fringes:
+            doubt = "The prior holds many fringes, which a particle filter can blur or lose."
+        else:
+            return density, []
+        return density, [f"{doubt} {cure}"]
 
     def _follow(self, particles: Particles, starts: list[Start]) -> None:
         rng, model = np.random.default_rng(0), self._bench.model
         for part in progress(followed(particles, self._timeline, starts), "Tracking"):
             (points, weights), rows = part.after, part.rows
             self._estimates[rows], self._sds[rows] = summarised(model, points, weights)
-            self._logs[rows], self._slopes[rows] = part.log_probabilities, self._pulled(part)
+            self._logs[rows], self._slopes[rows] = part.log_probabilities, self._scores_of(part)
             chosen = (np.cumsum(weights, axis=1) < rng.random((len(weights), 1))).sum(axis=1)
             self._draws[rows] = points[chosen.clip(max=len(points) - 1)]
 
-    def _pulled(self, part: Part) -> Array:
+    def _scores_of(self, part: Part) -> Array:
         """How far each row moves the mean, over the variance before it. That should average to 0."""
         drift, found = self._bench.drift, []
         for k in np.flatnonzero(drift.steps):
@@ -216,6 +252,11 @@ class Tracked(Inference):
                 f"{misfit_note(self.records)} A wrong size of the drift can look the same."
             )
         return Verdict(not notes, outliers, notes)
+
+
+def _cannot_smooth(error: OutgrownError) -> LimitError:
+    cure = "Pass smooth=False, narrow the prior, or let fewer parameters drift."
+    return LimitError(f"Smoothing needs a grid. {error} {cure}")
 
 
 def summarised(model: Model, points: Array, weights: Array) -> tuple[Array, Array]:

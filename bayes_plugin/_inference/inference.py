@@ -248,11 +248,8 @@ class Inference:
 
     def notes(self, about_peaks: bool) -> list[str]:
         notes = [*self.verdict.notes, *self.landed.doubts]
-        if (
-            not self.verdict.fits
-            and isinstance(self.density, SampledDensity)
-            and self.landed.fringes > 1000
-        ):
+        is_hard = isinstance(self.density, SampledDensity) and self.landed.fringes > 1000
+        if is_hard and not (self.verdict.fits or self.landed.doubts):
             notes.append(TOO_WIDE)
         for name, peaks in self.peaks.items() if about_peaks else ():
             if len(peaks) > 1:

@@ -34,7 +34,7 @@ class _Tuning:
     normal_acceptance: float = 0.25  # below this, draws from a normal fit are not tried again
     full_jumps: float = 0.15  # the share of moves by a whole difference, which reach another peak
     most_steps: int = 500  # of tempering for one batch of data
-    blur: float = 0.1  # under drift, resampled particles are spread by this share of their sd
+    blur: float = 0.3  # under drift, resampled particles are spread by this share of their sd
 
 
 _TUNING = _Tuning()

@@ -39,7 +39,8 @@ class Problem:
         loss: "location" (f is θ), "scale" (log θ), "weight" (logit θ), "circular" (2 − 2 cos of the
             error, for a phase in radians), or a `Loss`. For several parameters, one for all or a
             dict.
-        estimate: Which parameters to estimate: a name, a list, or a dict of weights. The others are
+        estimate: Which parameters to estimate: a name, a list, or a dict of weights. The loss is
+            their weighted sum, not their average. The others are
             nuisance parameters. By default all are estimated, and their losses are added.
         noise: The distribution of each argument of the family that is drawn afresh in every shot,
             such as phase jitter. A nuisance parameter, in contrast, keeps one value in all shots.
