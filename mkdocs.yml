@@ -43,6 +43,7 @@ nav:
       - performance.md
       - upgrading.md
       - architecture.md
+      - contributing.md
 
 markdown_extensions:
   - pymdownx.superfences

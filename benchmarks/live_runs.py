@@ -42,7 +42,10 @@ def bright_bench(alpha):
 
 def two_photons(a, b, c, x, y, z):
     """Two photons pass two balanced four-ports, as in Belliardo et al., arXiv:2312.16985."""
-    port, arms = np.full((4, 4), 0.5) - np.eye(4), np.exp(1j * np.array([a - x, b - y, c - z, 0 * a]))
+    port, arms = (
+        np.full((4, 4), 0.5) - np.eye(4),
+        np.exp(1j * np.array([a - x, b - y, c - z, 0 * a])),
+    )
     u, v = (port * port[2]) @ arms, (port * port[3]) @ arms
     pairs = zip(*np.triu_indices(4), strict=True)
     return [(u[i] * v[j] + u[j] * v[i]) / (1 + (i == j)) ** 0.5 for i, j in pairs]
@@ -121,7 +124,9 @@ def run():
     yield from map(bright_steps, (100, 1000))
     yield from spin_steps()
     many = np.linspace(1, 200, 20_000)
-    yield Row("The first `ask`, 20,000 settings", timed(spin_bench(many).start().ask, 1)[0], None, "")
+    yield Row(
+        "The first `ask`, 20,000 settings", timed(spin_bench(many).start().ask, 1)[0], None, ""
+    )
     yield resuming()
     source, angle = bp.GaussianFamily(squeezed, vectorized=True), {"angle": bp.Range(0, np.pi)}
     for names, length in [(["phi", "eta"], {"shots": 200}), (SOURCE, {"shots": 2000, "batch": 20})]:
@@ -133,5 +138,7 @@ def run():
     yield forecast("Forecast of 200 shots, four unknowns", spin_bench(), "", shots=200, runs=256)
     family = bp.DensityFamily(two_photons, bosonic=False, vectorized=True)
     prior, pairs = flat(dict.fromkeys("abc", (0, np.pi))), bp.POVM(list(map(np.diag, np.eye(10))))
-    bench = bp.Experiment(family, prior, pairs, controls=dict.fromkeys("xyz", bp.Range(0, 2 * np.pi)))
+    bench = bp.Experiment(
+        family, prior, pairs, controls=dict.fromkeys("xyz", bp.Range(0, 2 * np.pi))
+    )
     yield forecast("Forecast of 100 shots on four arms", bench, "", shots=100, runs=192)

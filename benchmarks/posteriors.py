@@ -52,7 +52,7 @@ def bare(logs, box, count):
 
 
 def by_emcee(logs, box, found):
-    """It starts on our answer, so it does not pay for finding the peak. Scaled up from 1,000 steps."""
+    """It starts on our answer, so it need not find the peak. Scaled up from 1,000 steps."""
     low, high = np.transpose(list(box.values()))
 
     def log_posterior(points):
@@ -104,7 +104,9 @@ def polariser_scan():
         return np.log(means := mean(*theta, angles)) @ counts - means.sum(axis=-1)
 
     def analyse():
-        beam = bp.GaussianFamily(lambda **x: ([2 * mean(**x) ** 0.5, 0], np.eye(2)), vectorized=True)
+        beam = bp.GaussianFamily(
+            lambda **x: ([2 * mean(**x) ** 0.5, 0], np.eye(2)), vectorized=True
+        )
         bench = bp.Experiment(beam, flat(box), bp.PhotonCounting(), controls={"angle": angles})
         return bench.posterior(counts, settings={"angle": angles})
 

@@ -31,9 +31,12 @@ def on_files(files, config):
         (ROOT / "README.md")
         .read_text()
         .replace("](docs/", "](")
+        .replace("](CONTRIBUTING.md", "](contributing.md")
         .replace("](tutorials", "](../tutorials")
     )
     files.append(File.generated(config, "index.md", content=start))
+    contributing = (ROOT / "CONTRIBUTING.md").read_text().replace("](docs/", "](")
+    files.append(File.generated(config, "contributing.md", content=contributing))
     files.append(File.generated(config, "shell-tutorial.md", content=_shell_tutorial()))
     return files
 

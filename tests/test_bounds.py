@@ -133,6 +133,7 @@ def test_ziv_zakai_is_its_integral(shots, noise):
     assert abs(found.ziv_zakai - wanted) < 3 * found.rows[1]["error"] < 0.02 * wanted
 
 
+@pytest.mark.slow
 def test_mixed_gaussian_fidelities_agree_with_the_number_basis():
     probe = program(random_gates(1, strength=0.4))
     values = [

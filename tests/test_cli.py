@@ -151,6 +151,7 @@ def test_the_projected_strategy(run):
     assert run("solve", *PHASE, "--basis", "quadratic")["circuit"] is None
 
 
+@pytest.mark.slow
 def test_stages_and_shots_on_the_circle(run):
     circle = [
         "phase.xbb",

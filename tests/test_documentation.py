@@ -25,7 +25,7 @@ from probes import phase, problem, squeeze
 import strawberryfields as sf
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*"))
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-interactive")
@@ -56,6 +56,7 @@ def test_tutorials_open_as_notebooks(path):
     }
 
 
+@pytest.mark.slow
 def test_the_shell_tutorial_finds_its_phase():
     output = shell((ROOT / "tutorials" / "06_command_line.sh").read_text())
     estimate, sd = map(float, re.findall(r"theta +(\S+) ± (\S+)", output)[-1])
@@ -115,6 +116,7 @@ STAGED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", STAGED, ids=", ".join)
 def test_the_table_of_stages(row):
     start = "| {} | {} |".format(*row)

@@ -63,7 +63,11 @@ def receiver(shift):
 @pytest.mark.parametrize(
     ("gates", "measurement", "controls"),
     [
-        (lambda x, y: [ops.Coherent(1.5), ops.Rgate(x + y)], bp.Homodyne, {"angle": bp.Range(0, 3)}),
+        (
+            lambda x, y: [ops.Coherent(1.5), ops.Rgate(x + y)],
+            bp.Homodyne,
+            {"angle": bp.Range(0, 3)},
+        ),
         (lambda x, y: [ops.Xgate(2 * x + y)], receiver, {"shift": [-2.0, -1.0, 1.0, 2.0]}),
     ],
     ids=["a continuous angle", "a displaced click detector"],

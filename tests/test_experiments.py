@@ -91,12 +91,14 @@ def test_a_budget_buys_fewer_costly_shots():
     assert ramsey(cost=lambda t: t**4).start().ask() == {"t": 1.0}
 
 
+@pytest.mark.slow
 def test_a_wrong_model_costs_coverage():
     right = ramsey().forecast(300, truth=ramsey(), runs=512)
     wrong = ramsey().forecast(300, truth=ramsey(0.5), runs=512)
     assert right.coverage > 0.91 and wrong.coverage < 0.85 and wrong.msl > 2 * right.msl
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_a_forecast():
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         assert (

@@ -49,6 +49,7 @@ def test_states_match_the_fock_backend(gates):
     assert bayes_sf.family(program(gates), cutoff=36)(0.3) == approx(stock, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_modes_keep_their_places():
     def gates(t):
         return [
@@ -90,6 +91,7 @@ def cat(t):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "measurement",
     [

@@ -15,6 +15,7 @@ DIMMED = bp.GaussianFamily(
 PORTS = bp.POVM([np.diag([1, 0]), np.diag([0, 1])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("widths", "shots"), [((1, 0.002), 1000), ((1, 0.01, 2), 10**4), ((1, 1, 1, 1), 10**6)]
 )
@@ -33,6 +34,7 @@ def test_shots_needed_beside_a_narrow_nuisance():
     assert strategy.shots_needed(1e-5) == approx(1e5 / (4.5 * 0.85), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [30, 10**6])
 def test_a_thin_curved_ridge(shots):
     """One homodyne angle sees only sqrt(t) sin(phi). Sorting draws by that gives the loss."""
@@ -80,6 +82,7 @@ def test_a_forecast_from_a_joint_posterior_and_a_posterior_under_a_new_name():
     assert bp.Problem(line, one).prior_msl == approx(0.5)
 
 
+@pytest.mark.slow
 def test_the_choice_for_many_shots_sees_a_confusion_in_the_tails():
     def state(t):
         turn = np.array([[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]])
@@ -143,6 +146,7 @@ def drawn_problem(seed):
     return bp.evaluate(made, measurement), int(rng.choice([5, 100, 3000])), sampler
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_plugin.BayesWarning")
 @pytest.mark.parametrize("used", [1, 2], ids=["right", "negative control"])
 def test_intervals_cover_and_forecasts_match_real_errors(used):
@@ -162,6 +166,7 @@ def test_intervals_cover_and_forecasts_match_real_errors(used):
     assert (covers, matches) == (used == 1,) * 2
 
 
+@pytest.mark.slow
 def test_a_forecast_over_rings_says_that_it_may_be_low():
     family = bp.GaussianFamily(lambda x, y: ([x, y], np.eye(2)))
     made = bp.Problem(family, {"x": stats.norm(1, 1), "y": stats.norm()}, estimate="x")

@@ -45,7 +45,9 @@ def test_bright_light_reaches_the_quantum_limit():
         run.tell([rng.normal(2000 * np.cos(1.234 - run.ask()["angle"]))])
     limit = 1 / (2000 * 20**0.5)  # the quantum Cramer-Rao bound
     assert limit < run.sd < 1.08 * limit and abs(run.estimate - 1.234) < 4 * limit
-    assert (run.posterior.estimate, run.posterior.sd) == approx((run.estimate, run.sd), abs=limit / 50)
+    assert (run.posterior.estimate, run.posterior.sd) == approx(
+        (run.estimate, run.sd), abs=limit / 50
+    )
     assert run.samples.shape == (20, 1) and run.settings["angle"].shape == (20,)
 
 
@@ -109,7 +111,9 @@ def exact_loss(times, shots):
 def test_the_standard_error_covers_the_exact_loss(shots):
     times = [3.0, 9.0, 27.0]
     bench, exact = ramsey(flat(w=(0, 1)), times), exact_loss(times, shots)
-    found = [bench.forecast(settings={"t": np.tile(times, shots)}, runs=512, seed=k) for k in range(30)]
+    found = [
+        bench.forecast(settings={"t": np.tile(times, shots)}, runs=512, seed=k) for k in range(30)
+    ]
     scores = np.array([(one.msl - exact) / one.standard_error for one in found])
     assert np.mean(np.abs(scores) < 2) >= 0.85 and np.abs(scores).max() < 4.5
 
@@ -118,7 +122,7 @@ def test_a_truth_far_outside_the_prior_has_its_closed_form():
     shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)), vectorized=True)
     assumed, real = (bp.Experiment(shifted, stats.norm(m, 0.1), bp.Homodyne()) for m in (0, 1))
     share = 1000 / 1100  # of the shots' mean in the estimate
-    found = assumed.forecast(1000, truth=real, runs=64)
+    found = assumed.forecast(1000, truth=real, runs=128)
     wanted = (1 - share) ** 2 * 1.01 + share**2 / 1000
     assert abs(found.msl - wanted) < 3 * found.standard_error < 0.4 * wanted
 
@@ -144,7 +148,9 @@ def test_partials_keep_what_they_bind():
     family = bp.GaussianFamily(partial(moments, gain=3))
     measurement = partial(bp.Homodyne, efficiency=0.25)
     cost = partial(lambda angle, price=1: price, price=7)
-    run = bp.Experiment(family, stats.norm(), measurement, cost=cost, controls={"angle": [0]}).start()
+    run = bp.Experiment(
+        family, stats.norm(), measurement, cost=cost, controls={"angle": [0]}
+    ).start()
     run.tell([1.0])
     assert (run.cost, run.sd) == approx((7, (1 + 9 * 0.25) ** -0.5))
 

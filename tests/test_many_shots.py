@@ -18,6 +18,7 @@ def squeezed(t):
     return [ops.Squeezed(0.8), ops.Rgate(t)]
 
 
+@pytest.mark.slow
 def test_it_beats_the_rivals_and_real_records_agree():
     made = problem(squeezed, stats.uniform(0, np.pi / 2))
     best = bp.solve(made, shots=300)

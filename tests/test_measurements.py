@@ -86,6 +86,7 @@ def test_joint_counts_of_a_lossy_twin_beam():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "make"),
     [

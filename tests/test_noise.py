@@ -80,6 +80,7 @@ def test_fisher_information_with_two_parameters_and_with_none_to_gain():
     assert bp.fisher(JITTERED, 0.2, bp.PhotonCounting(), noise=JITTER) == 0
 
 
+@pytest.mark.slow
 def test_a_million_photons_meet_the_noise_floor():
     beam = bp.GaussianFamily(
         lambda t, j: (2e3 * np.array([np.cos(t + j), np.sin(t + j)]), np.eye(2))
@@ -121,6 +122,7 @@ def test_the_optimum_on_noisy_copies_refuses(both):
         bp.optimum(both[0], shots=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [1, 2])
 def test_the_search_for_many_shots_avoids_the_noisy_quadrature(stages):
     family = bp.GaussianFamily(lambda x, kick: ([x + kick, x], np.eye(2)))
@@ -218,6 +220,7 @@ def test_bad_noise_is_refused(noise, words):
         bp.Problem(KICKED, {"x": stats.norm()}, noise=noise)
 
 
+@pytest.mark.slow
 def test_settings_that_see_different_noises_do_not_share_their_states():
     """Each mode needs as many nodes for its noise as the other, but not the same ones."""
     bench = two_noisy_detectors()

@@ -57,6 +57,7 @@ def test_a_posterior_against_the_edge_of_the_prior():
     assert (posterior.estimate, posterior.sd) == approx((2.5e-6, 2.5e-6), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "measurement"), [("phase", bp.Heterodyne()), ("loss", bp.PhotonCounting())]
 )

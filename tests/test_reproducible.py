@@ -128,6 +128,7 @@ def test_two_stages_can_act_as_heterodyne():
     assert found.msl - found.error <= 1.001 * heterodyne
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_better_bench_is_never_worse(seed):
     rng = np.random.default_rng(seed)

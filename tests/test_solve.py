@@ -32,6 +32,7 @@ def test_it_reaches_known_losses_with_circuits_that_deliver_them(name, reachable
     assert agrees(bayes_sf.simulate(strategy, probe(name), trials=40_000, seed=0), strategy.msl)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_it_matches_a_slow_search_from_random_starts(seed):
     made = problem(
@@ -54,6 +55,7 @@ def test_it_matches_a_slow_search_from_random_starts(seed):
     assert bp.solve(made).msl < 1.002 * slow
 
 
+@pytest.mark.slow
 def test_the_simpler_circuit_wins_and_the_search_repeats():
     assert [str(c) for c in bayes_sf.to_program(bp.solve(case("shift"))).circuit] == [
         "MeasureX | (q[0])"

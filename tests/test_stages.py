@@ -139,6 +139,7 @@ def lossy(t, kept):
     return [ops.Coherent(2.0), ops.Rgate(t), ops.LossChannel(kept), (ops.BSgate(0.5, 1), [0, 2])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gates", "prior", "options"),
     [
@@ -187,6 +188,7 @@ def test_bad_input(staged):
         staged.measurement.next_angle(np.zeros(5))
 
 
+@pytest.mark.slow
 def test_a_bright_probes_forecast_owns_up_to_its_sampled_outcomes():
     made = problem(lambda t: [ops.Coherent(30.0), ops.Rgate(t)], stats.norm(0, 0.5))
     staged = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=3))

@@ -69,6 +69,7 @@ def test_processes():
         ] == exact([1, 2])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_on_loopback():
     distributed = pytest.importorskip("dask.distributed")
     strategy = bp.evaluate(case("loss"), bp.PhotonCounting())

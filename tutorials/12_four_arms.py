@@ -50,7 +50,7 @@ def my_rule(run):
     return dict(zip("xyz", (run.estimate + np.array([0.5, 1.5, 2.5])) % (2 * np.pi), strict=True))
 
 
-# So few runs keep this page quick. They may warn that the standard error is large.
+# So few runs keep this page quick. They warn that the mean may be too low.
 with warnings.catch_warnings(action="ignore", category=bp.BayesWarning):
     ours = experiment.forecast(100, runs=48)
     mine = experiment.forecast(100, policy=my_rule, runs=48)
@@ -64,6 +64,6 @@ ax.legend()
 plt.show()
 
 # %% [markdown]
-# A typical run ends well below the published mean. Our own mean is larger than our median, because
-# a few runs still have two peaks after 100 shots. To pin the mean down, ask for several hundred
-# runs.
+# A typical run ends well below the published mean. But about one run in a hundred still has two
+# peaks after 100 shots, and 48 runs can miss those. With several hundred runs our mean is about
+# 0.05.

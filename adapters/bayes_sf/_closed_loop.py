@@ -30,7 +30,7 @@ def closed_loops(
     trials: int,
     seed: np.random.SeedSequence,
 ) -> tuple[Array, Array]:
-    """The true values at the last shot, and the estimates. `names` are the probe's for the unknowns."""
+    """The true values at the last shot, and the estimates. `names` are as in the probe."""
     bench, rng = bench_of(experiment), np.random.default_rng(seed)
     model, runs = bench.model, [experiment.start() for _ in range(trials)]
     truths = model.steady.sample(trials, seed=rng)
@@ -51,7 +51,7 @@ def closed_loops(
 def _measurements(
     bench: Bench, settings: Array, spare: int
 ) -> Iterator[tuple[list[int], list[Step], dict[str, Array]]]:
-    """Rows whose circuits differ only in their numbers run together, with symbols in their place."""
+    """Circuits that differ only in their numbers run together, with symbols in their place."""
     family, alike = bench.family, dict[Hashable, list[tuple[int, list[Step]]]]()
     wires = family.wires or range(bench.model.modes)
     for row, setting in enumerate(settings):

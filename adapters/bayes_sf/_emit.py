@@ -181,7 +181,9 @@ def _checked(strategy: Any) -> bp.Strategy:
     return strategy
 
 
-def measuring(measurement: Measurement, hbar: float, wires: Sequence[int], spare: int) -> list[Step]:
+def measuring(
+    measurement: Measurement, hbar: float, wires: Sequence[int], spare: int
+) -> list[Step]:
     """The steps of the measurement. Stages use new modes, numbered from `spare`."""
     instructions = measurement.instructions()
     steps = from_instructions(instructions, [*wires, *range(spare, spare + len(instructions))])

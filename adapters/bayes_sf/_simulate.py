@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 import bayes_plugin as bp
-from bayes_plugin._adapters import Array, Family, bench_of, limits, model_of, one_thread, portable_map, progress
+from bayes_plugin._adapters import (
+    Array,
+    Family,
+    bench_of,
+    limits,
+    model_of,
+    one_thread,
+    portable_map,
+    progress,
+)
 
 import strawberryfields as sf
 
@@ -186,7 +195,9 @@ def _samples(
     count: int,
     rng: np.random.Generator,
 ) -> Array:
-    return np.asarray(as_samples(_runner(family, steps, modes, rng).execute(steps, values, count, hbar)))
+    return np.asarray(
+        as_samples(_runner(family, steps, modes, rng).execute(steps, values, count, hbar))
+    )
 
 
 @one_thread()

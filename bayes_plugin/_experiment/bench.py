@@ -173,7 +173,7 @@ class Bench:
         return apparatus
 
     def groups(self, settings: Array, *, for_drawing: bool = False) -> list[Group]:
-        """The rows, by measurement. Outcomes that are not normal can be drawn only at fixed angles."""
+        """The rows, by measurement. Only normal outcomes can be drawn at many angles at once."""
         if len(settings) == 1:  # as in every step of a live run
             key = "groups", settings[0, self._of_measurement].tobytes(), for_drawing
             return self.cached(key, self._groups, settings, for_drawing)
@@ -212,7 +212,7 @@ class Bench:
         return is_number and self._traced(self.controls.first[None], [column]) is not None
 
     def _traced(self, settings: Array, angles: list[int]) -> Circuit | None:
-        """The circuit of all these rows, with columns as its angles, if the function allows that."""
+        """The circuit of all these rows, with columns as its angles, if the function allows."""
         named = self.controls.named(settings[0], self._of_measurement)
         named |= {self.controls.names[k]: AngleColumn(settings[:, k]) for k in angles}
         try:
@@ -281,7 +281,9 @@ class Bench:
         return Scan(partial(self.controls.arguments, range(len(self.controls.names))), self._blank)
 
     def _blank(self, settings: Array) -> list[Record]:
-        return self.records(settings, np.zeros((len(settings), len(self.apparatus(settings[0]).analog))))
+        return self.records(
+            settings, np.zeros((len(settings), len(self.apparatus(settings[0]).analog)))
+        )
 
     def check(self, settings: Array) -> None:
         """Give the warnings that `Problem` and `evaluate` would give at some of these settings."""

@@ -1,4 +1,4 @@
-"""Choose each run's next setting: the one whose expected fall in the loss is largest for its cost."""
+"""Choose each run's next setting: the largest expected fall in the loss for its cost."""
 
 from dataclasses import dataclass
 
@@ -62,7 +62,11 @@ class _Choice:
     def searched(self, runs: Array, held: Array) -> Array:
         """A candidate's `places` say how far along its values each control is."""
         belief, bench, rng = self._belief, self._belief.bench, self._belief.rng
-        shares_of, rows, size = belief.scorer(runs, self._shots), np.arange(len(runs)), held.shape[2]
+        shares_of, rows, size = (
+            belief.scorer(runs, self._shots),
+            np.arange(len(runs)),
+            held.shape[2],
+        )
 
         def scored(settings: Array) -> Scores:
             settings = np.where(np.isnan(held), settings, held)
@@ -84,7 +88,9 @@ class _Choice:
             steps = 0.2 / 50 ** rng.random((len(runs), _TUNING.nearby, 1))
             near = (best + steps * rng.normal(size=(len(runs), _TUNING.nearby, size))).clip(0, 1)
             places = np.hstack([places, near])
-            scores = Scores(*map(np.hstack, zip(scores, scored(bench.controls.at(near)), strict=True)))
+            scores = Scores(
+                *map(np.hstack, zip(scores, scored(bench.controls.at(near)), strict=True))
+            )
         worths, left = self.worths(runs, scores), scores.shares[:, 0] ** belief.power
         worths[:, 0] += _TUNING.loyalty * np.minimum(np.abs(worths[:, 0]), left)
         # Candidates near the best add nothing new, so the others are kept from the first round.

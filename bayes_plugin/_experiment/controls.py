@@ -96,7 +96,7 @@ class Controls:
         return product_rule([(line, line) for line in lines])[0]
 
     def at(self, shares: Array) -> Array:
-        """Settings, from how far along its values each control is. The last axis is the controls."""
+        """Settings, from how far along its values each control is. Controls are the last axis."""
         settings = np.empty(shares.shape)
         for k, option in enumerate(self.options):
             share = shares[..., k].clip(0, 1)
@@ -181,7 +181,7 @@ class Controls:
 
     def _encoded(self, k: int, values: Array) -> Array:
         if k not in self._texts:
-            return values.astype(float) + 0.0
+            return np.asarray(values, float) + 0.0
         words, which = np.unique(values, return_inverse=True)
         self._texts[k] += [word for word in words.tolist() if word not in self._texts[k]]
         return np.array([self._texts[k].index(word) for word in words.tolist()], float)[which]

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class _Tuning:
     runs_together: int = 128  # they share their arrays, and are one job for an executor
+    fewest_runs: int = 100  # on particles, which cannot hold very faint peaks as a grid does
     most_runs: int = 16_384
     aim: float = 0.02  # the standard error that is enough, as a share of the loss
     quiet: float = 0.2  # a larger relative standard error gives a warning
@@ -123,6 +124,11 @@ def forecast(
             f"The forecast is good only to {means[-1]:.3g} ± {errors[-1]:.1g}, since a few runs "
             "cause most of the loss. Ask for more runs."
         )
+    elif not done.on_a_grid and len(losses) < _TUNING.fewest_runs:
+        warn(
+            f"With {len(losses)} runs, a rare wrong peak can be missed, and the loss can be much "
+            f"higher than its standard error suggests. Ask for {_TUNING.fewest_runs} runs or more."
+        )
     order = np.argsort(losses)
     median = losses[order][np.searchsorted(np.cumsum(done.weights[order]), done.weights.sum() / 2)]
     if (
@@ -181,11 +187,17 @@ def mean_losses(done: Finished) -> tuple[Array, Array]:
 
 
 def _joined(parts: list[Finished]) -> Finished:
-    weights, origins, jobs, curves, covered, seconds = zip(*parts, strict=True)
+    weights, origins, jobs, curves, covered, on_grids, seconds = zip(*parts, strict=True)
     numbers = []
     for labels in (origins, jobs):
         starts = np.cumsum([0, *(x.max() + 1 for x in labels[:-1])])
         numbers.append(np.hstack([x + start for x, start in zip(labels, starts, strict=True)]))
     return Finished(
-        np.hstack(weights), numbers[0], numbers[1], np.vstack(curves), np.hstack(covered), sum(seconds)
+        np.hstack(weights),
+        numbers[0],
+        numbers[1],
+        np.vstack(curves),
+        np.hstack(covered),
+        all(on_grids),
+        sum(seconds),
     )

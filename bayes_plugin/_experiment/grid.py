@@ -31,7 +31,7 @@ _TUNING = _Tuning()
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Equal cells of one parameter's coordinate, counted from `origin`. Only `indices` are in use."""
+    """Equal cells of one parameter's coordinate, counted from `origin`. It has only `indices`."""
 
     space: Space
     column: int

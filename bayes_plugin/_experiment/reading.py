@@ -41,7 +41,7 @@ def read_rows(
         raise InputError("Give either samples, with any repeats, or a table of counts.")
     if repeats is not None and bench.drift:
         raise InputError(
-            "Under drift the order of the shots matters, so give each its own row, with no repeats. "
+            "Under drift the order of the shots matters, so give each its own row. "
             "If a row's shots saw one value of the parameter, give them as counts."
         )
     given = as_table(counts if samples is None else samples)

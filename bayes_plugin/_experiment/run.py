@@ -88,7 +88,9 @@ class Run(RunSoFar):
             or not np.array_equal(asked.held, held[0], equal_nan=True)
         ):
             try:
-                setting = chosen_settings(self._believed(), held, count) if np.isnan(held).any() else held
+                setting = (
+                    chosen_settings(self._believed(), held, count) if np.isnan(held).any() else held
+                )
             except OutgrownError:
                 self._belief = self._rebuilt(on_a_grid=False)
                 setting = chosen_settings(self._belief, held, count)
@@ -118,9 +120,8 @@ class Run(RunSoFar):
         bench = self._bench
         if self._asked is None and settings is None and bench.controls.counts().prod() > 1:
             raise InputError("Call ask before each tell, or give the settings that were used.")
-        told = read_rows(
-            bench, samples, settings, counts=counts, default=self._asked and self._asked.setting
-        )  # type: ignore[arg-type]
+        asked = self._asked.setting if self._asked else None
+        told = read_rows(bench, samples, settings, counts=counts, default=asked)
         if not told.length:
             raise InputError("There are no samples to add.")
         belief, changes = self._belief, self._with(told) | {"_asked": None, "_belief": None}

@@ -176,7 +176,8 @@ class RunJournal:
         records = bench.records(settings, outcomes, repeats=None if is_plain else repeats)
         for record in records:
             checked = record.only(~np.isnan(saved[record.batch.places, 0]))
-            rows, agrees = checked.batch.places, np.zeros(1, bool)
+            rows = checked.batch.places
+            agrees: Any = np.zeros(1, bool)
             with suppress(IndexError, ValueError):
                 if _width(record) == outcomes.shape[1]:
                     agrees = np.isclose(

@@ -1,4 +1,4 @@
-"""What a run has seen so far. A user's policy gets this, in a live run's form or a simulated one."""
+"""What a run has seen so far. A user's policy gets this, from a live or a simulated run."""
 
 import copy
 from abc import ABC, abstractmethod

@@ -61,10 +61,13 @@ def tabulated(
         else:
             values, size = _of_readings(shot, states, count, which[rows], turns, shots)
         alike.setdefault((size, values.shape[1]), []).append((rows, values))
-    return [
-        Table(*(x[0] if len(x) == 1 else np.concatenate(x) for x in zip(*parts, strict=True)), size)
-        for (size, _), parts in alike.items()
-    ]
+    tables = []
+    for (size, _), parts in alike.items():
+        rows, values = (
+            x[0] if len(x) == 1 else np.concatenate(x) for x in zip(*parts, strict=True)
+        )
+        tables.append(Table(rows, values, size))
+    return tables
 
 
 def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
@@ -86,7 +89,7 @@ def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
 def _of_readings(
     shot: Shot, states: States, count: int, cases: Array, turns: Array | None, shots: int
 ) -> tuple[Array, int]:
-    """The statistics are the readings and their products, whose moments are those of a normal one."""
+    """The statistics are the readings and their products, with the moments of normal ones."""
     weights = shot.noise.weights
     means, cov = circuit_of(shot).reading_moments(states, count * len(weights), cases, turns)
     means = means - means.mean(axis=2, keepdims=True)
@@ -121,7 +124,7 @@ def _columns(means: Array, products: Array, shots: int) -> tuple[Array, int]:
 
 
 def moment_weights(weights: Array, targets: Array) -> Array:
-    """Of shape (runs, 2 + targets, points): the weights times 1, the squared offset and the offsets.
+    """Of shape (runs, 2 + targets, points): the weights times 1, the squared offset, the offsets.
 
     The offsets are those of the targets (runs or 1, points, targets), in units of their spread.
     """

@@ -33,13 +33,15 @@ class _Tuning:
     mixed_parts: int = 24  # a fixed schedule is taken in so many equal parts, and at the marks
     tail_widening: float = 0.5  # true values are drawn from a prior that is so much wider
     furthest_truth: float = 5.5  # in sds
-    lost: float = 1.5  # particles have lost a truth whose loss is this many times the largest of theirs
+    lost: float = (
+        1.5  # particles have lost a truth whose loss is this many times the largest of theirs
+    )
     uneven: float = 0.7  # runs are split when their effective share in the loss falls below this
 
 
 @dataclass(frozen=True)
 class _Seconds:
-    """Rough times on a laptop. A real clock would make a forecast differ from machine to machine."""
+    """Rough times on a laptop. A real clock would make forecasts differ between machines."""
 
     step: float = 2e-3  # of all the runs together
     cell: float = 1.5e-7  # more for each run and point of a grid,
@@ -73,6 +75,7 @@ class Finished(NamedTuple):
     jobs: Array  # runs that were simulated together share a number
     curves: Array
     covered: Array  # whether its 95% interval holds the true value
+    on_a_grid: bool
     seconds: float  # roughly, from a count of the work
 
 
@@ -93,7 +96,7 @@ def simulated(
 
 
 class Runs:
-    """A run's loss is that of its posterior or, if another `truth` makes the data, its real error."""
+    """A run's loss is that of its posterior or, with another `truth`, its real error."""
 
     def __init__(
         self,
@@ -123,7 +126,8 @@ class Runs:
         else:
             self._step_by_step()
         labels = self._origins, np.zeros(len(self.weights), int)
-        return Finished(self.weights, *labels, self._curves, self._covered, self._seconds)
+        is_grid = isinstance(self.belief.particles, GridParticles)
+        return Finished(self.weights, *labels, self._curves, self._covered, is_grid, self._seconds)
 
     def _prices(self, settings: Array) -> Array:
         return self._bench.costs(settings) if self._plan.has_budget else np.ones(len(settings))
@@ -168,14 +172,18 @@ class Runs:
         self._split(losses)
 
     def _scheduled(self) -> None:
-        """Without drift the order does not matter. Mixed settings let a rare failure grow slowly."""
+        """Without drift the order does not matter. Mixed, a rare failure grows slowly."""
         plan, runs = self._plan, len(self._spent)
         settings, which = np.unique(plan.held, axis=0, return_inverse=True)
         which, prices = which.ravel(), self._prices(settings)
         count = len(which) if len(which) > 1 else int(plan.total / prices[0] * (1 + 1e-12))
         spent = np.cumsum(prices[which]) if len(which) > 1 else None
         marks = self._marks * (1 + 1e-12)
-        ends = (marks // prices[0]).astype(int) if spent is None else spent.searchsorted(marks, "right")
+        ends = (
+            (marks // prices[0]).astype(int)
+            if spent is None
+            else spent.searchsorted(marks, "right")
+        )
         if not plan.in_order:
             ends = np.linspace(0, count, _TUNING.mixed_parts + 1).astype(int)
             ends = np.append(ends, ends[1] // 4 ** np.arange(1, 4))
@@ -259,7 +267,7 @@ class Runs:
         return np.asarray((up_to > 0.025) & (below < 0.975))
 
     def _split(self, losses: Array) -> None:
-        """If a few runs carry the loss, copy them at a lower weight, and drop some of the others."""
+        """If a few runs carry the loss, copy them at a lower weight, and drop some others."""
         sizes = self.weights * (1 + losses / (np.average(losses, weights=self.weights) + TINY))
         is_over = np.all(self._spent >= self._marks[-1] * (1 - 1e-12)) or not losses.any()
         is_even = sizes.sum() ** 2 > _TUNING.uneven * len(sizes) * (sizes @ sizes)
@@ -276,7 +284,9 @@ class Runs:
 
 def _next_of(ascending: Array, values: Array) -> Array:
     """The first entry above each value, or else the last."""
-    return np.asarray(ascending[ascending.searchsorted(values, "right").clip(max=len(ascending) - 1)])
+    return np.asarray(
+        ascending[ascending.searchsorted(values, "right").clip(max=len(ascending) - 1)]
+    )
 
 
 def interleaved(counts: Array) -> Array:

@@ -122,7 +122,7 @@ class Tracked(Inference):
         return float(np.abs((other.centres - self.centres) / self.sds).max())
 
     def _on_a_grid(self, smooth: bool) -> JointDensity:
-        model, space = self._bench.model, self._bench.model.space
+        space = self._bench.model.space
         if len(space.marginals) > len(_TUNING.first_cells):
             raise OutgrownError(f"That holds {len(_TUNING.first_cells)} unknowns at most.")
         particles, starts = self._filtered(space, self._follow)
@@ -171,7 +171,7 @@ class Tracked(Inference):
             except OutgrownError as error:
                 raise _cannot_smooth(error) from None
             paths.append(self._smoothed(*done))
-        estimates, sds = np.moveaxis(paths, 1, 0)
+        estimates, sds = np.stack(paths, axis=1)
         for k, term in enumerate(model.loss.terms):
             if term.column in fixed:
                 self._estimates[:, k], self._sds[:, k] = self._estimates[-1, k], self._sds[-1, k]
@@ -215,7 +215,7 @@ class Tracked(Inference):
             self._draws[rows] = points[chosen.clip(max=len(points) - 1)]
 
     def _scores_of(self, part: Part) -> Array:
-        """How far each row moves the mean, over the variance before it. That should average to 0."""
+        """How far each row moves the mean, over the variance before it. Its average should be 0."""
         drift, found = self._bench.drift, []
         for k in np.flatnonzero(drift.steps):
             (x, before), (y, after) = ((points[:, k], w) for points, w in (part.before, part.after))

@@ -83,6 +83,7 @@ def check(inference: FittedPosterior, row_names: Callable[[int], str]) -> Verdic
     notes = _rounding_notes(clean, widths)
     unsteady = _order_notes(clean, row_names)
     is_explained, has_settings = bool(unsteady or notes), _has_settings(clean.records)
+    has_too_many = len(outliers) and clean is inference
     spread = scatter(clean.records, clean.best) if has_settings else None
     if spread and spread.p_value < FALSE_ALARMS / 10 and spread.factor**2 > _TUNING.inflation:
         faults.append(
@@ -91,9 +92,7 @@ def check(inference: FittedPosterior, row_names: Callable[[int], str]) -> Verdic
             "about that factor. The model may lack a parameter, such as an offset, or the bench "
             "may drift between the points. Look at posterior.plot_fit()."
         )
-    elif len(outliers) and clean is inference:
-        faults.append(misfit_note(records))
-    elif not is_explained and _misfits(clean, widths, has_settings):
+    elif has_too_many or (not is_explained and _misfits(clean, widths, has_settings)):
         faults.append(misfit_note(records))
     return Verdict(
         not (faults or unsteady), outliers, faults + unsteady + notes + _model_notes(clean)

@@ -84,7 +84,7 @@ def draw(
     rng: np.random.Generator,
     may_summarise: bool = False,
 ) -> Drawn:
-    """So many `shots` for each case. A summary has the likelihood of the shots, if that is normal."""
+    """So many `shots` for each case. Normal ones may come as a summary with their likelihood."""
     cases, weights = np.arange(len(truths)), shot.noise.weights
     states = shot.states(truths[:, None], cases, settings)
     if cells := listed_cells(shot):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,6 @@ from .._arrays import Array
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._numerics.rules import panel_rule
-from .._plots.fit import Fit, Series
 from .cells import cells_for
 from .likelihood import Record, merged
 from .pooled_checks import turns_of
@@ -23,6 +23,24 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
+
+
+class Series(NamedTuple):
+    """`curves` has a column for each draw from the posterior."""
+
+    label: str
+    x: Array
+    data: Array
+    errors: Array
+    model: Array
+    curve_x: Array
+    curves: Array
+
+
+class Fit(NamedTuple):
+    x_label: str
+    y_label: str
+    series: list[Series]
 
 
 def reading_names(record: Record) -> tuple[str, list[str]]:
@@ -78,7 +96,7 @@ def _bin_probabilities(record: Record, draws: Array, column: int, edges: Array) 
         outcomes[:, 0] = points.ravel()
         densities = np.exp(shot.log_probabilities(draws, outcomes)).reshape(-1, *points.shape)
         return np.asarray((densities * widths).sum(axis=2).T)
-    if turns is not None:
+    if turns is not None and isinstance(circuit, Circuit):
         pairs = zip(circuit.detectors, turns[0], strict=True)
         detectors = [detector.absorbing(-turn) or detector for detector, turn in pairs]
         shot = replace(shot, apparatus=Circuit(detectors, circuit.modes, circuit.after))

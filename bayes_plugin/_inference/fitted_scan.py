@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import Array
 from .._errors import BayesError, InputError
 from .._measurement.discrete import Discrete
 from .._optics.moments import distinct_rows
-from .._plots.fit import Fit, Series
-from .fitted_histogram import fitted_histogram, reading_names
+from .fitted_histogram import Fit, Series, fitted_histogram, reading_names
 from .likelihood import Record
 from .pooled_checks import predicted, readings_of, turns_of
 
@@ -63,7 +62,8 @@ def fitted(records: Sequence[Record], draws: Array, scan: Scan | None) -> Fit:
     label, x, groups = _horizontal(scan.columns(distinct) if scan else angles)
     (y_label, names), series = reading_names(records[0]), []
     shown = np.argsort(-np.ptp(means.mean(axis=2), axis=0).round(9), kind="stable")
-    shown = [1] if isinstance(records[0].shot.apparatus, Discrete) and width == 2 else shown
+    if isinstance(records[0].shot.apparatus, Discrete) and width == 2:
+        shown = np.array([1])
     for name, rows in groups:
         curve = _curve(scan, distinct[rows], label, draws, is_squared) if scan else None
         bins = _bins(x[rows])
@@ -97,11 +97,18 @@ def _horizontal(columns: dict[str, Array]) -> tuple[str, Array, list[tuple[str, 
     codes = {name: np.unique(x, return_inverse=True)[1] for name, x in columns.items()}
     numeric = [name for name, x in columns.items() if x.dtype.kind != "U" and codes[name].any()]
     label = max(numeric, key=lambda name: codes[name].max(), default="")
-    others, count = [k for k in codes if k != label and codes[k].any()], len(next(iter(codes.values())))
+    others, count = (
+        [k for k in codes if k != label and codes[k].any()],
+        len(next(iter(codes.values()))),
+    )
     table = np.column_stack([np.zeros(count), *(codes[k] for k in others)])
     which = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     if not label or which.max() >= _TUNING.most_series:
-        return f"number of the setting of {', '.join(columns)}", np.arange(count), [("", np.arange(count))]
+        return (
+            f"number of the setting of {', '.join(columns)}",
+            np.arange(count),
+            [("", np.arange(count))],
+        )
     return label, columns[label], list(_named_groups(which, {k: columns[k] for k in others}))
 
 
@@ -130,5 +137,5 @@ def _curve(
         records = scan.records_at(dense)
         means, variances = map(np.vstack, zip(*(_moments(r, draws) for r in records), strict=True))
         order = np.argsort(np.concatenate([record.batch.places for record in records]))
-        return dense[:, k], (means**2 + variances + TINY if is_squared else means)[order]
+        return dense[:, k], (means**2 + variances if is_squared else means)[order]
     return None

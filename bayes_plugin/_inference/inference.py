@@ -253,8 +253,9 @@ class Inference:
             notes.append(TOO_WIDE)
         for name, peaks in self.peaks.items() if about_peaks else ():
             if len(peaks) > 1:
+                label = f"{name} = " * (len(self.peaks) > 1)
                 notes.append(
-                    f"The posterior has {len(peaks)} peaks, near {f'{name} = ' * (len(self.peaks) > 1)}"
+                    f"The posterior has {len(peaks)} peaks, near {label}"
                     f"{', '.join(f'{peak:.4g}' for peak in peaks[:6])}, so its mean can mislead. "
                     "Narrow the prior, or add shots from another measurement."
                 )

@@ -37,8 +37,8 @@ class CalibratedBatch(NamedTuple):
 def without_masks(rows: int, *tables: Any) -> tuple[Array, list[Any]]:
     """Which rows no table masks, and the tables with 0 in place of their masked entries."""
     kept, plain = np.ones(rows, bool), []
-    for table in tables:
-        table = table if table is None else as_table(table)
+    for given in tables:
+        table: Any = given if given is None else as_table(given)
         if np.ma.is_masked(table) and table.size % rows == 0:
             kept &= ~np.ma.getmaskarray(table).reshape(rows, -1).any(axis=1)
         plain.append(table.filled(0) if np.ma.isMaskedArray(table) else table)
@@ -65,8 +65,8 @@ def read_batch(
     if isinstance(measurement, StagedHomodyne):
         readings = outcomes[:, : len(measurement.widths)]
         if angles is not None or vacuum is not None:
-            used = None if angles is None else _checked_angles(angles, *readings.shape)
-            outcomes = measurement.with_angles(readings, used)
+            turns = None if angles is None else _checked_angles(angles, *readings.shape)
+            outcomes = measurement.with_angles(readings, turns)
     elif angles is not None:
         turns = _turns(measurement, angles, len(outcomes))
         assert isinstance(measurement, Circuit)

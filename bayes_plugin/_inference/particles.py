@@ -164,11 +164,11 @@ class MovingParticles(Particles):
             self.absorb(factor_of(self.history), factor_of([]), start, end)
 
     def evenly_weighted(self, power: float) -> Array:
-        """Move the particles once more, at the power that they follow, and give their coordinates."""
+        """Move the particles once more, at their present power, and give their coordinates."""
         runs, nothing = np.arange(len(self._points)), np.zeros(self.log_prior.shape)
         self._resample(runs, nothing)
         self._move(runs, nothing, (factor_of(self.history)(runs), Likelihood([])), (power, 0))
-        return self.coordinates.copy()
+        return np.array(self.coordinates)
 
     def _placed(self, coordinates: Array, runs: Array) -> tuple[Array, Array]:
         points = self.space.at(coordinates)
@@ -240,7 +240,7 @@ class DriftingParticles(MovingParticles):
         self.log_likelihood[:], self.is_ahead = 0, False
 
     def advance(self) -> None:
-        """Liu and West's kernel keeps copies of a fixed parameter apart, and its variance as it is."""
+        """Liu and West's kernel keeps copies of a particle apart, and leaves the variance."""
         if self.is_ahead:
             return
         weights, periods = self.weights[..., None], self._drift.periods

@@ -55,10 +55,8 @@ def readings_of(record: Record) -> Array:
 
 
 def setting_numbers(record: Record) -> Array:
-    turns = turns_of(record)
-    return distinct_rows(np.hstack([record.family_settings, *[turns] * (turns is not None)]) + 0.0)[
-        1
-    ]
+    settings, turns = record.family_settings, turns_of(record)
+    return distinct_rows((settings if turns is None else np.hstack([settings, turns])) + 0.0)[1]
 
 
 def pooled(record: Record, groups: Array) -> ScanPoints:
@@ -69,7 +67,7 @@ def pooled(record: Record, groups: Array) -> ScanPoints:
 
 
 def predicted(record: Record, points: Array) -> tuple[Array, Array] | None:
-    """The mean and variance of `readings_of`, of shape (rows, readings, points), if they are known."""
+    """The mean and variance of `readings_of`, of shape (rows, readings, points), if known."""
     shot, (settings, cases) = record.shot, distinct_rows(record.family_settings)
     circuit, weights = getattr(shot.apparatus, "fixed", shot.apparatus), shot.noise.weights
     states = shot.states(points[None], np.zeros(len(settings), int), settings)
@@ -77,7 +75,7 @@ def predicted(record: Record, points: Array) -> tuple[Array, Array] | None:
         getattr(d, "max_photons", None) is not None for d in circuit.detectors
     )
     if shot.model.is_gaussian and is_plain:
-        means, cov = circuit.reading_moments(
+        means, cov = circuit_of(shot).reading_moments(
             states, len(points) * len(weights), cases, turns_of(record)
         )
         means, variances = (

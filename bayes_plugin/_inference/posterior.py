@@ -34,7 +34,8 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
-class EarlierShots(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class EarlierShots:
     """The factor by which a posterior differs from its prior, so that it can be a prior itself."""
 
     likelihood: Likelihood
@@ -74,11 +75,7 @@ def find_posterior(model: Model, records: Sequence[Record], thorough: bool = Fal
         return Landed(JointDensity(space, nodes, total), likelihood, 0, [])
     space, fringes = model.widened(space) if thorough else space, Fringes(space, likelihood.records)
     for _ in range(_TUNING.rounds):
-        density: JointDensity | None = None
-        if edges := first_edges(space, fringes.finest, likelihood.size):
-            with suppress(ConvergenceError):
-                density = PanelDensity(space, likelihood, edges, model.loss.columns[0])
-        density = density or SampledDensity(model, space, likelihood, fringes, thorough)
+        density = _density(model, space, likelihood, fringes, thorough)
         space, finer = density.space, _finer(likelihood, density)
         ends = _weight_at_ends(density)
         wider = model.widened(space) if ends.max() > _TUNING.at_the_end else space
@@ -91,9 +88,18 @@ def find_posterior(model: Model, records: Sequence[Record], thorough: bool = Fal
     if ends.max() > _TUNING.cut_off:
         doubts.append(
             f"The data put {model.names[ends.argmax()]} so far into the prior's tail that the "
-            "posterior is cut off where the prior or the family is no longer known. Use a wider prior."
+            "posterior is cut off where the prior or the family ends. Use a wider prior."
         )
     return Landed(density, likelihood, fringes.in_the_prior, doubts, before)
+
+
+def _density(
+    model: Model, space: Space, likelihood: Likelihood, fringes: Fringes, thorough: bool
+) -> JointDensity:
+    if edges := first_edges(space, fringes.finest, likelihood.size):
+        with suppress(ConvergenceError):
+            return PanelDensity(space, likelihood, edges, model.loss.columns[0])
+    return SampledDensity(model, space, likelihood, fringes, thorough)
 
 
 def with_tables(records: Sequence[Record]) -> list[Record]:

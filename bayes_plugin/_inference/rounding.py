@@ -53,4 +53,4 @@ def unrounding(record: Record, widths: Array, points: Array) -> Array:
             np.log(w) + logs((x - 0.5) * along) for x, w in zip(*gauss_legendre(4), strict=True)
         ]
         gained += counts[kept] @ (np.logaddexp.reduce(parts) - centres)
-    return gained * counts.sum() / counts[kept].sum()
+    return np.asarray(gained * counts.sum() / counts[kept].sum())

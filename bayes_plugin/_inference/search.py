@@ -1,4 +1,4 @@
-"""Find the peaks of a stored record's posterior, by giving its rows to particles from coarse to fine."""
+"""Find the peaks of a posterior, by giving the rows to particles from coarse to fine."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class Fringes:
         )
 
     def coarse_to_fine(self) -> list[list[Record]]:
-        """Each part has up to twice the fringes of the one before. A setting's rows stay together."""
+        """Each part has up to twice the fringes of the last. A setting's rows stay together."""
         settings, octaves, count = [], [], 0
         for (_, batch), rates in zip(self._records, self.rates, strict=True):
             given = np.zeros((len(rates), 0)) if batch.settings is None else batch.settings + 0.0

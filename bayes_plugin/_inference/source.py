@@ -54,8 +54,11 @@ class Source:
         self._settings, self._tolerance = np.zeros((0, 0)), 0.0
 
     def __call__(self, points: Array, owners: Array, settings: Array) -> States:
-        """A block of states for each setting, at the points (owners, n, parameters) of its owner."""
-        if len(points) * len(settings) > 1 or points.size * self.model.footprint > _TUNING.kept_size:
+        """A block of states for each setting, at its owner's points (owners, n, parameters)."""
+        if (
+            len(points) * len(settings) > 1
+            or points.size * self.model.footprint > _TUNING.kept_size
+        ):
             return self._states(points, owners, settings)
         key = points.tobytes(), settings.tobytes()  # a live run on a grid asks again and again
         if (states := self._kept.get(key)) is None:

@@ -1,32 +1,15 @@
 """Data with error bars, the model's band, and the residuals beneath."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import TINY
+from .._inference.fitted_histogram import Fit
 from .._text.axes import axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Series(NamedTuple):
-    """`curves` has a column for each draw from the posterior."""
-
-    label: str
-    x: Array
-    data: Array
-    errors: Array
-    model: Array
-    curve_x: Array
-    curves: Array
-
-
-class Fit(NamedTuple):
-    x_label: str
-    y_label: str
-    series: list[Series]
 
 
 def plot_fit(fit: Fit, ax: "Axes | None") -> "Axes":

@@ -96,7 +96,7 @@ def _shape(given: Any) -> tuple[int, ...]:
     if isinstance(given, list | tuple) and given:
         return len(given), *_shape(given[0])
     shape = np.shape(given)
-    return shape[:-1] if shape[-1:] == (1,) else shape
+    return tuple(shape[:-1] if shape[-1:] == (1,) else shape)
 
 
 def _stack(given: Any, shape: tuple[int, ...], count: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def reading_moments(
     def entries(i: int, j: int) -> list[list[Array]]:
         return [[taken(states.cov[:, a, b]) for b in (j, j + modes)] for a in (i, i + modes)]
 
-    readings = []  # each has its detector, and its slope against the two quadratures
+    # Each reading has its detector, and its slope against the two quadratures.
+    readings: list[tuple[Any, Any]] = []
     means = np.empty((sum(d.width for d in detectors), len(blocks), count))
     for k, detector in enumerate(detectors):
         q, p = taken(states.means[:, k]), taken(states.means[:, k + modes])

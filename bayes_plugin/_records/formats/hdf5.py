@@ -33,7 +33,8 @@ def is_hdf5(file: Path) -> bool:
 def hdf5_entries(file: Path) -> list[Entry]:
     with _opened(file) as root:
         seen: dict[Any, str] = {root.id: ""}
-        entries = list(_members(root, "", seen, aliases := {}))
+        aliases: dict[Any, Any] = {}
+        entries = list(_members(root, "", seen, aliases))
         is_matlab = any(
             {"MATLAB_class", "OCTAVE_NEW_FORMAT"} & {*root[k].attrs} for k in _own(root)
         )
@@ -149,7 +150,7 @@ def _marked(values: Array, item: Any) -> Array:
     attributes, own = item.attrs, _signed(values, item.attrs)
     marks = [np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
     # netCDF has no default for bytes, since all 256 values may be data.
-    marks.append([item.fillvalue] * bool(item.fillvalue and values.itemsize > 1))
+    marks.append(np.repeat(item.fillvalue, int(bool(item.fillvalue) and values.itemsize > 1)))
     is_marked = np.isin(values, np.concatenate([*marks, [_NETCDF_FLOAT_FILL]]))
     is_marked |= np.isnan(values) & np.isnan(item.fillvalue)
     limits = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)

@@ -50,8 +50,8 @@ def _entries(name: str, kind: str, body: str, later: Variables) -> list[Entry]:
     count = math.prod(shape) if kind == "cell" else int(marks.get("length", 0))
     members = []
     for _ in range(count):
-        key, *rest = next(later)
-        members += _entries(name if kind == "cell" else f"{name}.{key}", *rest, later)
+        key, member_kind, body = next(later)
+        members += _entries(name if kind == "cell" else f"{name}.{key}", member_kind, body, later)
     if "struct" in kind or (kind == "cell" and count == 1):
         return members
     if kind == "cell" and all(member.shape == () for member in members):
