@@ -1,4 +1,4 @@
-"""Whole experiments. The baseline of a step is a bare NumPy grid with a table of chances."""
+"""Whole experiments. The baseline of a step is a bare NumPy grid with a table of probabilities."""
 
 import numpy as np
 from scipy import stats
@@ -10,9 +10,9 @@ PORTS = bp.POVM([np.diag([1, 0]), np.diag([0, 1])])
 STEPS = 300
 
 
-def bare_grid(chance, grid, settings, targets, truth):
+def bare_grid(probability, grid, settings, targets, truth):
     """The least that does the job: a fixed grid, two outcomes and no checks."""
-    ones = chance(grid, settings[:, None])
+    ones = probability(grid, settings[:, None])
     table, rng = np.array([1 - ones, ones]), np.random.default_rng(0)
 
     def steps():
@@ -20,7 +20,7 @@ def bare_grid(chance, grid, settings, targets, truth):
         for _ in range(STEPS):
             sums = table @ (weights * np.vstack([np.ones(len(grid)), targets])).T
             best = ((sums[..., 1:] ** 2).sum(axis=2) / (sums[..., 0] + 1e-300)).sum(axis=0).argmax()
-            weights = weights * table[int(rng.random() < chance(truth, settings[best])), best]
+            weights = weights * table[int(rng.random() < probability(truth, settings[best])), best]
             weights /= weights.sum()
 
     return timed(steps)[0] / STEPS
@@ -35,16 +35,18 @@ def step(experiment, draw):
     return timed(steps)[0] / STEPS
 
 
-def two_outcomes(job, chance, prior, settings, loss, nodes, truth):
-    family = bp.DensityFamily(lambda theta, s: np.diag([1 - chance(theta, s), chance(theta, s)]))
+def two_outcomes(job, probability, prior, settings, loss, nodes, truth):
+    family = bp.DensityFamily(
+        lambda theta, s: np.diag([1 - probability(theta, s), probability(theta, s)])
+    )
     experiment = bp.Experiment(family, prior, PORTS, loss=loss, controls={"s": settings})
     grid = prior.ppf((np.arange(nodes) + 0.5) / nodes)
     targets = [np.cos(grid), np.sin(grid)] if loss == "circular" else [grid]
-    seconds = step(experiment, lambda rng, s: int(rng.random() < chance(truth, s)))
+    seconds = step(experiment, lambda rng, s: int(rng.random() < probability(truth, s)))
     return Row(
         job,
         seconds,
-        bare_grid(chance, grid, settings, targets, truth),
+        bare_grid(probability, grid, settings, targets, truth),
         f"{nodes:,} nodes in the grid",
     )
 

@@ -50,8 +50,10 @@ def in_fock_space(scores):
             b = [np.vdot(x, pull).real for x in basis]
             alpha = np.linalg.solve(gram, b)
             kets = np.linalg.eigh(np.tensordot(alpha, basis, axes=1))[1]
-            chances, pulls = ((kets.conj() * (x @ kets)).sum(axis=0).real for x in (rho, pull))
-            gains += [alpha @ b, (pulls**2 / chances.clip(min=1e-15)).sum()]
+            probabilities, first_moments = (
+                (kets.conj() * (x @ kets)).sum(axis=0).real for x in (rho, pull)
+            )
+            gains += [alpha @ b, (first_moments**2 / probabilities.clip(min=1e-15)).sum()]
         curves.append(weights @ scores**2 * variance - np.array(gains))
     return np.array(curves)
 

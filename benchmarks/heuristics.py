@@ -7,6 +7,7 @@ tests/test_reproducible.py fails. They are marked with a star.
 
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -92,8 +93,8 @@ def job(build, shots=1, **bench):
     return loss
 
 
-def changed(**values):
-    return mock.patch.multiple(settings, **values)
+def changed(group, **values):
+    return mock.patch.object(settings, group, replace(getattr(settings, group), **values))
 
 
 def without_option(name):
@@ -116,44 +117,44 @@ GROUPS = {
         [*map(job, NAMED), *random_jobs(range(6)), *random_jobs(range(6, 12), efficiency=0.8)],
         {
             "starts from the projections": mock.patch.object(search, "as_design", lambda *_: None),
-            "starts beside a saddle": changed(STRONG=np.inf),
-            "distinct starts (*)": changed(DISTINCT=0.0),
+            "starts beside a saddle": changed("STARTS", strong=np.inf),
+            "distinct starts (*)": changed("STARTS", distinct=0.0),
             "textbook circuits (*)": mock.patch.object(shortlist.Shortlist, "_textbook", None),
-            "spare counts (*)": changed(COUNT_MARGIN=1.0),
-            "more draws after a descent": changed(CHECK_SAMPLES=0),
+            "spare counts (*)": changed("COUNTS", count_margin=1.0),
+            "more draws after a descent": changed("ACCURACY", check_samples=0),
         },
     ),
     "Two modes": (
         [*map(job, NAMED[6:10]), *random_jobs(TWO_MODES)],
         {
-            "dropping templates after the rough descent": changed(ROUGH_GAP=1e9),
-            "starts that null a state": changed(NULLING=0.0),
+            "dropping templates after the rough descent": changed("DESCENT", rough_gap=1e9),
+            "starts that null a state": changed("STARTS", nulling=0.0),
         },
     ),
     "Bright light": (
         [*map(job, BRIGHT)],
         {
-            "a first look at level 0": changed(FIRST_LOOK_GAP=np.inf),
-            "fewer counts on many nodes": changed(PHOTONS_TIMES_NODES=10**6),
-            "more rounds of descent": changed(ROUNDS=1),
-            "dropping faint nodes": changed(FAINT_NODE=0.0),
+            "a first look at level 0": changed("CHOICE", first_look_gap=np.inf),
+            "fewer counts on many nodes": changed("COUNTS", photons_times_nodes=10**6),
+            "more rounds of descent": changed("DESCENT", rounds=1),
+            "dropping faint nodes": changed("SURVEY", faint_node=0.0),
         },
     ),
     "Lossy heterodyne": (
         random_jobs([k for k in range(24) if k % 4 < 3], detectors="heterodyne", efficiency=0.8),
-        {"starts that amplify": changed(AMPLIFIED=0.0)},
+        {"starts that amplify": changed("STARTS", amplified=0.0)},
     ),
     "Threshold detectors": (
         [job(build, detectors="threshold", max_squeezing=0) for build in BRIGHT],
-        {"refining the attenuator": changed(SAME_EFFICIENCY=np.inf)},
+        {"refining the attenuator": changed("ATTENUATORS", same_efficiency=np.inf)},
     ),
     "Many shots": (
         random_jobs(ONE_MODE, 1000, max_squeezing=0, max_photons=4)
         + random_jobs(ONE_MODE, 1000, efficiency=0.8),
         {
-            "fewer starts": changed(MANY_SHOT_HALVINGS=0),
-            "refining the angle": changed(ANGLE_HALVINGS=0),
-            "full forecasts of close candidates": changed(LEADING=0.0),
+            "fewer starts": changed("STARTS", many_shot_halvings=0),
+            "refining the angle": changed("MANY_SHOTS", angle_halvings=0),
+            "full forecasts of close candidates": changed("MANY_SHOTS", leading=0.0),
         },
     ),
     "Stages": (
@@ -168,14 +169,14 @@ GROUPS = {
             for shots, stages in [(1, 4), (1, 16), (100, 4)]
         ],
         {name: without_option(name) for name in settings.POLICY_OPTIONS}
-        | {"scoring the first angles again": changed(FOLLOWED_ANGLES=1)},
+        | {"scoring the first angles again": changed("STAGES", followed_angles=1)},
     ),
     "Spins": (
         [job(partial(turned_spin, seed, size)) for seed, size in enumerate([2, 3, 4, 6, 9, 24])]
         + [job(partial(symmetric_spin, 5, 10)), job(partial(symmetric_spin, 3), 100)],
         {
-            "starts off the eigenbases": changed(NUDGE=0.0),
-            "spare dimensions": changed(BASIS_ROOM=1),
+            "starts off the eigenbases": changed("BASES", nudge=0.0),
+            "spare dimensions": changed("BASES", basis_room=1),
         },
     ),
 }

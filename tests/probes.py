@@ -69,6 +69,9 @@ def network(t, modes=20):
     return [ops.Squeezed(1.0), *split, *[(ops.Xgate(t), [k]) for k in range(modes)]]
 
 
+# The ten-digit losses that the tests quote for these cases come from a calculation that shares no
+# code with this library, converged to 1e-10. test_known_values.py repeats it for eight of them.
+# A loss that is called reachable was found by a search, and may be beaten.
 CASES = {
     "shift": (shift, stats.norm(0.3, 0.8)),
     "squeeze": (squeeze, stats.norm(0, 0.1**0.5)),

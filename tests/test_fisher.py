@@ -57,13 +57,13 @@ def test_gaussian_closed_forms(gates, theta, measurement, wanted):
 def test_it_is_continuous_where_the_rank_changes(theta):
     turn = np.array([[0.6, 0.8j], [0.8j, 0.6]])
 
-    def chances(t):
+    def probabilities(t):
         return np.diag([np.cos(t) ** 2, np.sin(t) ** 2])
 
-    for states in (chances, lambda t: turn @ chances(t) @ turn.conj().T):
+    for states in (probabilities, lambda t: turn @ probabilities(t) @ turn.conj().T):
         assert bp.fisher(bp.DensityFamily(states), theta) == approx(4, rel=1e-4)
     readout = bp.POVM(map(np.diag, np.eye(2)))
-    assert bp.fisher(bp.DensityFamily(chances), theta, readout) == approx(4, rel=1e-4)
+    assert bp.fisher(bp.DensityFamily(probabilities), theta, readout) == approx(4, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

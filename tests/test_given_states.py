@@ -117,7 +117,8 @@ def test_solve_leaves_the_saddle_of_a_symmetric_problem():
 
     flat = stats.uniform(-0.7, 1.4)
     problem = bp.Problem(bp.DensityFamily(copies, bosonic=False), {"a": flat, "b": flat})
-    assert bp.solve(problem).msl == approx(0.2625116900, abs=1e-8)  # the Nagaoka-Hayashi bound
+    assert bp.solve(problem).msl == approx(0.2625116900, abs=1e-8)  # the Nagaoka-Hayashi bound,
+    assert bp.bounds(problem).nagaoka_hayashi == approx(0.2625116900, abs=1e-6)  # from an SDP
 
 
 def test_the_command_takes_negative_values(tmp_path):

@@ -58,7 +58,7 @@ def test_the_emitted_circuit_delivers_the_loss(herald, cutoff, detector):
 
 def test_a_herald_that_can_depend_on_the_unknown_is_refused():
     late = program(lambda t: [(ops.S2gate(t), [0, 1]), (ops.MeasureFock(select=1), [1])])
-    with pytest.raises(bp.InputError, match="chance of that herald"):
+    with pytest.raises(bp.InputError, match="probability of that herald"):
         bayes_sf.family(late, cutoff=6)
     early = program(
         lambda t: [(ops.S2gate(0.2), [0, 1]), ops.LossChannel(t), (ops.MeasureFock(select=1), [1])]

@@ -64,8 +64,8 @@ def test_a_large_ket_has_an_optimum_a_strategy_and_a_file(tmp_path):
         _ = bp.optimum(large).operator
 
 
-def as_qobj(chances):
-    return qutip.qdiags(chances, 0)
+def as_qobj(probabilities):
+    return qutip.qdiags(probabilities, 0)
 
 
 def thermometer(spins, form):

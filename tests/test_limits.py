@@ -60,13 +60,13 @@ def test_threshold_detectors_on_many_modes_are_within_the_limit():
         return [ops.Thermal(t), *[(ops.BSgate(0.8), [k, k + 1]) for k in range(9)]]
 
     prior = bp.Prior.from_points([0.5, 2.0])
-    # A pattern's probability is an inclusion-exclusion sum of the chances 1 / (1 + n) of no light.
+    # A pattern's probability follows by inclusion-exclusion from 1 / (1 + n), that of no light.
     shares = np.sin(0.8) ** (2 * np.arange(10)) * np.append(np.full(9, np.cos(0.8) ** 2), 1)
     dark = np.indices((2,) * 10).reshape(10, -1).T @ shares
-    chances = (1 / (1 + np.outer([0.5, 2.0], dark))).reshape((2,) * 11)
+    probabilities = (1 / (1 + np.outer([0.5, 2.0], dark))).reshape((2,) * 11)
     for axis in range(1, 11):
-        ignored, empty = np.moveaxis(chances, axis, 0)
-        chances = np.stack([empty, ignored - empty], axis)
-    dim, bright = chances.reshape(2, -1)
+        ignored, empty = np.moveaxis(probabilities, axis, 0)
+        probabilities = np.stack([empty, ignored - empty], axis)
+    dim, bright = probabilities.reshape(2, -1)
     expected = 1.5**2 / 2 * (dim * bright / (dim + bright)).sum()
     assert bp.evaluate(problem(gates, prior), bp.Threshold()).msl == approx(expected, rel=1e-9)

@@ -182,8 +182,8 @@ def test_a_fading_channel_with_listed_values():
     counter = bp.evaluate(bp.Problem(family, stats.gamma(3), noise=noise), bp.PhotonCounting())
     rng, grid = np.random.default_rng(2), np.linspace(1, 8, 2001)
     counts = rng.poisson(4 * rng.choice([0.2, 1], 400))
-    chances = sum(stats.poisson.pmf(counts[:, None], t * grid) for t in (0.2, 1))
-    weights = special.softmax(np.log(chances).sum(axis=0) + stats.gamma(3).logpdf(grid))
+    probabilities = sum(stats.poisson.pmf(counts[:, None], t * grid) for t in (0.2, 1))
+    weights = special.softmax(np.log(probabilities).sum(axis=0) + stats.gamma(3).logpdf(grid))
     assert counter.posterior(counts).estimate == pytest.approx(weights @ grid, rel=1e-5)
 
 

@@ -136,7 +136,7 @@ def test_printing_does_not_compute_the_optimum():
 def test_a_cutoff_that_is_too_low_reports_at_least_its_true_error(monkeypatch):
     gates, prior = random_gates(1), stats.norm(0, 0.8)
     true = bayes_qutip.reference(problem(gates, prior)).msl
-    monkeypatch.setattr(mixed, "_LARGEST_CUTOFF", 17)
+    monkeypatch.setattr(mixed, "_TUNING", mixed._Tuning(largest_cutoff=17))
     monkeypatch.setattr(mixed, "prefers_grid", lambda *_: False)
     with pytest.warns(bp.BayesWarning, match="converged only"):
         rough = bp.optimum(problem(gates, prior))
@@ -145,6 +145,6 @@ def test_a_cutoff_that_is_too_low_reports_at_least_its_true_error(monkeypatch):
 
 def test_hot_thermal_states_need_no_matrices():
     made = problem(lambda t: [ops.Thermal(t), ops.Sgate(0.4)], bp.Prior.from_points([300, 1000]))
-    chances = stats.geom.pmf(np.arange(1, 60_000), 1 / np.array([[301], [1001]]))
-    gain = (np.diff(chances, axis=0) ** 2 / chances.sum(axis=0)).sum() / 2
+    probabilities = stats.geom.pmf(np.arange(1, 60_000), 1 / np.array([[301], [1001]]))
+    gain = (np.diff(probabilities, axis=0) ** 2 / probabilities.sum(axis=0)).sum() / 2
     assert bp.optimum(made).msl == approx(350**2 * (1 - gain), rel=1e-7)

@@ -5,7 +5,7 @@ import pytest
 import qutip
 from pytest import approx
 from qutip.measurement import measurement_statistics
-from scipy import special, stats
+from scipy import linalg, special, stats
 from thewalrus import symplectic
 
 import bayes_plugin as bp
@@ -54,7 +54,12 @@ def test_closed_forms():
         Haldane(a=0.01, b=0.99),
         "weight",
     )
-    assert bp.optimum(blend).msl == approx(5.1095864336, rel=1e-9)
+    f, weights = np.log(99) * np.array(np.polynomial.legendre.leggauss(80))  # the logit is uniform
+    t, weights = 1 / (1 + np.exp(-f[:, None, None])), weights / weights.sum()
+    states = t * np.diag([1, 0]) + (1 - t) / 2
+    mean, first = np.tensordot([weights, weights * f], states, 1)
+    gain = np.trace(linalg.solve_continuous_lyapunov(mean, 2 * first) @ first)
+    assert bp.optimum(blend).msl == approx(weights @ f**2 - gain, rel=1e-9)
 
 
 @pytest.mark.parametrize(("n", "a", "b"), [(1, 2, 3), (6, 0.5, 1.5)])

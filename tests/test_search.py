@@ -61,8 +61,8 @@ def setting(request):
 
 def test_gradients_match_finite_differences(setting):
     landscape, detectors, chart, x = setting
-    designs, pull_back = chart.at(x, slice(None))
-    exact = pull_back(landscape.slopes(detectors, designs, 6)[1])
+    designs, backward = chart.at(x, slice(None))
+    exact = backward(landscape.slopes(detectors, designs, 6)[1])
     for direction in np.random.default_rng(2).normal(size=(3, x.shape[1])):
         # Five points allow a long step, which three counters need: their loss has noise of 1e-9.
         losses = [

@@ -57,12 +57,14 @@ def test_joint_counts_follow_the_density_matrix():
         ops.LossChannel(0.7),
     ]
     state = sf.Engine("gaussian").run(program(lambda _: steps, 0.0)).state
-    chances = np.einsum("aabbcc->abc", density_matrix(state.means(), state.cov(), cutoff=3)).real
+    probabilities = np.einsum(
+        "aabbcc->abc", density_matrix(state.means(), state.cov(), cutoff=3)
+    ).real
     counts = sampled(steps + [(ops.MeasureFock(), [m]) for m in (2, 0, 1)])  # separate commands
     seen = np.histogramdd(counts, [np.arange(4) - 0.5] * 3)[0]
     cells = [
         np.append(table, total - table.sum())
-        for table, total in ((seen, len(counts)), (chances, 1))
+        for table, total in ((seen, len(counts)), (probabilities, 1))
     ]
     assert stats.chisquare(cells[0], len(counts) * cells[1]).pvalue > 1e-3
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy
 from pytest import approx
+from scipy import special
 from thewalrus.random import random_covariance, random_interferometer, random_symplectic
 
 import bayes_plugin as bp
@@ -166,7 +167,7 @@ def test_a_matrix_of_parameters_and_special_functions():
             ops.PassiveChannel(np.array([[t * 1j]], object)),
         ]
     )
-    assert bayes_sf.family(made)(0.5)[0] == approx([0, 0.938469807])
+    assert bayes_sf.family(made)(0.5)[0] == approx([0, special.j0(0.5)])
 
 
 @pytest.mark.parametrize(

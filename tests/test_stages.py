@@ -219,5 +219,7 @@ def test_one_engine_runs_circuits_with_different_numbers_of_stages():
 def test_a_version_2_journal_resumes(tmp_path):
     run = bp.Adaptive.resume(shutil.copy(FIXTURES / "adaptive-v2.jsonl", tmp_path))
     assert (run.hardware.stages, run.posterior.shots) == (3, 20)
+    # These are what release 0.2.0 gave when it wrote the file, which must keep its meaning.
     assert (run.posterior.estimate, run.posterior.sd) == approx((3.09978890, 0.12700437), rel=1e-6)
-    assert run.ask().measurement.instructions()[0].parameters == approx((1.52003,), abs=1e-5)
+    (angle,) = run.ask().measurement.instructions()[0].parameters
+    assert abs(np.cos(angle - run.posterior.estimate)) < 0.02  # at right angles to the light

@@ -88,8 +88,13 @@ def _check(problem: bp.Problem, optimum: Any) -> tuple[str, dict[str, Any] | Non
     import bayes_qutip
 
     try:
-        found = bayes_qutip.reference(problem)
+        reference = bayes_qutip.reference(problem)
     except bp.BayesError as error:
         return f"No QuTiP reference: {error}", None
-    data = {"msl": found.msl, "error": found.error, "cutoff": found.cutoff, "lost": found.lost}
-    return f"{found}\nOur optimum     {optimum:.8g}", data
+    data = {
+        "msl": reference.msl,
+        "error": reference.error,
+        "cutoff": reference.cutoff,
+        "lost": reference.lost,
+    }
+    return f"{reference}\nOur optimum     {optimum:.8g}", data

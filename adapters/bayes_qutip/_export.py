@@ -34,9 +34,9 @@ def to_operator(
         if isinstance(operator, bp.Polynomial):
             operator = operator.matrix(sizes, hbar=problem.family.hbar)
         elif operator.shape[0] != math.prod(sizes):
-            own = round(operator.shape[0] ** (1 / problem.modes))
+            cutoff = round(operator.shape[0] ** (1 / problem.modes))
             raise bp.InputError(
-                f"This operator is a matrix on {own} levels in each mode. Pass dims={own}."
+                f"This operator is a matrix on {cutoff} levels in each mode. Pass dims={cutoff}."
             )
         return qutip.Qobj(operator, dims=[list(sizes)] * 2)
 

@@ -48,9 +48,9 @@ class _AsArrays:
     def __call__(self, *theta: float, **named: float) -> Any:
         state = self.__wrapped__(*theta, **named)
         if not isinstance(state, qutip.Qobj) or not (state.isket or state.isoper):
-            found = getattr(state, "type", type(state).__name__)
+            kind = getattr(state, "type", type(state).__name__)
             raise bp.InputError(
-                f"Expected a ket or a density matrix, not {found}. From mesolve, use "
+                f"Expected a ket or a density matrix, not {kind}. From mesolve, use "
                 "result.states[-1]."
             )
         dims = tuple(state.dims[0])

@@ -56,8 +56,8 @@ def gaussian_state(means: Any, cov: Any, dims: tuple[int, ...], larger: tuple[in
     matrix = (inverse @ (axes * widths * temperatures) @ axes.conj().T @ inverse).real
     quadratures, products = _operators(larger)
     hamiltonian = sum(
-        sum(matrix[i, j] / 2 * products[i][j] for j in range(2 * modes)) - pull * quadratures[i]
-        for i, pull in enumerate(matrix @ means)
+        sum(matrix[i, j] / 2 * products[i][j] for j in range(2 * modes)) - linear * quadratures[i]
+        for i, linear in enumerate(matrix @ means)
     )
     energies, kets = linalg.eigh(hamiltonian.toarray())  # type: ignore[union-attr, unused-ignore]
     weights = np.exp(energies[0] - energies)

@@ -122,10 +122,10 @@ class _Operators:
             if not isinstance(part, qutip.Qobj) or not (
                 part.isoper or (part is given and part.issuper)
             ):
-                found = getattr(part, "type", type(part).__name__)
+                kind = getattr(part, "type", type(part).__name__)
                 raise bp.InputError(
                     "The channel must give a unitary, a superoperator or a list of Kraus "
-                    f"operators, not {found}."
+                    f"operators, not {kind}."
                 )
         first = parts[0]
         most = _MOST_NOISY_LEVELS**2 if first.issuper else _MOST_LEVELS

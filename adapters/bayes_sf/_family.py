@@ -210,8 +210,8 @@ def names_for(
     program: sf.Program, prior: PriorLike, noise: Noise, fixed: Collection[str]
 ) -> list[str] | None:
     """The names that the prior and the noise give. With None, `family` finds them itself."""
-    own = list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ()))
-    if noise and not own:
+    prior_names = list(prior if isinstance(prior, Mapping) else getattr(prior, "names", ()))
+    if noise and not prior_names:
         known = {*noise, *fixed, *defaults_of(program)}
-        own = [name for name in program.free_params if name not in known]
-    return [*own, *(noise or ())] or None
+        prior_names = [name for name in program.free_params if name not in known]
+    return [*prior_names, *(noise or ())] or None

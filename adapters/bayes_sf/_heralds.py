@@ -44,9 +44,9 @@ def heralded(
         )
     if unknown := sorted(set().union(*(step.symbols for step in causes)) - fixed.keys()):
         raise bp.InputError(
-            f"{unknown[0]} acts on light that later meets a measurement with select, so the chance "
-            "of that herald can depend on it. Keeping only the selected shots would then throw "
-            "away what the herald tells, and understate the cost. Remove select, and let the "
+            f"{unknown[0]} acts on light that later meets a measurement with select, so the "
+            "probability of that herald can depend on it. Keeping only the selected shots would "
+            "then throw away what the herald tells, and understate the cost. Remove select, and let the "
             "strategy measure that mode too."
         )
     modes = sorted({mode for step in causes for mode in step.modes})
@@ -106,10 +106,10 @@ def _in_number_basis(
             continue
         lost += max(1 - np.vdot(kets, kets).real, 0)
         kets, lit = _selected(step, fixed, kets, hbar), lit - set(step.modes)
-        chance = np.vdot(kets, kets).real
-        if chance < _NEVER:
+        probability = np.vdot(kets, kets).real
+        if probability < _NEVER:
             raise bp.InputError(f"{step.name} on mode {step.modes[0]} never gives its select.")
-        kets, lost = kets / math.sqrt(chance), lost / chance * (lost > 1e-14)
+        kets, lost = kets / math.sqrt(probability), lost / probability * (lost > 1e-14)
     if lost > _QUIET:
         warn(f"The cutoff of {cutoff} may lose {min(lost, 1):.2g} of the heralded state. Raise it.")
     kept = [mode for mode in range(size) if mode in lit]

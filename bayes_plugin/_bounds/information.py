@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,19 +12,27 @@ from .._arrays import EPSILON, TINY, Array
 from .._errors import LimitError
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._states.information import EMPTY, derivatives, of_chances
+from .._states.information import EMPTY, derivatives, of_probabilities
 from .._states.stack import States
 from .._warnings import warn
 from .derivatives import Along, Differences, differences_at, natural_step
 
-_NOTHING = 1e-20  # information over one step that is only rounding error
-# Small information over one step; a family that changes steadily has about 0.04.
-_FAINT, _WEAK = 1e-5, 4e-3
-# How much larger the second derivative's error can be than a fit's last coefficients.
-_NOISE_GAIN = 1e4
-_SHORTER_STEPS = 6
-# For a sum over outcomes: the error to aim for, the error that warns, and the most levels.
-_AIM, _QUIET, _LEVELS = 1e-8, 1e-4, 7
+
+@dataclass(frozen=True)
+class _Tuning:
+    nothing: float = 1e-20  # information over one step that is only rounding error
+    # Information over one step counts as small below this. A steady family has 0.04.
+    faint: float = 1e-5
+    weak: float = 4e-3  # or below this, if the states are noisy
+    # How much larger the second derivative's error can be than a fit's last coefficients.
+    noise_gain: float = 1e4
+    shorter_steps: int = 6  # how many of those are tried
+    aim: float = 1e-8  # the relative error to aim for in a sum over outcomes
+    quiet: float = 1e-4  # a larger relative error gives a warning
+    levels: int = 7  # the sum is refined at most this often
+
+
+_TUNING = _Tuning()
 
 
 def information(
@@ -42,17 +51,19 @@ def information(
 
     def over(direction: Array, length: float) -> tuple[float, float, float]:
         """The information over a step of at most this length, the step, and its roughness."""
-        found = differences_at(along(direction), length)
+        differences = differences_at(along(direction), length)
         value = (
-            _classical(found, apparatus)
+            _classical(differences, apparatus)
             if apparatus
-            else found.states.information(found.weights, found.roughness)
+            else differences.states.information(differences.weights, differences.roughness)
         )
-        return value * (abs(value) > _NOTHING), found.step, found.roughness
+        return value * (abs(value) > _TUNING.nothing), differences.step, differences.roughness
 
     def towards(direction: Array) -> float:
         value, step, roughness = over(direction, 1.0)
-        if value == 0 or value / step**2 > (_FAINT if value > _NOISE_GAIN * roughness else _WEAK):
+        if value == 0 or value / step**2 > (
+            _TUNING.faint if value > _TUNING.noise_gain * roughness else _TUNING.weak
+        ):
             return value / step**2
         return _faint(partial(over, direction), step, quietly=not warns)
 
@@ -69,8 +80,8 @@ def from_directions(towards: Callable[[Array], float], steps: Array) -> Array:
     matrix = np.diag([towards(row) for row in unit * steps])
     for a, b in itertools.combinations(range(len(steps)), 2):
         both = 4 * towards(steps * (unit[a] + unit[b]) / 2)
-        own = float(matrix[a, a]) + float(matrix[b, b])
-        matrix[a, b] = matrix[b, a] = (both - own) / 2
+        diagonal = float(matrix[a, a]) + float(matrix[b, b])
+        matrix[a, b] = matrix[b, a] = (both - diagonal) / 2
     return np.asarray(matrix / steps / steps[:, None])
 
 
@@ -79,14 +90,14 @@ def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: 
 
     The step is shortened until two results agree.
     """
-    raw, steps, _ = np.array([over(step / 4**k) for k in range(_SHORTER_STEPS)]).T
+    raw, steps, _ = np.array([over(step / 4**k) for k in range(_TUNING.shorter_steps)]).T
     values = raw / steps**2
     # Two steps that are too short to change anything also agree, so they do not count.
     spreads = np.abs(np.diff(values)) / (np.abs(values[1:]) + TINY) + 2 * (values[1:] <= 0)
     spreads[np.diff(steps) >= 0] = 2
     best = int(spreads.argmin())
     value = float(values[best + 1]) if spreads[best] < 1 else 0.0
-    if value and not quietly and (spreads[best] > _QUIET or raw[best + 1] < 10 * EMPTY):
+    if value and not quietly and (spreads[best] > _TUNING.quiet or raw[best + 1] < 10 * EMPTY):
         warn(
             "The states change by little more than rounding here, so this tiny Fisher information "
             "may be right only in its order of magnitude."
@@ -94,8 +105,8 @@ def _faint(over: Callable[[float], tuple[float, ...]], step: float, *, quietly: 
     return value
 
 
-def _classical(found: Differences, apparatus: Apparatus) -> float:
-    states, weights = found.states, found.weights
+def _classical(differences: Differences, apparatus: Apparatus) -> float:
+    states, weights = differences.states, differences.weights
     apparatus = apparatus.placed(states.modes)
     if isinstance(apparatus, Circuit) and (normal := apparatus.detected(states).normal_outcomes()):
         shift = derivatives(weights, normal.means)[1]
@@ -103,17 +114,19 @@ def _classical(found: Differences, apparatus: Apparatus) -> float:
         relative = np.linalg.solve(cov, change)
         return float(shift @ np.linalg.solve(cov, shift) + (relative * relative.T).sum() / 2)
     count, values = len(states), [math.nan]
-    for level in range(_LEVELS):
+    for level in range(_TUNING.levels):
         try:
-            chances = apparatus.sums(states, np.eye(count), np.full(count, 1 / count), level).sums
+            probabilities = apparatus.sums(
+                states, np.eye(count), np.full(count, 1 / count), level
+            ).sums
         except LimitError:
             if level < 2:
                 raise
             break
-        values.append(of_chances(chances, weights, found.roughness, 10 * EPSILON))
-        if math.isclose(*values[-2:], rel_tol=_AIM, abs_tol=EMPTY):
+        values.append(of_probabilities(probabilities, weights, differences.roughness, 10 * EPSILON))
+        if math.isclose(*values[-2:], rel_tol=_TUNING.aim, abs_tol=EMPTY):
             break
-    if not math.isclose(*values[-2:], rel_tol=_QUIET, abs_tol=EMPTY):
+    if not math.isclose(*values[-2:], rel_tol=_TUNING.quiet, abs_tol=EMPTY):
         warn(
             f"This Fisher information is good only to {abs(values[-2] / values[-1] - 1):.1g} of "
             "itself, since its outcomes are sampled. Measure fewer modes or stages for more digits."

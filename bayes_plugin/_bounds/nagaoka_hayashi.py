@@ -8,6 +8,7 @@ holds even if the solver is inaccurate.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -21,12 +22,19 @@ from .._problem.model import Model
 from .._warnings import all_warnings
 from .bound import InapplicableError, Value, require_no_fresh_noise
 
-_MOST_ROWS = 72  # (parameters + 1) times the dimension: the solver then takes a few seconds
-# The gain in the levels that are left out, as a share of the loss: the aim, and the most.
-_DROPPED, _MOST_DROPPED = 1e-7, 1e-3
-# Above this many rows, this larger share may be left out to save time.
-_CHEAP_ROWS, _CHEAP_DROPPED = 24, 1e-4
-_TOLERANCE, _MOST_STEPS = 1e-7, 5000
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_rows: int = 72  # (parameters + 1) times the dimension: the solver then takes a few seconds
+    dropped: float = 1e-7  # aim to leave out levels that could gain only this share of the loss
+    most_dropped: float = 1e-3  # give up if those that are left out could gain more than this share
+    cheap_rows: int = 24  # above this many rows the solver is slow,
+    cheap_dropped: float = 1e-4  # so this larger share may be left out
+    tolerance: float = 1e-7  # of the solver
+    most_steps: int = 5000  # of the solver
+
+
+_TUNING = _Tuning()
 
 
 def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) -> Value:
@@ -47,9 +55,9 @@ def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) ->
     dropped = 2 * (gains.sum() - np.diagonal(gains.cumsum(axis=0).cumsum(axis=1))).clip(min=0)
     rows = (count + 1) * np.arange(1, len(levels) + 1)
     allowed = np.select(
-        [rows <= _CHEAP_ROWS, rows + count + 1 <= _MOST_ROWS],
-        [_DROPPED, _CHEAP_DROPPED],
-        _MOST_DROPPED,
+        [rows <= _TUNING.cheap_rows, rows + count + 1 <= _TUNING.most_rows],
+        [_TUNING.dropped, _TUNING.cheap_dropped],
+        _TUNING.most_dropped,
     )
     size = 1 + int(np.argmax(dropped <= allowed * spm.msl + EPSILON * variance))
     _require_small(size, count)
@@ -60,10 +68,10 @@ def nagaoka_hayashi(model: Model, shots: int, minimum: Callable[[], Minimum]) ->
 
 
 def _require_small(size: float, count: int) -> None:
-    if size * (count + 1) > _MOST_ROWS:
+    if size * (count + 1) > _TUNING.most_rows:
         raise InapplicableError(
             f"Left out: the average state fills about {size:,.0f} levels, and for {count} "
-            f"parameters the limit is {_MOST_ROWS // (count + 1)}."
+            f"parameters the limit is {_TUNING.most_rows // (count + 1)}."
         )
 
 
@@ -76,7 +84,7 @@ def _solution(spm: Minimum, shots: int) -> Lyapunov:
     states = informative_part(ensemble)
     thermal = np.diagonal(states.average(ensemble.weights)[1])[: states.modes].clip(min=1 + 1e-9)
     # The average state is thermal, so its levels fall geometrically.
-    ladders = 1 + math.log(_MOST_DROPPED) / np.log((thermal - 1) / (thermal + 1))
+    ladders = 1 + math.log(_TUNING.most_dropped) / np.log((thermal - 1) / (thermal + 1))
     _require_small(ladders.prod() / math.factorial(states.modes), len(spm.model.loss.terms))
     route = GaussianRoute()
     return cast(Lyapunov, route.attempt(route.method(ensemble), ensemble, 2).details)
@@ -109,13 +117,15 @@ def _least_gain(levels: Array, operators: Array) -> tuple[float, float]:
 
     blocks_of = whole.value.reshape(count + 1, size, count + 1, size).swapaxes(1, 2)
     twist = (blocks_of[:-1, :-1] - blocks_of[:-1, :-1].swapaxes(0, 1)) / 2
-    pulls = blocks_of[:-1, -1]
-    pulls = pulls + weights * (wanted - weights * pulls - transposed(weights * pulls).conj())
+    first_moments = blocks_of[:-1, -1]
+    first_moments = first_moments + weights * (
+        wanted - weights * first_moments - transposed(weights * first_moments).conj()
+    )
     twists, axes = np.linalg.eigh(twist.swapaxes(1, 2).reshape(count * size, -1))
-    along = (np.abs(axes.conj().T @ pulls.reshape(count * size, size)) ** 2).sum(axis=1)
+    along = (np.abs(axes.conj().T @ first_moments.reshape(count * size, size)) ** 2).sum(axis=1)
     shrinkings = (1 - np.geomspace(1e-10, 1, 60)) / max(1, -twists[0])
     gain = float((along / (1 + shrinkings[:, None] * twists)).sum(axis=1).min())
-    return gain, abs(gain - program.value) + _TOLERANCE
+    return gain, abs(gain - program.value) + _TUNING.tolerance
 
 
 def _solve(program: Any) -> None:
@@ -123,7 +133,7 @@ def _solve(program: Any) -> None:
     import cvxpy
 
     data, chain, inverse = program.get_problem_data(cvxpy.SCS, solver_opts={})
-    options = {"eps": _TOLERANCE, "max_iters": _MOST_STEPS}
+    options = {"eps": _TUNING.tolerance, "max_iters": _TUNING.most_steps}
     result = chain.solve_via_data(program, data, solver_opts=options)
     if "interrupted" in result["info"]["status"]:
         raise KeyboardInterrupt

@@ -6,6 +6,7 @@ share d^2 F + O(d^4). So F follows from the one-shot solvers, which already aver
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,11 +23,18 @@ from .._warnings import held_warnings, warn
 from .derivatives import natural_step
 from .information import from_directions
 
-_SHARE = 0.04  # the longest step should lower the loss by this share
-_LONGEST = 4**5  # times the step without noise
-_HALVINGS = 7
-_AIM, _QUIET = 1e-5, 1e-3  # relative errors: the one to aim for, and the one that gives a warning
-_NOTHING = 1e-13  # a smaller share is rounding
+
+@dataclass(frozen=True)
+class _Tuning:
+    share: float = 0.04  # the longest step should lower the loss by this share
+    longest: int = 4**5  # times the step without noise
+    halvings: int = 7  # the step is halved at most this often
+    aim: float = 1e-5  # the relative error to aim for
+    quiet: float = 1e-3  # a larger relative error gives a warning
+    nothing: float = 1e-13  # a smaller share is rounding
+
+
+_TUNING = _Tuning()
 
 Gain = Callable[[float], tuple[float, float]]  # from a step to the share, and its error
 
@@ -51,16 +59,16 @@ def noisy_information(
             ends = point + np.outer([-step, step], direction)
             prior = Prior.from_points(dict(zip(names, ends.T, strict=True)))
             model = model_of(Problem(family, prior, estimate=name, noise=noise))
-            found = (
+            settled = (
                 assess(model, apparatus.placed(model.modes)) if apparatus else find_minimum(model)
             )
-            return 1 - found.msl / model.prior_msl, found.error / model.prior_msl
+            return 1 - settled.msl / model.prior_msl, settled.error / model.prior_msl
 
         with held_warnings() as notes:
             value, error = _limit(gain)
         for note in notes[-1:]:
             warn(note)
-        if error > _QUIET * value > 0:
+        if error > _TUNING.quiet * value > 0:
             warn(
                 f"With this noise the Fisher information is good only to {error / value:.1g} of "
                 "itself."
@@ -73,23 +81,23 @@ def noisy_information(
 def _limit(gain: Gain) -> tuple[float, float]:
     """The limit of share / step^2 and its error, by Richardson's extrapolation."""
     step, here = 1.0, gain(1.0)
-    while here[0] < _SHARE / 16 and step < _LONGEST:
+    while here[0] < _TUNING.share / 16 and step < _TUNING.longest:
         # With noise, the step may have to be longer before it changes the outcomes.
         longer = gain(4 * step)
-        if here[0] > _NOTHING and not 12 < longer[0] / here[0] < 20:
+        if here[0] > _TUNING.nothing and not 12 < longer[0] / here[0] < 20:
             break
         step, here = 4 * step, longer
-    if here[0] < _NOTHING:
+    if here[0] < _TUNING.nothing:
         return 0.0, 0.0
     row, best = [here[0] / step**2], (math.inf, here[0] / step**2)
-    for _ in range(_HALVINGS):
+    for _ in range(_TUNING.halvings):
         step /= 2
         share, error = gain(step)
         earlier, row = row, [share / step**2]
         for order, coarser in enumerate(earlier[:3], start=1):
             row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
         best = min(best, (abs(row[-1] - earlier[-1]) + error / step**2, row[-1]))
-        if best[0] < _AIM * best[1] or error / step**2 > best[0] / 4:
+        if best[0] < _TUNING.aim * best[1] or error / step**2 > best[0] / 4:
             break
     # Where the information vanishes, the share falls as the fourth power of the step.
     return (best[1], best[0]) if best[1] > best[0] else (0.0, 0.0)

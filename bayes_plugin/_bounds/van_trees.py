@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -15,14 +16,24 @@ from .._states.stack import States
 from .bound import InapplicableError, Value, density_of, few_nodes, slopes
 from .information import information
 
-_CELLS = 128  # cells between two neighbouring breakpoints of a density, on the coarsest grid
-# The relative change at which the prior's information has converged; at a jump it never does.
-_SETTLED = 2e-3
-_AIM, _LEVELS = 1e-7, 5
-_JUMP_CELLS, _JUMP_SUSPECTS, _ZOOMS = 96, 3, 6  # each zoom shortens a cell eightfold
-_SMALLEST_JUMP = 1e-5  # in sds of one shot: even 10^9 shots cannot see a smaller one
-# The relative error to aim for with several parameters, where each level doubles the nodes.
-_SLOW_AIM = 1e-3
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Cells between two neighbouring breakpoints of a density, on the coarsest grid.
+    cells: int = 128
+    # The relative change at which the prior's information has converged; at a jump it never does.
+    settled: float = 2e-3
+    aim: float = 1e-7  # the relative error to aim for
+    levels: int = 5  # the grid is refined at most this often
+    jump_cells: int = 96  # the states are searched for a jump in this many intervals
+    jump_suspects: int = 3  # so many of them, with the largest changes, get a closer look
+    zooms: int = 6  # each closer look shortens an interval eightfold, and there are this many
+    smallest_jump: float = 1e-5  # in sds of one shot: even 10^9 shots cannot see a smaller one
+    # The relative error to aim for with several parameters, where each level doubles the nodes.
+    slow_aim: float = 1e-3
+
+
+_TUNING = _Tuning()
 
 
 def van_trees(model: Model, shots: int) -> Value:
@@ -42,10 +53,12 @@ def van_trees(model: Model, shots: int) -> Value:
     columns, (prior, prior_error) = list(known), np.array(list(known.values())).T
     weights = [terms[column].weight if column in terms else 0 for column in columns]
     values = [math.nan]
-    for level in range(_LEVELS):
+    for level in range(_TUNING.levels):
         mean, tails = _mean_information(model, few_nodes(model, level), columns)
         values.append(float(weights @ np.diagonal(np.linalg.inv(np.diag(prior) + shots * mean))))
-        if math.isclose(*values[-2:], rel_tol=_AIM if len(model.names) == 1 else _SLOW_AIM):
+        if math.isclose(
+            *values[-2:], rel_tol=_TUNING.aim if len(model.names) == 1 else _TUNING.slow_aim
+        ):
             break
     share = prior_error / (prior + shots * np.diagonal(mean))
     error = abs(values[-1] - values[-2]) + values[-1] * (share.max() + tails)
@@ -60,18 +73,18 @@ def _require_no_jump(model: Model, column: int) -> None:
     def strides(values: Array) -> Array:
         return model.states(model.along(column, values)).strides()
 
-    grid = np.sort(marginal.at_scores(np.linspace(-5.03, 4.98, _JUMP_CELLS + 1)))
+    grid = np.sort(marginal.at_scores(np.linspace(-5.03, 4.98, _TUNING.jump_cells + 1)))
     coarse = strides(grid)
     unevenness = np.abs(np.diff(coarse, 2, prepend=coarse[0], append=coarse[-1]))
-    for cell in np.argsort(-unevenness / (coarse + TINY))[:_JUMP_SUSPECTS]:
+    for cell in np.argsort(-unevenness / (coarse + TINY))[: _TUNING.jump_suspects]:
         ends = grid[cell : cell + 2]
         distances: list[float] = []
-        for _ in range(_ZOOMS):
+        for _ in range(_TUNING.zooms):
             inside = np.linspace(ends[0], ends[1], 9)
             parts = strides(inside)
             odd = int(np.abs(parts - np.median(parts)).argmax())
             ends, distances = inside[odd : odd + 2], [*distances, parts[odd]]
-        if distances[-1] > max(distances[-2] / 1.5, _SMALLEST_JUMP, 100 * model.state_error):
+        if distances[-1] > max(distances[-2] / 1.5, _TUNING.smallest_jump, 100 * model.state_error):
             raise InapplicableError(
                 "It needs states that change smoothly, and these jump at "
                 f"{model.names[column]} = {ends[0]:.6g}."
@@ -111,10 +124,12 @@ def _prior_information(marginal: Density, term: Term | None) -> tuple[float, flo
     marks = np.append(marginal.landmarks(), marginal.at_scores(np.array([-8.0, 8.0])))
     low, high = marginal.support
     marks = np.unique(marks[(marks > low) & (marks < high)])
-    rough, middle, fine = (_root_slopes(marginal, term, marks, _CELLS << k) for k in range(3))
+    rough, middle, fine = (
+        _root_slopes(marginal, term, marks, _TUNING.cells << k) for k in range(3)
+    )
     inside, edges = fine[0] + (fine[0] - middle[0]) / 3, fine[1]
     error = abs(inside - middle[0] - (middle[0] - rough[0]) / 3) + edges
-    if not error < _SETTLED * inside:
+    if not error < _TUNING.settled * inside:
         raise InapplicableError(
             "It needs a prior whose density goes smoothly to zero, with no edge or jump, which a "
             "flat one does not."

@@ -6,6 +6,7 @@ Other parameters are taken as known, which can only lower the loss.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,24 +18,31 @@ from .._problem.marginals import Density
 from .._problem.model import Model
 from .bound import Value, density_of, few_nodes, require_no_fresh_noise, slopes
 
-_AIM, _LEVELS = 1e-7, 3
-_FINEST = 1 / 8  # the first panel, in widths of the posterior
-# The fewest panels across the whole range, since a fidelity can rise again far away.
-_EVEN_PANELS = 8
-_MOST_EVEN_PANELS = 48
-_ORDER = 5
-_FAINT = 1e-10  # skip a pair of values that cannot add this share of the squared width
+
+@dataclass(frozen=True)
+class _Tuning:
+    aim: float = 1e-7  # the relative error to aim for
+    levels: int = 3  # the integral is refined at most this often
+    finest: float = 1 / 8  # the first panel, in widths of the posterior
+    # The fewest panels across the whole range, since a fidelity can rise again far away.
+    even_panels: int = 8
+    most_even_panels: int = 48  # more would cost more than they could find
+    order: int = 5  # the points in each panel
+    faint: float = 1e-10  # skip a pair of values that cannot add this share of the squared width
+
+
+_TUNING = _Tuning()
 
 
 def ziv_zakai(model: Model, shots: int) -> Value:
     require_no_fresh_noise(model, shots)
     values, marginals = [math.nan], [density_of(model, term) for term in model.loss.terms]
-    for level in range(_LEVELS if len(model.names) == 1 else 2):
+    for level in range(_TUNING.levels if len(model.names) == 1 else 2):
         nodes, pairs = few_nodes(model, level), zip(model.loss.terms, marginals, strict=True)
         values.append(
             sum(t.weight * _one_parameter(model, nodes, t, m, shots, level) for t, m in pairs)
         )
-        if math.isclose(*values[-2:], rel_tol=_AIM):
+        if math.isclose(*values[-2:], rel_tol=_TUNING.aim):
             break
     note = "each with the other parameters known" * (len(model.names) > 1)
     # The integrand has a kink where the two densities cross, so two levels can agree by luck.
@@ -55,18 +63,22 @@ def _one_parameter(
     length = float(model.states(model.along(term.column, bulk)).strides().sum())
     (end,), spread = term.scoring.targets(np.array([top]))[0], np.ptp(term.scoring.targets(bulk))
     width = spread / max(length * math.sqrt(shots), 6)
-    even = int(np.clip(length, _EVEN_PANELS, _MOST_EVEN_PANELS)) + 2 * level
+    even = int(np.clip(length, _TUNING.even_panels, _TUNING.most_even_panels)) + 2 * level
     points, weights = (
         part[(nodes.points[:, term.column] < top) & (nodes.weights > 1e-9)]
         for part in (nodes.points, nodes.weights)
     )
     starts, rules = term.scoring.targets(points[:, term.column])[:, 0], []
     for reach in np.abs(end - starts):
-        doublings = _FINEST * width * 2.0 ** np.arange(max(0, math.log2(reach / (_FINEST * width))))
+        doublings = (
+            _TUNING.finest
+            * width
+            * 2.0 ** np.arange(max(0, math.log2(reach / (_TUNING.finest * width))))
+        )
         edges = split_at(
             np.array([0, reach]), np.append(doublings, spread * np.arange(1, even) / even)
         )
-        rules.append(np.reshape(panel_rule(edges[:-1], edges[1:], _ORDER + level), (2, -1)))
+        rules.append(np.reshape(panel_rule(edges[:-1], edges[1:], _TUNING.order + level), (2, -1)))
     owners = np.repeat(np.arange(len(rules)), [rule.shape[1] for rule in rules])
     (gaps, widths), others, theta = np.hstack(rules), points[owners], points[owners, term.column]
     moved = term.scoring.parameter((starts[owners] + np.sign(end - starts[owners]) * gaps)[:, None])
@@ -74,7 +86,7 @@ def _one_parameter(
     ratios = np.exp(np.minimum(log_density(others[:, term.column]) - log_density(theta), 0))
     factors = weights[owners] * widths * gaps * ratios
     here, total = model.states(points), 0.0
-    matter = np.flatnonzero(factors > _FAINT * width**2)
+    matter = np.flatnonzero(factors > _TUNING.faint * width**2)
     for rows in (matter[block] for block in blocks(len(matter), 4 * here.footprint)):
         power = here[owners[rows]].fidelities(model.states(others[rows])).clip(0, 1) ** shots
         total += factors[rows] @ (power / (1 + np.sqrt(1 - power))) / 2

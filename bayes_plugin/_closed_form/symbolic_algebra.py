@@ -6,6 +6,7 @@ SymPy's own simplifiers have no bound, and its traversals visit a shared subexpr
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -16,24 +17,34 @@ from scipy.sparse.csgraph import connected_components
 from .. import _limits
 from .._arrays import Array
 
-_MOST_COUPLED = 6
-# A larger expression is not simplified, since that could take very long.
-_MOST_OPERATIONS = 300
-_MOST_TERMS = 250
-_MOST_MONOMIALS = 5000  # the most that an expanded polynomial of these degrees could have
-_HIGHEST_POWER = 16
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_coupled: int = 6  # operators that are solved for together; more take SymPy minutes
+    # A larger expression is not simplified, since that could take very long.
+    most_operations: int = 300
+    most_terms: int = 250  # nor is a sum with more terms than this
+    most_monomials: int = 5000  # the most that an expanded polynomial of these degrees could have
+    highest_power: int = 16  # nor one with a higher power
 
 
-def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
+_TUNING = _Tuning()
+
+
+def solve(gram: Any, first_moments: list[Any]) -> tuple[list[Any], Any]:
     """The solution and the gain. A numerical solution first shows which unknowns are zero."""
-    coefficients, gain = [sympy.S.Zero] * len(pulls), sympy.S.Zero
-    if not pulls:
+    coefficients, gain = [sympy.S.Zero] * len(first_moments), sympy.S.Zero
+    if not first_moments:
         return [], gain
-    values = generic(gram.row_join(sympy.Matrix(pulls))).real
+    values = generic(gram.row_join(sympy.Matrix(first_moments))).real
     values[np.abs(values) < 1e-25] = 0
-    needed = sympy.Matrix([b if x else 0 for b, x in zip(pulls, values[:, -1], strict=True)])
+    needed = sympy.Matrix(
+        [b if x else 0 for b, x in zip(first_moments, values[:, -1], strict=True)]
+    )
     for block in _blocks(values[:, :-1], values[:, -1]):
-        _limits.require(block.shape[1], _MOST_COUPLED, "coupled operators", "Use a smaller basis.")
+        _limits.require(
+            block.shape[1], _TUNING.most_coupled, "coupled operators", "Use a smaller basis."
+        )
         sums = sympy.Matrix(block)
         solution, share = _eliminate((sums.T * gram * sums).tolist(), list(sums.T * needed))
         for k, column in np.argwhere(block):
@@ -42,14 +53,14 @@ def solve(gram: Any, pulls: list[Any]) -> tuple[list[Any], Any]:
     return coefficients, gain
 
 
-def _blocks(gram: Array, pulls: Array) -> Iterator[Array]:
+def _blocks(gram: Array, first_moments: Array) -> Iterator[Array]:
     """Split G into independent blocks, and keep those where b is not zero.
 
     Each block is a list of sums of operators. Operators whose coefficients are equal by symmetry,
     as in q^2 + p^2, share one sum.
     """
     scale = 1 / np.sqrt(np.diag(gram) + 1e-150)
-    scaled = np.linalg.lstsq(gram * np.outer(scale, scale), pulls * scale, rcond=1e-13)[0]
+    scaled = np.linalg.lstsq(gram * np.outer(scale, scale), first_moments * scale, rcond=1e-13)[0]
     alpha = scaled * scale * (np.abs(scaled) > 1e-11 * np.abs(scaled).max())
     count, block_of = connected_components(gram != 0)
     for members in (block_of == k for k in range(count)):
@@ -60,15 +71,15 @@ def _blocks(gram: Array, pulls: Array) -> Iterator[Array]:
             unit = trial / np.linalg.norm(trial / scale, axis=1, keepdims=True)
             if np.linalg.eigvalsh(unit @ gram @ unit.T)[0] > 1e-12:
                 kept = list(trial)
-        if kept and pulls[members].any():
+        if kept and first_moments[members].any():
             yield np.array(kept).T
 
 
-def _eliminate(gram: list[list[Any]], pulls: list[Any]) -> tuple[list[Any], Any]:
+def _eliminate(gram: list[list[Any]], first_moments: list[Any]) -> tuple[list[Any], Any]:
     """The solution and the gain b.G^-1.b, one Schur complement at a time."""
-    if not pulls:
+    if not first_moments:
         return [], sympy.S.Zero
-    (pivot, *column), size = gram[0], len(pulls) - 1
+    (pivot, *column), size = gram[0], len(first_moments) - 1
 
     def over_pivot(*factors: Any) -> Any:
         return _product(*factors, sympy.Pow(pivot, -1))
@@ -76,10 +87,13 @@ def _eliminate(gram: list[list[Any]], pulls: list[Any]) -> tuple[list[Any], Any]
     rest = [[sympy.S.Zero] * size for _ in range(size)]
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         rest[i][j] = rest[j][i] = tidy(gram[i + 1][j + 1] - over_pivot(column[i], column[j]))
-    remaining = [tidy(b - over_pivot(c, pulls[0])) for b, c in zip(pulls[1:], column, strict=True)]
+    remaining = [
+        tidy(b - over_pivot(c, first_moments[0]))
+        for b, c in zip(first_moments[1:], column, strict=True)
+    ]
     others, gain = _eliminate(rest, remaining)
-    own = tidy(over_pivot(pulls[0] - sum(map(_product, column, others))))
-    return [own, *others], tidy(gain + tidy(over_pivot(pulls[0], pulls[0])))
+    leading = tidy(over_pivot(first_moments[0] - sum(map(_product, column, others))))
+    return [leading, *others], tidy(gain + tidy(over_pivot(first_moments[0], first_moments[0])))
 
 
 def _product(*factors: Any) -> Any:
@@ -91,13 +105,13 @@ def _product(*factors: Any) -> Any:
 
 def tidy(expression: Any) -> Any:
     """Cancel and factor, but only what is small."""
-    if exceeds(expression, _MOST_OPERATIONS) or sum(_terms(expression)) > _MOST_TERMS:
+    if exceeds(expression, _TUNING.most_operations) or sum(_terms(expression)) > _TUNING.most_terms:
         return expression
     # SymPy would take exp(37/100) for the 37th power of exp(1/100).
     masks = {
         e: sympy.Dummy()
         for e in sorted(expression.atoms(sympy.exp), key=sympy.default_sort_key)
-        if abs(e.exp.as_coeff_Mul(rational=True)[0].p) > _HIGHEST_POWER
+        if abs(e.exp.as_coeff_Mul(rational=True)[0].p) > _TUNING.highest_power
     }
     parts = expression.xreplace(masks).as_numer_denom()
     try:
@@ -105,11 +119,11 @@ def tidy(expression: Any) -> Any:
     except sympy.PolificationFailed:  # a plain number
         return expression
     degrees = list(map(max, above.degree_list(), below.degree_list()))
-    if math.prod(degree + 1 for degree in degrees) > _MOST_MONOMIALS:
+    if math.prod(degree + 1 for degree in degrees) > _TUNING.most_monomials:
         return expression
     factor, above, below = above.cancel(below, include=False)
     cancelled = factor * above.as_expr() / below.as_expr()
-    if exceeds(cancelled, _MOST_OPERATIONS):
+    if exceeds(cancelled, _TUNING.most_operations):
         return expression
     simple = not exceeds(cancelled, 40) and len(cancelled.atoms(sympy.Function)) <= 3
     factored = sympy.factor(cancelled) if simple else sympy.factor_terms(cancelled)

@@ -55,7 +55,7 @@ class Moments:
 
     def system(self, elements: list[dict[Monomial, Any]]) -> tuple[Any, list[Any], list[Any]]:
         averages = [sum(c * self._mean(m) for m, c in element.items()) for element in elements]
-        pulls = [
+        first_moments = [
             self._prior.average(
                 product(self._offset, combined([(c, self._series(m)) for m, c in element.items()]))
             )
@@ -66,4 +66,4 @@ class Moments:
             pairs = itertools.product(elements[i].items(), elements[j].items())
             total = sum(a * b * self._anticommutator(m, n) for (m, a), (n, b) in pairs)
             gram[i, j] = gram[j, i] = sympy.expand(total - averages[i] * averages[j])
-        return gram, pulls, averages
+        return gram, first_moments, averages

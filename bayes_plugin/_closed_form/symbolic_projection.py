@@ -33,8 +33,8 @@ def derive(means: Any, cov: Any, prior: Any, basis: Any, hbar: Any) -> ClosedFor
     axes = _axes(subspace, mean, second, belief)
     centred = not isinstance(subspace, ListedBasis)
     moments = Moments(belief, axes * mean, axes * second * axes.T, centred, hbar)
-    gram, pulls, averages = moments.system(elements)
-    coefficients, gain = solve(gram, pulls)
+    gram, first_moments, averages = moments.system(elements)
+    coefficients, gain = solve(gram, first_moments)
 
     loss = moments.variance - gain
     if not exceeds(loss, 40):

@@ -184,7 +184,7 @@ class Bench:
         may_turn = is_normal or not for_drawing
         angles = self._angles if may_turn else []
         others = [k for k in self._of_measurement if k not in angles]
-        found: dict[Shot, list[tuple[Array, Array | None]]] = {}
+        by_shot: dict[Shot, list[tuple[Array, Array | None]]] = {}
         for rows in _equal_rows(settings[:, others]):
             parts: list[tuple[Array, Apparatus]]
             if angles and (traced := self._traced(settings[rows], angles)):
@@ -196,11 +196,11 @@ class Bench:
                 shot, turns = self._shot(
                     apparatus, len(some), may_turn and (not for_drawing or apparatus.is_dyne)
                 )
-                found.setdefault(shot, []).append((some, turns))
+                by_shot.setdefault(shot, []).append((some, turns))
         return [
             Group(shot, np.hstack(rows), None if turns[0] is None else np.vstack(turns))
             for shot, (rows, turns) in (
-                (shot, zip(*parts, strict=True)) for shot, parts in found.items()
+                (shot, zip(*parts, strict=True)) for shot, parts in by_shot.items()
             )
         ]
 
@@ -265,7 +265,7 @@ class Bench:
 
     def records(self, settings: Array, outcomes: Array, **columns: Any) -> list[Record]:
         """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
-        found = []
+        records = []
         for shot, rows, turns in self.groups(settings):
             log_unit = getattr(shot.apparatus, "fixed", shot.apparatus).log_unit(
                 self.model.family.hbar
@@ -273,8 +273,8 @@ class Bench:
             batch = Batch(
                 shot.apparatus, outcomes, log_unit=log_unit, settings=settings, **columns
             ).only(rows)
-            found.append(Record(shot, with_turns(batch, turns)))
-        return found
+            records.append(Record(shot, with_turns(batch, turns)))
+        return records
 
     @property
     def scan(self) -> Scan:

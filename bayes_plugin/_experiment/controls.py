@@ -116,12 +116,12 @@ class Controls:
 
     def arguments(self, columns: Sequence[int], settings: Array) -> dict[str, Array]:
         """What a user's function gets. `settings` has only these `columns`."""
-        found = {}
+        by_name = {}
         for k, x in zip(columns, settings.T, strict=True):
             is_whole = k in self._whole and bool(np.all(x == np.round(x)))
             x = x.astype(int) if is_whole or k in self._texts else x
-            found[self.names[k]] = np.array(self._texts[k])[x] if k in self._texts else x
-        return found
+            by_name[self.names[k]] = np.array(self._texts[k])[x] if k in self._texts else x
+        return by_name
 
     def named(self, setting: Array, columns: Sequence[int] | None = None) -> dict[str, Any]:
         columns = range(len(self.names)) if columns is None else columns
@@ -181,7 +181,7 @@ class Controls:
 
     def _encoded(self, k: int, values: Array) -> Array:
         if k not in self._texts:
-            return np.asarray(values, float) + 0.0
+            return np.asarray(values.astype(float) + 0.0)
         words, which = np.unique(values, return_inverse=True)
         self._texts[k] += [word for word in words.tolist() if word not in self._texts[k]]
         return np.array([self._texts[k].index(word) for word in words.tolist()], float)[which]

@@ -248,13 +248,13 @@ class Experiment:
         count = None if runs is None else whole(runs, "runs", 2)
         _limits.require(count or 0, _limits.RUNS, "runs", "Ask for fewer.")
         maker = None if truth is None else self._as_truth(truth)
-        found = forecast(bench, maker, plan, count, whole(seed, "seed"), executor)
+        result = forecast(bench, maker, plan, count, whole(seed, "seed"), executor)
         if maker or bench.of_family or bench.drift or (plan.has_budget and bench.has_costs):
-            return found
+            return result
         price = float(bench.costs(bench.cheapest[None])[0]) if plan.has_budget else 1.0
-        taken, error = max(int(plan.total / price), 1), FORECAST_ERRORS * found.standard_error
-        require_above_known(bench.first, taken, found.msl, error, "The forecast")
-        return replace(found, _floor=partial(_floor, bench.first, price))
+        taken, error = max(int(plan.total / price), 1), FORECAST_ERRORS * result.standard_error
+        require_above_known(bench.first, taken, result.msl, error, "The forecast")
+        return replace(result, _floor=partial(_floor, bench.first, price))
 
     def _planned(
         self,

@@ -34,19 +34,19 @@ def filtered(
             for i in range(size):
                 out[i] = 0.0
             for offset in range(-reach, reach + 1):
-                chance = kernels[axis, reach + offset]
+                probability = kernels[axis, reach + offset]
                 low, high = min(max(-offset, 0), length), max(min(length - offset, length), 0)
                 for start in range(0, size, length * stride):
                     target = out[start + low * stride : start + high * stride]
                     source = weights[start + (low + offset) * stride :]
                     for i in range(len(target)):
-                        target[i] += chance * source[i]
+                        target[i] += probability * source[i]
                     for cell in range(0 if offset < 0 else high, low if offset < 0 else length):
                         other = (cell + offset) % (length if wraps else 2 * length)
                         other = other if other < length else 2 * length - 1 - other
                         for i in range(stride):
                             out[start + cell * stride + i] += (
-                                chance * weights[start + other * stride + i]
+                                probability * weights[start + other * stride + i]
                             )
             for i in range(size):
                 weights[i] = out[i]

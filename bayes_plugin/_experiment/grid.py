@@ -218,27 +218,27 @@ class Grid:
         The overlap of a normal peak with its copy one cell away is exp(-(width / sd)^2 / 8),
         however many other peaks there are.
         """
-        roots, found = np.sqrt(weights).reshape(-1, *self.shape), np.zeros(len(self.axes))
+        roots, ratios = np.sqrt(weights).reshape(-1, *self.shape), np.zeros(len(self.axes))
         for k, axis in enumerate(self.axes):
             along = roots.swapaxes(k + 1, -1)
             overlap = np.sum(along[..., 1:] * along[..., :-1]) + axis.wraps * np.sum(
                 along[..., 0] * along[..., -1]
             )
-            found[k] = (
+            ratios[k] = (
                 math.sqrt(-8 * math.log(min(max(overlap / len(roots), 0.1), 1))) / axis.widest
             )
-        return found
+        return ratios
 
     def at_open_ends(self, weights: Array, steps: int = 0) -> Array:
         """For each row and axis, the weight in the outermost cells, or within steps of them."""
-        tensor, found = weights.reshape(-1, *self.shape), np.zeros((len(weights), len(self.axes)))
+        tensor, at_ends = weights.reshape(-1, *self.shape), np.zeros((len(weights), len(self.axes)))
         for k, axis in enumerate(self.axes):
             count = 1 + (steps * len(self.drifting[k].kernel) // 2 if k in self.drifting else 0)
             for cells in np.array([slice(count), slice(-count, None)])[axis.open_ends]:
-                found[:, k] += (
+                at_ends[:, k] += (
                     tensor.swapaxes(1, k + 1)[:, cells].reshape(len(weights), -1).sum(axis=1)
                 )
-        return found
+        return at_ends
 
     def refined(self, coarseness: Array, spare: float = 1) -> "Grid":
         """Refine each axis that is too coarse, and then `spare` times more."""

@@ -219,10 +219,10 @@ def _add(belief: Belief, told: Read) -> None:
 
 def posterior_of(bench: Bench, told: Read) -> Posterior:
     inference = analysed(bench, told, smooth=False) if bench.drift and told.length else None
-    found: Inference = inference or infer(bench.model, _checked(bench, told))
-    found.warn(about_peaks=True)
-    warn_of_calibration(found, told.vacuum_shots)
-    return Posterior(found, bench.scan)
+    analysis: Inference = inference or infer(bench.model, _checked(bench, told))
+    analysis.warn(about_peaks=True)
+    warn_of_calibration(analysis, told.vacuum_shots)
+    return Posterior(analysis, bench.scan)
 
 
 def analysed(bench: Bench, told: Read, smooth: bool) -> Tracked:

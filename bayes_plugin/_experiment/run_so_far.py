@@ -56,8 +56,8 @@ class RunSoFar(ABC):
 
     def _summary(self) -> list[Any]:
         points, weights = self._particles()
-        found = summarised(self._bench.model, points, weights[None])
-        return [x[0] if x.shape[1] > 1 else float(x[0, 0]) for x in found]
+        summaries = summarised(self._bench.model, points, weights[None])
+        return [x[0] if x.shape[1] > 1 else float(x[0, 0]) for x in summaries]
 
 
 def no_rows(bench: Bench) -> tuple[Array, Array]:

@@ -84,8 +84,8 @@ class Track:
     def __repr__(self) -> str:
         estimates, sds = (x.reshape(len(x), -1).T for x in (self.estimate, self.sd))
         rows = [
-            (term.name, f"from {own[0]:.4g} to {own[-1]:.4g}, typically ± {np.median(sd):.3g}")
-            for term, own, sd in zip(self._terms, estimates, sds, strict=True)
+            (term.name, f"from {path[0]:.4g} to {path[-1]:.4g}, typically ± {np.median(sd):.3g}")
+            for term, path, sd in zip(self._terms, estimates, sds, strict=True)
         ]
         return summary(
             f"Track of {len(self.estimate):,} shot(s)",
@@ -183,15 +183,15 @@ class Tracked(Inference):
             self._sds[:, k] = np.sqrt(shares @ (gaps**2 + sds[..., k] ** 2))
 
     def _by_particles(self) -> tuple[JointDensity, list[str]]:
-        model, found = self._bench.model, []
+        model, filters = self._bench.model, []
         for seed in range(2):
             rng = np.random.default_rng(seed)
             particles = DriftingParticles(model, self._bench.drift, (1, _TUNING.particles), rng)
             self._follow(particles, [])
-            found.append(
+            filters.append(
                 (particles.points[0], particles.weights[0] / 2, self._estimates[-1].copy())
             )
-        points, weights, estimates = zip(*found, strict=True)
+        points, weights, estimates = zip(*filters, strict=True)
         gap = np.abs(np.subtract(*estimates) / self._sds[-1]).max()
         density = _ParticleDensity(
             model.space, (np.vstack(points), np.hstack(weights)), self._logs.sum()
@@ -216,7 +216,7 @@ class Tracked(Inference):
 
     def _scores_of(self, part: Part) -> Array:
         """How far each row moves the mean, over the variance before it. Its average should be 0."""
-        drift, found = self._bench.drift, []
+        drift, scores = self._bench.drift, []
         for k in np.flatnonzero(drift.steps):
             (x, before), (y, after) = ((points[:, k], w) for points, w in (part.before, part.after))
             if drift.periods[k]:
@@ -224,11 +224,11 @@ class Tracked(Inference):
                     w @ np.exp(1j * TURN / drift.periods[k] * z)
                     for z, w in ((x, before), (y, after))
                 )
-                found.append((moved * mean.conj()).imag / (1 - np.abs(mean) ** 2 + 1e-14))
+                scores.append((moved * mean.conj()).imag / (1 - np.abs(mean) ** 2 + 1e-14))
             else:
                 x, y = x - x.mean(), y - x.mean()
-                found.append((after @ y - before @ x) / (before @ x**2 - (before @ x) ** 2 + TINY))
-        return np.reshape(found, (len(found), len(part.after[1]))).T
+                scores.append((after @ y - before @ x) / (before @ x**2 - (before @ x) ** 2 + TINY))
+        return np.reshape(scores, (len(scores), len(part.after[1]))).T
 
     def _checked(self) -> Verdict:
         """A draw from the posterior at a row serves the tests of fit as well as the true value."""
@@ -236,8 +236,10 @@ class Tracked(Inference):
             math.log(len(self._logs) / FALSE_ALARMS),
             [b for _, b in self.records if b.repeats is None],
         )
-        found = [b.places[surprises(b, self._logs[b.places] - b.log_unit) > limit] for b in batches]
-        outliers = np.sort(np.concatenate([np.zeros(0, int), *found]))
+        unlikely = [
+            b.places[surprises(b, self._logs[b.places] - b.log_unit) > limit] for b in batches
+        ]
+        outliers = np.sort(np.concatenate([np.zeros(0, int), *unlikely]))
         if len(outliers):
             return Verdict(False, outliers, [outlier_note(outliers, self.row_names, None)])
         notes, points = [], [self._draws[batch.places] for _, batch in self.records]

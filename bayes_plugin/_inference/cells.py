@@ -1,5 +1,6 @@
 """A finite list of outcomes, used in place of all those that a measurement can give."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,20 @@ from .._measurement.discrete import Discrete
 from .._numerics.thinning import thinned
 from .likelihood import Shot
 
-_TYPICAL_POINTS = 128  # the states at this many points set the grid of outcomes
-_MOST_STATES = 4000  # the most such states, counting the nodes of the noise
-_FEW_OUTCOMES = 64  # up to this many outcomes are all listed, however rare they are
-_RARE = 1e-13  # an outcome less likely than this is left out
-_FEWEST_READINGS, _READINGS_GROWTH = 24, 1.4  # on an even grid of one analog outcome
-_COMPLETE = 1e-4  # how far the chances on that grid may be from adding up to 1
-_SAMPLED_LEVEL = -1  # 2,048 outcomes in all, for stages
+
+@dataclass(frozen=True)
+class _Tuning:
+    typical_points: int = 128  # the states at this many points set the grid of outcomes
+    most_states: int = 4000  # the most such states, counting the nodes of the noise
+    few_outcomes: int = 64  # up to this many outcomes are all listed, however rare they are
+    rare: float = 1e-13  # an outcome less likely than this is left out
+    fewest_readings: int = 24  # on an even grid of one analog outcome
+    readings_growth: float = 1.4  # that grid grows by this factor until it is fine enough
+    complete: float = 1e-4  # how far the probabilities on that grid may be from adding up to 1
+    sampled_level: int = -1  # 2,048 outcomes in all, for stages
+
+
+_TUNING = _Tuning()
 
 
 class Cells(NamedTuple):
@@ -44,11 +52,15 @@ class Cells(NamedTuple):
 def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Cells:
     """Cells that cover the outcomes at the points. `doublings` enlarges a sample of them."""
     apparatus = shot.apparatus
-    if isinstance(apparatus, Discrete) and apparatus.count <= _FEW_OUTCOMES:
+    if isinstance(apparatus, Discrete) and apparatus.count <= _TUNING.few_outcomes:
         count = apparatus.count + (not apparatus.is_complete(shot.model.dims))
         return Cells(np.arange(float(count))[:, None], np.zeros(count))
     count = max(
-        min(_TYPICAL_POINTS, _MOST_STATES // len(shot.noise.weights) // len(shot.settings)), 8
+        min(
+            _TUNING.typical_points,
+            _TUNING.most_states // len(shot.noise.weights) // len(shot.settings),
+        ),
+        8,
     )
     ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
     points, weights = thinned(points, weights / weights.sum(), count, snap=True)
@@ -57,28 +69,28 @@ def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> 
         1 + len(ends) * weights.min()
     )
     states, mixture = shot.mixture(points, weights)
-    level = doublings + _SAMPLED_LEVEL * shot.apparatus.never_repeats
-    found = shot.apparatus.sums(states, mixture[None], mixture, level)
-    assert found.outcomes
-    kept = found.sums[0] > _RARE
-    outcomes, volumes = found.outcomes()[kept], np.zeros(kept.sum())
+    level = doublings + _TUNING.sampled_level * shot.apparatus.never_repeats
+    summed = shot.apparatus.sums(states, mixture[None], mixture, level)
+    assert summed.outcomes
+    kept = summed.sums[0] > _TUNING.rare
+    outcomes, volumes = summed.outcomes()[kept], np.zeros(kept.sum())
     analog = shot.apparatus.analog
-    if not (found.sampled or analog.any()):
+    if not (summed.sampled or analog.any()):
         return Cells(outcomes, volumes)
-    if not found.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
+    if not summed.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
         return even
     weights = np.tile(weights, len(shot.settings))[:, None] / len(shot.settings)
     densities = special.logsumexp(shot.log_probabilities(points, outcomes), axis=0, b=weights)
-    return Cells(outcomes, np.log(found.sums[0, kept] + TINY) - densities, found.sampled)
+    return Cells(outcomes, np.log(summed.sums[0, kept] + TINY) - densities, summed.sampled)
 
 
 def _even_grid(shot: Shot, points: Array, outcomes: Array) -> Cells | None:
     """The trapezoid rule needs far fewer points, unless the states' widths differ greatly."""
-    count = _FEWEST_READINGS
+    count = _TUNING.fewest_readings
     while count < len(outcomes):
         grid, step = np.linspace(outcomes.min(), outcomes.max(), count, retstep=True)
         totals = step * np.exp(shot.log_probabilities(points, grid[:, None])).sum(axis=1)
-        if np.abs(totals - 1).max() < _COMPLETE:
+        if np.abs(totals - 1).max() < _TUNING.complete:
             return Cells(grid[:, None], np.full(count, np.log(step)))
-        count = int(count * _READINGS_GROWTH)
+        count = int(count * _TUNING.readings_growth)
     return None

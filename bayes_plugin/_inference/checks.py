@@ -202,7 +202,7 @@ def _misfits(inference: FittedPosterior, widths: Sequence[Array], has_settings: 
 
 def _rounding_notes(inference: FittedPosterior, widths: Sequence[Array]) -> list[str]:
     rounded = [
-        (record, own) for record, own in zip(inference.records, widths, strict=True) if own.any()
+        (record, bins) for record, bins in zip(inference.records, widths, strict=True) if bins.any()
     ]
     if not rounded:
         return []
@@ -273,17 +273,17 @@ def order_notes(
         values, inflation = given - given.mean(), 1.0
         if not np.ptp(values) > 1e-9 * (1 + np.abs(given).max()):
             continue
-        found = order_checks.correlation(values)
-        if found.p_value < threshold:
-            inflation = 1.5 * max(found.inflation, 1)
-            if abs(math.log(found.inflation)) > math.log(_TUNING.inflation):
+        lag = order_checks.correlation(values)
+        if lag.p_value < threshold:
+            inflation = 1.5 * max(lag.inflation, 1)
+            if abs(math.log(lag.inflation)) > math.log(_TUNING.inflation):
                 notes.setdefault(
                     "correlation",
                     (
-                        f"Neighbouring shots are correlated, by {found.neighbours:.2g}, so the "
-                        f"true error is about {found.inflation**0.5:.2g} times the standard "
+                        f"Neighbouring shots are correlated, by {lag.neighbours:.2g}, so the "
+                        f"true error is about {lag.inflation**0.5:.2g} times the standard "
                         "deviation that is given. If the detector was sampled faster than its "
-                        f"bandwidth, keep only one row in {max(2, math.ceil(found.inflation))} or "
+                        f"bandwidth, keep only one row in {max(2, math.ceil(lag.inflation))} or "
                         "more, here and in any vacuum record."
                     ),
                 )

@@ -1,5 +1,6 @@
 """Points that cover a prior, with the coordinates in which a forecast looks for peaks."""
 
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,10 +12,17 @@ from .._optics.symplectic import matrix_function
 from .._problem.marginals import Density
 from .._problem.model import Model
 
-_REACH = 6.5  # in normal scores
-_ON_A_LINE, _SCATTERED = 1301, 12  # points for one parameter; for several, as a power of two
-_FEWEST_ON_A_LINE = 131
-_OUTSIDE = -1e6  # the log density beyond a prior's range, where it must still be finite
+
+@dataclass(frozen=True)
+class _Tuning:
+    reach: float = 6.5  # the points go this many normal sds into the prior's tails
+    on_a_line: int = 1301  # the number of points for one parameter
+    scattered: int = 12  # log2 of their number for several parameters
+    fewest_on_a_line: int = 131  # the fewest for one parameter, when each point is costly
+    outside: float = -1e6  # the log density beyond a prior's range, where it must still be finite
+
+
+_TUNING = _Tuning()
 
 
 class Cloud:
@@ -39,11 +47,11 @@ class Cloud:
             self._frame, self.coordinates = (mean, root), offsets @ np.linalg.pinv(root)
             return
         if size == 1:
-            count = max(_ON_A_LINE // thinning, _FEWEST_ON_A_LINE)
-            self.coordinates = np.linspace(-_REACH, _REACH, count)[:, None]
+            count = max(_TUNING.on_a_line // thinning, _TUNING.fewest_on_a_line)
+            self.coordinates = np.linspace(-_TUNING.reach, _TUNING.reach, count)[:, None]
             self.weights = special.softmax(self.log_prior(self.coordinates))
         else:
-            log2_count = _SCATTERED - min(thinning.bit_length() - 1, 3)
+            log2_count = _TUNING.scattered - min(thinning.bit_length() - 1, 3)
             self.coordinates, self.weights = self.draws(sobol(size, log2_count, seed=0))
         self.points = self.at(self.coordinates)
 
@@ -63,14 +71,14 @@ class Cloud:
         )
         for marginal, column in zip(self._space.marginals, points.T, strict=True):
             assert isinstance(marginal, Density)
-            logs = logs + np.maximum(marginal.log_density(column), _OUTSIDE)
+            logs = logs + np.maximum(marginal.log_density(column), _TUNING.outside)
         return logs
 
     def draws(self, uniforms: Array) -> tuple[Array, Array]:
         """The coordinates of true values, and their weights."""
         if self._frame is None:
-            scores = (self._widening * special.ndtri(uniforms)).clip(-_REACH, _REACH)
-            reached = np.abs(scores).max(axis=1) < _REACH
+            scores = (self._widening * special.ndtri(uniforms)).clip(-_TUNING.reach, _TUNING.reach)
+            reached = np.abs(scores).max(axis=1) < _TUNING.reach
             logs = (scores**2).sum(axis=1) * (self._widening**-2 - 1) / 2
             return scores, special.softmax(np.where(reached, logs, -100))
         chosen, weights = self.picked(uniforms)

@@ -27,27 +27,27 @@ def resolves_photons(apparatus: Apparatus) -> bool:
     return isinstance(apparatus, Circuit) and any(d.kind == "counting" for d in apparatus.detectors)
 
 
-def photons_needed(ensemble: Ensemble, found: OutcomeSums, msl: float, *, pooling: bool) -> int:
+def photons_needed(ensemble: Ensemble, summed: OutcomeSums, msl: float, *, pooling: bool) -> int:
     """The least `max_photons` that keeps the loss within 0.1%.
 
     Without `pooling`, a shot that passes it is taken to give the prior's estimate.
     """
-    sums, largest = found.sums, found.largest
+    sums, largest = summed.sums, summed.largest
     if largest is None:
-        axes = np.indices(found.grid, sparse=True)
+        axes = np.indices(summed.grid, sparse=True)
         largest = np.broadcast_to(
-            reduce(np.maximum, [axes[k] for k in found.counted]), found.grid
+            reduce(np.maximum, [axes[k] for k in summed.counted]), summed.grid
         ).ravel()
     losses = ensemble.cell_losses(sums)
     beyond = np.cumsum(np.bincount(largest, sums[-1] - losses)[::-1])[::-1]
     enough = int(np.sum(beyond[1:] > _KEPT_WITHIN * msl))
-    if found.sampled or not pooling:
+    if summed.sampled or not pooling:
         return enough
 
     def suffices(top: int) -> bool:
-        pooled = sums.reshape(-1, *found.grid)
-        for axis in found.counted:
-            pooled = np.add.reduceat(pooled, np.arange(min(top + 2, found.grid[axis])), axis + 1)
+        pooled = sums.reshape(-1, *summed.grid)
+        for axis in summed.counted:
+            pooled = np.add.reduceat(pooled, np.arange(min(top + 2, summed.grid[axis])), axis + 1)
         return bool(ensemble.cell_losses(pooled).sum() <= losses.sum() + _KEPT_WITHIN * msl)
 
     return bisect.bisect_left(range(enough), True, key=suffices)

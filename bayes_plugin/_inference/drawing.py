@@ -108,14 +108,14 @@ def draw(
             noise = apply(roots[rows, nodes], rng.normal(size=(len(rows), means.shape[2])))
             return Drawn(rows, means[rows, nodes] + noise, np.ones(len(rows)))
         return Drawn(rows, rng.poisson(means[rows, nodes].clip(min=0)) + 0.0, np.ones(len(rows)))
-    found = []
+    parts = []
     for case in cases:
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
         cells = cells_for(one, truth, np.ones(1))
         probabilities = np.exp(cells.log_probabilities(one, truth))
         drawn = _tallied(cells.outcomes[None], probabilities, shots[case, None], rng)
-        found.append(drawn._replace(cases=drawn.cases + case))
-    return Drawn(*map(np.concatenate, zip(*found, strict=True)))
+        parts.append(drawn._replace(cases=drawn.cases + case))
+    return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _tallied(

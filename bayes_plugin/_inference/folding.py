@@ -1,5 +1,7 @@
 """A posterior on the line, wrapped onto one turn."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .. import _limits
@@ -8,10 +10,17 @@ from .._problem.losses.circular import TURN
 from .._problem.marginals import Points
 from .._problem.tabulated import Tabulated
 
-_NOTHING = 200.0  # where the prior is zero, the log density is set this far below its peak
-# The narrowest panel, relative to the angles: rounding could move points out of a narrower one.
-_NARROWEST = 1e-12
-_MOST_TURNS = 2000
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Where the prior is zero, the log density is set this far below its peak.
+    nothing: float = 200.0
+    # The narrowest panel, relative to the angles: rounding could move points out of a narrower one.
+    narrowest: float = 1e-12
+    most_turns: int = 2000  # a posterior that spreads over more turns than this is refused
+
+
+_TUNING = _Tuning()
 
 
 def folded_around(marginal: Tabulated | Points, middle: float) -> Tabulated | Points:
@@ -22,19 +31,20 @@ def folded_around(marginal: Tabulated | Points, middle: float) -> Tabulated | Po
         _, first, which = np.unique(wrapped.round(12), return_index=True, return_inverse=True)
         return Points(wrapped[first], np.bincount(which, marginal.weights))
     low, high = np.floor((marginal.at_scores(np.array([-8.0, 8.0])) - start) / TURN)
-    _limits.require(high - low, _MOST_TURNS, "turns", "Use a uniform prior on one turn.")
+    _limits.require(high - low, _TUNING.most_turns, "turns", "Use a uniform prior on one turn.")
     turns = TURN * np.arange(low, high + 1)
-    own = marginal.edges[
+    inner_edges = marginal.edges[
         (marginal.edges >= start + turns[0]) & (marginal.edges <= start + turns[-1] + TURN)
     ]
-    edges = np.union1d(start + (own - start) % TURN, [start, start + TURN])
+    edges = np.union1d(start + (inner_edges - start) % TURN, [start, start + TURN])
     axis = Axis(
         edges[
-            np.diff(edges, prepend=-np.inf) > _NARROWEST * (abs(start) + np.abs(turns).max() + TURN)
+            np.diff(edges, prepend=-np.inf)
+            > _TUNING.narrowest * (abs(start) + np.abs(turns).max() + TURN)
         ],
         ORDER,
     )
     logs = np.full(len(axis.points), -np.inf)
     for turn in turns:
         logs = np.logaddexp(logs, marginal.log_density(axis.points + turn))
-    return Tabulated(Piecewise((axis,), np.maximum(logs - logs.max(), -_NOTHING)[:, None]))
+    return Tabulated(Piecewise((axis,), np.maximum(logs - logs.max(), -_TUNING.nothing)[:, None]))

@@ -1,6 +1,7 @@
 """The loss to expect from many shots, before any are taken."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,26 +22,36 @@ from .likelihood import shot_of
 from .simulated_records import NormalMoments, Tallies
 from .trials import Simulator, Trials
 
-_REPLICATES = 8  # independent sets of quasi-random true values, whose scatter gives the error
-_FIRST_RECORDS, _MOST_RECORDS = 5, 9  # records in each replicate, as powers of two
-# Above this relative standard error, the records may be doubled this many more times.
-_NOISY, _MORE_RECORDS = 0.015, 3
-_AIM = 0.006  # the standard error that is enough, as a share of the loss
-_QUIET = 0.05  # a larger relative standard error gives a warning
-# The records are not doubled past this much work, where a state or 100 cells count as 1.
-_MOST_WORK = 150_000
-# Use fewer points for the prior if cells times nodes of the noise is above this.
-_CLOUD_WORK = 20_000
-# The relative error from integrating over several parameters with few points.
-_SCATTERED_BIAS = 0.005
-# Sample more outcomes if half of them give a loss that differs by more than this share.
-_SAMPLE_GAP = 0.02
-_DOUBLINGS = (0, 2)  # how often the number of sampled outcomes is doubled: each is tried in turn
-# Mistakes between two listed values that add less than this share are too rare to simulate.
-_UNSEEN = 1e-5
-# Warn if this share of the loss comes from separate peaks, or from poorly integrated ones.
-_CONFUSED, _ROUGH = 0.25, 0.02
-_MOST_SHOTS = 10**9
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Independent sets of quasi-random true values, whose scatter gives the error.
+    replicates: int = 8
+    first_records: int = 5  # log2 of the records in each set at first
+    most_records: int = 9  # log2 of the most that it usually gets
+    noisy: float = 0.015  # if the relative standard error is then still above this,
+    more_records: int = 3  # the records may be doubled this many more times
+    aim: float = 0.006  # the standard error that is enough, as a share of the loss
+    quiet: float = 0.05  # a larger relative standard error gives a warning
+    # The records are not doubled past this much work, where a state or 100 cells count as 1.
+    most_work: int = 150_000
+    # Use fewer points for the prior if cells times nodes of the noise is above this.
+    cloud_work: int = 20_000
+    # The relative error from integrating over several parameters with few points.
+    scattered_bias: float = 0.005
+    # Sample more outcomes if half of them give a loss that differs by more than this share.
+    sample_gap: float = 0.02
+    # How often the number of sampled outcomes is doubled: each is tried in turn.
+    doublings: tuple[int, ...] = (0, 2)
+    # Mistakes between two listed values that add less than this share are too rare to simulate.
+    unseen: float = 1e-5
+    # Warn if this share of the loss comes from posteriors with separate peaks.
+    confused: float = 0.25
+    rough: float = 0.02  # warn if this share comes from posteriors that are poorly integrated
+    most_shots: int = 10**9  # `shots_needed` gives up past this
+
+
+_TUNING = _Tuning()
 _CURE = "Narrow the prior, or forecast fewer shots."
 
 
@@ -113,14 +124,14 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
                 has_stalled
                 and precision < goal / 1.1
                 and _has_floor(model, measurement, seed, goal)
-            ) or shots >= _MOST_SHOTS:
+            ) or shots >= _TUNING.most_shots:
                 raise ConvergenceError(
                     f"More shots do not bring the loss below about {forecast.msl:.3g}: this "
                     "measurement cannot tell some values apart. Narrow the prior or change it."
                 )
             slope = max(precision - before[1], TINY) / (shots - before[0])
             ahead = max(shots + (goal - precision) / slope, 1.01 * shots)
-            shots = math.ceil(min(ahead, 30 * shots, _MOST_SHOTS))
+            shots = math.ceil(min(ahead, 30 * shots, _TUNING.most_shots))
         elif enough[0] - few[0] <= max(1, 0.002 * enough[0]):
             break
         else:
@@ -133,7 +144,10 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
 
 def _has_floor(model: Model, measurement: Apparatus, seed: int, goal: float) -> bool:
     """Whether the loss stays above the goal for any number of shots."""
-    return simulate(model, measurement, _MOST_SHOTS, seed=seed, rough=True).forecast.msl > 1 / goal
+    return (
+        simulate(model, measurement, _TUNING.most_shots, seed=seed, rough=True).forecast.msl
+        > 1 / goal
+    )
 
 
 def simulate(
@@ -145,41 +159,47 @@ def simulate(
     """
     if not apparatus.has_outcomes:
         raise apparatus.no_outcomes()
-    _limits.require(shots, _MOST_SHOTS, "shots", _CURE)
+    _limits.require(shots, _TUNING.most_shots, "shots", _CURE)
     if shots == 0:
         return Simulated(Forecast(0, model.prior_msl, 0.0))
     gap = 0.0
-    for doublings in _DOUBLINGS:
+    for doublings in _TUNING.doublings:
         simulator = _simulator(model, apparatus, doublings)
-        run = _Run(simulator, shots, seed, _FIRST_RECORDS - rough * min(simulator.cloud.size, 3))
+        run = _Run(
+            simulator, shots, seed, _TUNING.first_records - rough * min(simulator.cloud.size, 3)
+        )
         records = simulator.records
         if rough or not (isinstance(records, Tallies) and records.cells.sampled):
             break
         # Too few sampled outcomes bias all records in the same way, so their scatter cannot show
         # it. Compare with half of the outcomes instead.
         half = Simulator(model, Tallies(records.shot, records.cells.half()), simulator.cloud)
-        gap = abs(_Run(half, shots, seed, _FIRST_RECORDS).msl - run.msl)
-        if gap < _SAMPLE_GAP * run.msl + 4 * run.noise + unseen_loss(model):
+        gap = abs(_Run(half, shots, seed, _TUNING.first_records).msl - run.msl)
+        if gap < _TUNING.sample_gap * run.msl + 4 * run.noise + unseen_loss(model):
             break
-    while not rough and run.noise > _AIM * run.msl:
-        extra = _MORE_RECORDS * (run.noise > _NOISY * run.msl)
-        wanted = math.ceil(math.log2(run.noise / (_AIM * run.msl)))
-        doublings = min(wanted, 2, _MOST_RECORDS + extra - run.log2_count)
-        while doublings > 0 and run.work << doublings > _MOST_WORK * (1 + extra):
+    while not rough and run.noise > _TUNING.aim * run.msl:
+        extra = _TUNING.more_records * (run.noise > _TUNING.noisy * run.msl)
+        wanted = math.ceil(math.log2(run.noise / (_TUNING.aim * run.msl)))
+        doublings = min(wanted, 2, _TUNING.most_records + extra - run.log2_count)
+        while doublings > 0 and run.work << doublings > _TUNING.most_work * (1 + extra):
             doublings -= 1
         if doublings <= 0:
             break
         run = _Run(simulator, shots, seed, run.log2_count + doublings)
-    # The gap may be chance, so check it with more records.
-    if gap > _SAMPLE_GAP * run.msl and run.log2_count > _FIRST_RECORDS:
+    # The gap may be probability, so check it with more records.
+    if gap > _TUNING.sample_gap * run.msl and run.log2_count > _TUNING.first_records:
         gap = abs(_Run(half, shots, seed, run.log2_count).msl - run.msl)
-    bias = _SCATTERED_BIAS * run.msl * (simulator.cloud.size > 1 and not simulator.cloud.is_exact)
+    bias = (
+        _TUNING.scattered_bias
+        * run.msl
+        * (simulator.cloud.size > 1 and not simulator.cloud.is_exact)
+    )
     forecast = Forecast(shots, run.msl, math.hypot(run.noise, gap, bias) + unseen_loss(model))
     return Simulated(forecast, run.confusion(model.loss.columns[0]), _doubt(model, run, forecast))
 
 
 def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
-    if run.share(run.trials.is_rough) > _ROUGH:
+    if run.share(run.trials.is_rough) > _TUNING.rough:
         return (
             f"The forecast of {forecast.msl:.3g} may be too low: these posteriors have too many "
             f"peaks, or too odd a shape, to be integrated well. {_CURE}"
@@ -189,7 +209,9 @@ def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
             "The prior is a list of points, and so many shots can tell them apart. Give a "
             "continuous prior instead."
         )
-    if forecast.standard_error - unseen_loss(model) > _QUIET * forecast.msl + unseen_loss(model):
+    if forecast.standard_error - unseen_loss(model) > _TUNING.quiet * forecast.msl + unseen_loss(
+        model
+    ):
         return (
             f"The forecast is good only to {forecast.msl:.3g} ± {forecast.standard_error:.1g}. "
             f"{_CURE}"
@@ -204,7 +226,7 @@ def unseen_loss(model: Model) -> float:
     """
     if not (listed := model.space.listed):
         return 0.0
-    return _UNSEEN * model.prior_msl * (2 / len(listed[1])) ** 2
+    return _TUNING.unseen * model.prior_msl * (2 / len(listed[1])) ** 2
 
 
 @lru_cache(maxsize=4)
@@ -216,7 +238,7 @@ def _simulator(model: Model, apparatus: Apparatus, doublings: int) -> Simulator:
         return Simulator(model, NormalMoments(shot, cloud.points[typical], weights), cloud)
     flatter = cloud.weights**0.25  # the cells must cover the outcomes of rare true values too
     cells = cells_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
-    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise.weights) // _CLOUD_WORK)
+    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise.weights) // _TUNING.cloud_work)
     _limits.require(
         len(cloud.points) * len(cells.outcomes), _limits.STATE_ENTRIES, "numbers", _CURE
     )
@@ -231,7 +253,7 @@ class _Run:
         draw = cloud.picked if cloud.is_exact else cloud.draws
         drawn = [
             draw(sobol(cloud.size, log2_count, int(k)))
-            for k in rng.integers(2**31, size=_REPLICATES)
+            for k in rng.integers(2**31, size=_TUNING.replicates)
         ]
         chosen, self._weights = map(np.concatenate, zip(*drawn, strict=True))
         coordinates = cloud.coordinates[chosen] if cloud.is_exact else chosen
@@ -241,17 +263,17 @@ class _Run:
         self.work = (simulator.evaluations - before) * (1 + simulator.records.size // 100)
         self.work += len(chosen) * len(cloud.points) // 100
         self._parts = self._weights * self.trials.losses
-        means = self._parts.reshape(_REPLICATES, -1).sum(axis=1)
+        means = self._parts.reshape(_TUNING.replicates, -1).sum(axis=1)
         self.msl, self.noise = (
             float(means.mean()),
-            float(means.std(ddof=1)) / math.sqrt(_REPLICATES),
+            float(means.std(ddof=1)) / math.sqrt(_TUNING.replicates),
         )
 
     def share(self, chosen: Array) -> float:
         return float(self._parts @ chosen / (self._parts.sum() + TINY))
 
     def confusion(self, column: int) -> Confusion | None:
-        if (share := self.share(self.trials.is_split)) < _CONFUSED:
+        if (share := self.share(self.trials.is_split)) < _TUNING.confused:
             return None
         worst = int(np.argmax(self._parts * self.trials.is_split))
         low, high = sorted([float(self._truths[worst, column]), float(self.trials.far[worst])])

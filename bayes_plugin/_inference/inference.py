@@ -60,18 +60,18 @@ def infer(
 ) -> "Inference":
     """If the data do not fit, a narrow peak may lie far in the prior's tails, so look there too."""
     with counting_states():
-        found = Inference(model, records, find_posterior(model, records), earlier, row_names)
-        space = found.density.space
+        inference = Inference(model, records, find_posterior(model, records), earlier, row_names)
+        space = inference.density.space
         if (
-            not found.verdict.fits
-            and found.landed.fringes > 2
+            not inference.verdict.fits
+            and inference.landed.fringes > 2
             and len(space.flat) < len(space.span)
         ):
             other = Inference(
                 model, records, find_posterior(model, records, True), earlier, row_names
             )
-            return other if other.log_evidence > found.log_evidence + 1 else found
-    return found
+            return other if other.log_evidence > inference.log_evidence + 1 else inference
+    return inference
 
 
 class Inference:

@@ -164,11 +164,13 @@ def _blocked_signal(measurement: Apparatus) -> tuple[Array, Array]:
 
 def _turns(measurement: Apparatus, angles: ArrayLike, shots: int) -> Array:
     detectors = measurement.detectors if isinstance(measurement, Circuit) else ()
-    own = {k: d.angle for k, d in enumerate(detectors) if isinstance(d, HomodyneDetector)}
-    if not own:
+    fixed_angles = {k: d.angle for k, d in enumerate(detectors) if isinstance(d, HomodyneDetector)}
+    if not fixed_angles:
         raise InputError("angles needs a homodyne detector, and this measurement has none.")
     turns = np.zeros((shots, len(detectors)))
-    turns[:, list(own)] = _checked_angles(angles, shots, len(own)) - list(own.values())
+    turns[:, list(fixed_angles)] = _checked_angles(angles, shots, len(fixed_angles)) - list(
+        fixed_angles.values()
+    )
     return turns
 
 

@@ -205,10 +205,10 @@ class Likelihood:
 
     def by_row(self, points: Array) -> list[Array]:
         """For each record, the log probability of one shot of each row, of shape (rows, n)."""
-        found = [np.empty((len(part.counts), points.shape[-2])) for part in self._parts]
+        tables = [np.empty((len(part.counts), points.shape[-2])) for part in self._parts]
         for k, rows, some, logs in self._terms(points if points.ndim == 3 else points[None]):
-            found[k][rows, some] = logs
-        return found
+            tables[k][rows, some] = logs
+        return tables
 
     def _terms(self, points: Array) -> Iterator[tuple[int, Array, slice, Array]]:
         """A record's index, some of its rows, some of the points, and their log probabilities."""

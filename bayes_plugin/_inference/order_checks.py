@@ -29,7 +29,7 @@ _TUNING = _Tuning()
 
 
 class Change(NamedTuple):
-    """The stretch of the record that differs most from the rest, and by how much on average."""
+    """The interval of the record that differs most from the rest, and by how much on average."""
 
     p_value: float
     start: int
@@ -55,7 +55,7 @@ def largest_change(values: Array, inflation: float) -> Change:
     lengths = [
         count >> k for k in range(1, count.bit_length()) if count >> k >= _TUNING.shortest_window
     ]
-    found, largest = [], np.abs(values).max() * inflation
+    changes, largest = [], np.abs(values).max() * inflation
     for length in lengths:
         starts = np.append(np.arange(0, count - length, length // 2), count - length)
         totals, rest = sums[starts + length] - sums[starts], 1 - length / count
@@ -67,8 +67,8 @@ def largest_change(values: Array, inflation: float) -> Change:
         exponents = _exponent(totals, variances, largest * rest)
         best = int(exponents.argmax())
         log_p = math.log(2 * len(starts) * len(lengths)) - exponents[best]
-        found.append((log_p, int(starts[best]), length, totals[best] / (length * rest)))
-    log_p, start, length, difference = min(found)
+        changes.append((log_p, int(starts[best]), length, totals[best] / (length * rest)))
+    log_p, start, length, difference = min(changes)
     return Change(math.exp(min(log_p, 0)), start, start + length, difference)
 
 
@@ -123,7 +123,7 @@ def zero_mean_p_value(values: Array) -> float:
 
 
 def _exponent(total: Array, variance: Array | float, largest: float) -> Array:
-    """Bernstein's exponent: a sum of independent terms reaches `total` with chance exp(-result).
+    """Bernstein's exponent: independent terms add up to `total` with probability exp(-result).
 
     No term may be larger than `largest`.
     """

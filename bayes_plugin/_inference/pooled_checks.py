@@ -107,12 +107,12 @@ def scatter(records: Sequence[Record], best: Array) -> Scatter:
             is_normal = is_analog | (shots[kept, None] * variance > _TUNING.fewest_counts)
             for column, (values, used) in enumerate(zip(residuals.T, is_normal.T, strict=True)):
                 squares.setdefault(column, []).append(values[used])
-    found = [Scatter(1.0, 1.0, 0)]
+    tests = [Scatter(1.0, 1.0, 0)]
     for values in map(np.concatenate, squares.values()):
         if len(values) > len(best):
             factor = math.sqrt(values.sum() / (len(values) - len(best)))
-            found.append(Scatter(len(squares) * excess_p_value(values), factor, len(values)))
-    return min(found)
+            tests.append(Scatter(len(squares) * excess_p_value(values), factor, len(values)))
+    return min(tests)
 
 
 def excess_p_value(squares: Array) -> float:

@@ -150,9 +150,9 @@ def _finer(likelihood: Likelihood, density: JointDensity) -> Likelihood:
     finer = [_changed(record, noise=noises[record.shot.noise]) for record in records]
     exact = [_changed(record, source=record.shot.source.exact) for record in finer]
     for candidate in (finer, exact):
-        found = Likelihood(candidate, level)
-        if shift(points, found(points) - before).max() > _TUNING.shift:
-            return found
+        refined = Likelihood(candidate, level)
+        if shift(points, refined(points) - before).max() > _TUNING.shift:
+            return refined
     return likelihood
 
 
@@ -167,8 +167,8 @@ def _weight_at_ends(density: JointDensity) -> Array:
     (points, weights), space = density.nodes, density.space
     sds = np.sqrt(weights @ (points - weights @ points) ** 2)
     walls = np.array([marginal.walls for marginal in space.marginals]).T
-    found = np.zeros(len(sds))
+    at_ends = np.zeros(len(sds))
     for limit, wall, sign in zip(space.box.T, walls, (-1, 1), strict=True):
         is_near = sign * (points - limit) >= -sds / 2
-        found += (weights @ is_near) * (np.abs(wall - limit) > 1e-3 * sds + 1e-12 * np.abs(limit))
-    return found
+        at_ends += (weights @ is_near) * (np.abs(wall - limit) > 1e-3 * sds + 1e-12 * np.abs(limit))
+    return at_ends

@@ -1,5 +1,7 @@
 """Analog outcomes that were rounded, by a digitiser or into the bins of a histogram."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array
@@ -8,10 +10,17 @@ from .._numerics.rules import gauss_legendre
 from .._optics.moments import distinct_rows
 from .likelihood import Likelihood, Record
 
-_FEWEST_BINS = 4
-_SHOTS_PER_BIN = 3  # values count as rounded if each different one occurs this often, on average
-_GLANCE = 20_000  # this many rows are enough to show that values do not repeat
-_MOST_ROWS = 3000  # the effect of rounding is worked out on at most this many rows
+
+@dataclass(frozen=True)
+class _Tuning:
+    fewest_bins: int = 4  # with fewer different values, no step size can be told
+    # Values count as rounded if each different one occurs this often, on average.
+    shots_per_bin: int = 3
+    glance: int = 20_000  # this many rows are enough to show that values do not repeat
+    most_rows: int = 3000  # the effect of rounding is worked out on at most this many rows
+
+
+_TUNING = _Tuning()
 
 
 def bin_widths(batch: Batch) -> Array:
@@ -19,10 +28,13 @@ def bin_widths(batch: Batch) -> Array:
     widths = np.zeros(batch.outcomes.shape)
     for column in np.flatnonzero(batch.apparatus.analog):
         values = batch.outcomes[:, column]
-        if batch.repeats is None and len(np.unique(values[:_GLANCE])) > _GLANCE / _SHOTS_PER_BIN:
+        if (
+            batch.repeats is None
+            and len(np.unique(values[: _TUNING.glance])) > _TUNING.glance / _TUNING.shots_per_bin
+        ):
             continue
         centres, which = np.unique(values, return_inverse=True)
-        if not _FEWEST_BINS <= len(centres) <= batch.shots / _SHOTS_PER_BIN:
+        if not _TUNING.fewest_bins <= len(centres) <= batch.shots / _TUNING.shots_per_bin:
             continue
         gaps = np.diff(centres)
         steps = gaps / gaps.min()
@@ -39,7 +51,7 @@ def unrounding(record: Record, widths: Array, points: Array) -> Array:
     """The change in the log likelihood at each point, if each outcome means its whole bin."""
     _, which = distinct_rows(np.hstack([record.batch.outcomes, record.family_settings]) + 0.0)
     counts, rows = np.bincount(which, record.batch.counts), np.unique(which, return_index=True)[1]
-    kept = slice(None, None, 1 + len(counts) // _MOST_ROWS)
+    kept = slice(None, None, 1 + len(counts) // _TUNING.most_rows)
     (shot, batch), widths = record.only(rows[kept]), widths[rows[kept]]
 
     def logs(change: Array | float) -> Array:

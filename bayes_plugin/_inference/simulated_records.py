@@ -41,8 +41,10 @@ class Tallies(SimulatedRecords):
         return self.cells.log_probabilities(self.shot, points)
 
     def drawn(self, truths: Array, shots: int, rng: np.random.Generator) -> Array:
-        chances = np.exp(self.coefficients(truths))
-        return rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True)).astype(float)
+        probabilities = np.exp(self.coefficients(truths))
+        return rng.multinomial(
+            shots, probabilities / probabilities.sum(axis=1, keepdims=True)
+        ).astype(float)
 
     def information(self, points: Array) -> Array:
         logs = self.coefficients(np.concatenate(list(points))).reshape(*points.shape[:2], -1)
@@ -78,9 +80,9 @@ class NormalMoments(SimulatedRecords):
     def coefficients(self, points: Array) -> Array:
         means, cov = self._moments(points)
         precision = _inverse(cov)
-        pull = apply(precision, means)
-        constant = (pull * means).sum(axis=1) + np.linalg.slogdet(cov)[1]
-        return np.column_stack([-precision.reshape(len(pull), -1) / 2, pull, -constant / 2])
+        linear = apply(precision, means)
+        constant = (linear * means).sum(axis=1) + np.linalg.slogdet(cov)[1]
+        return np.column_stack([-precision.reshape(len(linear), -1) / 2, linear, -constant / 2])
 
     def drawn(self, truths: Array, shots: int, rng: np.random.Generator) -> Array:
         (means, cov), count, width = self._moments(truths), len(truths), self._width

@@ -1,5 +1,6 @@
 """Simulate records, and compute the loss of the posterior after each."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,25 @@ from .._problem.model import Model
 from .cloud import Cloud
 from .simulated_records import SimulatedRecords
 
-# The cloud resolves a posterior by itself if this many of its points carry the weight. The first is
-# for one parameter on an even grid, and the second for scattered points.
-_ENOUGH_ON_A_LINE, _ENOUGH_SCATTERED = 4.0, 100.0
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The prior's points resolve a posterior of one parameter if this many share its weight.
+    enough_on_a_line: float = 4.0
+    enough_scattered: float = 100.0  # the same for several parameters
+    negligible: float = 30.0  # ignore peaks whose log density is this far below the true value's
+    difference: float = 1e-5  # in prior sds: the step for the Fisher information
+    # A posterior's shape is judged in this many bins, each half a standard deviation wide.
+    bins: int = 16
+    # A posterior has separate peaks if the width from its entropy is under this share of its sd.
+    split: float = 0.45
+    # The loss is doubtful if less than this share of a peak's nodes carries the weight.
+    poor_fit: float = 0.2
+
+
+_TUNING = _Tuning()
 # The most other peaks that are searched, for one parameter and for several.
 _MOST_STARTS = {True: 40, False: 6}
-_NEGLIGIBLE = 30.0  # ignore peaks whose log density is this far below the true value's
-_DIFFERENCE = 1e-5  # in prior sds: the step for the Fisher information
-_BINS = 16  # a posterior's shape is judged in this many bins, each half a standard deviation wide
-# A posterior has separate peaks if the width from its entropy is under this share of its sd.
-_SPLIT = 0.45
-_POOR_FIT = 0.2  # the loss is doubtful if less than this share of a peak's nodes carries the weight
 
 
 class Trials(NamedTuple):
@@ -38,16 +47,16 @@ class Trials(NamedTuple):
 class Simulator:
     def __init__(self, model: Model, records: SimulatedRecords, cloud: Cloud) -> None:
         self._model, self.records, self.cloud = model, records, cloud
-        stretches = blocks(len(cloud.points), records.size)
-        self._coefficients = np.vstack([records.coefficients(cloud.points[s]) for s in stretches])
+        batches = blocks(len(cloud.points), records.size)
+        self._coefficients = np.vstack([records.coefficients(cloud.points[s]) for s in batches])
         self._targets = model.loss.targets(cloud.points)
         self.evaluations = 0  # states computed, not counting the cloud's
 
     def run(
         self, coordinates: Array, truths: Array, shots: int, rng: np.random.Generator
     ) -> Trials:
-        stretches = blocks(len(truths), max(len(self.cloud.points) // 2, self.records.size))
-        parts = [self._run(coordinates[s], truths[s], shots, rng) for s in stretches]
+        batches = blocks(len(truths), max(len(self.cloud.points) // 2, self.records.size))
+        parts = [self._run(coordinates[s], truths[s], shots, rng) for s in batches]
         return Trials(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _run(
@@ -56,7 +65,7 @@ class Simulator:
         cloud, statistics = self.cloud, self.records.drawn(truths, shots, rng)
         logs = statistics @ self._coefficients.T
         weights = normalised_exp(logs + np.log(cloud.weights + TINY), axis=1)
-        enough = _ENOUGH_ON_A_LINE if cloud.size == 1 else _ENOUGH_SCATTERED
+        enough = _TUNING.enough_on_a_line if cloud.size == 1 else _TUNING.enough_scattered
         is_narrow = (np.einsum("ij,ij->i", weights, weights) * enough > 1) & (not cloud.is_exact)
         wide = weights * ~is_narrow[:, None]
         owners, places = np.nonzero(wide > 1e-12)
@@ -84,30 +93,30 @@ class Simulator:
 
         def log_density(coordinates: Array, owners: Array) -> Array:
             self.evaluations += len(owners)
-            found = cloud.log_prior(coordinates)
+            log_values = cloud.log_prior(coordinates)
             for s in blocks(len(owners), records.size):
-                own = records.coefficients(cloud.at(coordinates[s]))
-                found[s] += np.einsum("ij,ij->i", own, statistics[owners[s]])
-            return found
+                coefficients = records.coefficients(cloud.at(coordinates[s]))
+                log_values[s] += np.einsum("ij,ij->i", coefficients, statistics[owners[s]])
+            return log_values
 
         def information(coordinates: Array, owners: Array) -> Array:
             self.evaluations += len(owners) * (size + 1)
-            around = coordinates[:, None] + _DIFFERENCE * np.eye(size + 1, size)
+            around = coordinates[:, None] + _TUNING.difference * np.eye(size + 1, size)
             points = cloud.at(around.reshape(-1, size)).reshape(around.shape)
             parts = [
                 records.information(points[s]) for s in blocks(len(points), records.size * size)
             ]
-            return np.asarray(np.eye(size) + shots * np.concatenate(parts) / _DIFFERENCE**2)
+            return np.asarray(np.eye(size) + shots * np.concatenate(parts) / _TUNING.difference**2)
 
-        own = np.arange(len(truths))
+        coefficients = np.arange(len(truths))
         densities = Densities(log_density, information)
         starts, owners, is_crowded = self._other_starts(
             densities, truths, logs + cloud.log_densities
         )
         nodes, fits = integrate_peaks(
-            densities, np.vstack([truths, starts]), np.append(own, owners), 0
+            densities, np.vstack([truths, starts]), np.append(coefficients, owners), 0
         )
-        return nodes, (fits < _POOR_FIT) | is_crowded
+        return nodes, (fits < _TUNING.poor_fit) | is_crowded
 
     def _other_starts(
         self, densities: Densities, truths: Array, logs: Array
@@ -122,7 +131,7 @@ class Simulator:
         # An upper bound on a peak between the points: their highest value plus their range.
         ceilings = 2 * heights - logs[owners[:, None], cloud.neighbours[places]].min(axis=1)
         order = np.lexsort((-heights, owners))
-        order = order[ceilings[order] > at_truth[owners[order]] - _NEGLIGIBLE]
+        order = order[ceilings[order] > at_truth[owners[order]] - _TUNING.negligible]
         owners, starts, heights = owners[order], cloud.coordinates[places[order]], heights[order]
         most, rank = (
             _MOST_STARTS[cloud.size == 1],
@@ -153,11 +162,13 @@ class Simulator:
             middle = np.arctan2(*estimates[term.rows][::-1])
             offsets = (points[:, term.column] - middle[owners] + np.pi) % (2 * np.pi) - np.pi
         scores = offsets / np.sqrt(means(offsets**2) + TINY)[owners]
-        bins = (2 * scores + (_BINS + 1) / 2).clip(0, _BINS - 1).astype(int)
-        shares = np.bincount(owners * _BINS + bins, weights, count * _BINS).reshape(count, -1)
+        bins = (2 * scores + (_TUNING.bins + 1) / 2).clip(0, _TUNING.bins - 1).astype(int)
+        shares = np.bincount(owners * _TUNING.bins + bins, weights, count * _TUNING.bins).reshape(
+            count, -1
+        )
         widths = (
             np.exp(-(shares * np.log(shares + TINY)).sum(axis=1)) / 2 / np.sqrt(2 * np.pi * np.e)
         )
         squares = ((targets - loss.targets(truths)[owners])[:, term.rows] ** 2).sum(axis=1)
         far = means(squares * points[:, term.column]) / (means(squares) + TINY)
-        return losses, (widths < _SPLIT) & (not self.cloud.is_exact), far
+        return losses, (widths < _TUNING.split) & (not self.cloud.is_exact), far

@@ -161,13 +161,13 @@ def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) ->
     )
     if accuracy is KINKED and is_cheap:
         level *= _KINK_STRIDE
-    found = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)
-    sums, unresolved, sampled = found[:3]
+    summed = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)
+    sums, unresolved, sampled = summed[:3]
     losses = ensemble.cell_losses(sums)
     if sampled:
         parts = losses.reshape(REPLICATES, -1).sum(axis=1) / sums[0].reshape(REPLICATES, -1).sum(1)
-        return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, found, SAMPLED)
+        return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, summed, SAMPLED)
     error = abs(sums[0].sum() - 1) * losses.sum()
     if unresolved is not None:
         error += losses[unresolved].sum()
-    return Attempt(float(losses.sum()), float(error), found, accuracy)
+    return Attempt(float(losses.sum()), float(error), summed, accuracy)

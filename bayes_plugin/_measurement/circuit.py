@@ -199,8 +199,10 @@ class Circuit(Apparatus):
     ) -> float:
         detected = self.detected(states)
         return len(self.detectors) * min(
-            detected.misfit(k, weights, shots.columns(own), None if turns is None else turns[:, k])
-            for k, own in enumerate(self.columns)
+            detected.misfit(
+                k, weights, shots.columns(columns), None if turns is None else turns[:, k]
+            )
+            for k, columns in enumerate(self.columns)
         )
 
     def log_unit(self, hbar: float) -> float:

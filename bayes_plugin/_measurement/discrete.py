@@ -64,20 +64,22 @@ class Discrete(Apparatus):
         return table.real
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        inside = states.summed_chances(self._born, self.dims, weights)
+        inside = states.summed_probabilities(self._born, self.dims, weights)
         sums = np.column_stack([inside, weights.sum(axis=1) - inside.sum(axis=1)])
         return OutcomeSums(sums, outcomes=lambda: np.arange(self.count + 1.0)[:, None])
 
     def table(self, states: States) -> Array:
-        """Every state's chance of every outcome."""
-        inside = states.summed_chances(self._born, self.dims, None)
+        """Every state's probability of every outcome."""
+        inside = states.summed_probabilities(self._born, self.dims, None)
         return np.column_stack([inside, 1 - inside.sum(axis=1)])
 
     def probabilities(self, states: States, indices: Array) -> Array:
         """Of some outcomes in ascending order, with the shape (outcomes, states)."""
         is_listed = indices[-1] < self.count
         table = (
-            states.summed_chances(self._born, self.dims, None) if is_listed else self.table(states)
+            states.summed_probabilities(self._born, self.dims, None)
+            if is_listed
+            else self.table(states)
         ).T
         return table if len(table) == len(indices) else table[indices]
 

@@ -5,6 +5,7 @@ outcome density is that function's Fourier transform, taken by Filon's method be
 squeezing spreads it over many scales.
 """
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -21,10 +22,16 @@ from .._states.stack import States
 from .apparatus import OutcomeSums
 from .spectral import Spectral
 
-_ORDER = 14
-_BESSEL_TERMS = 42  # enough for double precision
-_MOST_TERMS = 30_000_000
-_LONGEST = 64.0  # the characteristic function falls as exp(-t / 2)
+
+@dataclass(frozen=True)
+class _Tuning:
+    order: int = 14  # the points in each panel of the Fourier integral
+    bessel_terms: int = 42  # enough for double precision
+    most_terms: int = 30_000_000  # more would take too long
+    longest: float = 64.0  # the characteristic function falls as exp(-t / 2)
+
+
+_TUNING = _Tuning()
 
 
 class Hyperbolic(Spectral):
@@ -55,11 +62,11 @@ class Hyperbolic(Spectral):
         offsets, volumes = scale * np.sinh(grid), scale * np.cosh(grid) * step
 
         shortest = 0.25 / np.max(spreads + np.abs(means - centre))
-        count = int(np.log(_LONGEST / shortest) * 1.5 * 1.4**level) + 1
-        edges = np.append(0, np.geomspace(shortest, _LONGEST, count))
-        work = count * _ORDER * max(len(grid), len(means) // 20)
-        _limits.require(work, _MOST_TERMS, "Fourier terms", "Narrow the prior.")
-        times = panel_rule(edges[:-1], edges[1:], _ORDER)[0].ravel()
+        count = int(np.log(_TUNING.longest / shortest) * 1.5 * 1.4**level) + 1
+        edges = np.append(0, np.geomspace(shortest, _TUNING.longest, count))
+        work = count * _TUNING.order * max(len(grid), len(means) // 20)
+        _limits.require(work, _TUNING.most_terms, "Fourier terms", "Narrow the prior.")
+        times = panel_rule(edges[:-1], edges[1:], _TUNING.order)[0].ravel()
         mixed = np.zeros((2, len(weights), len(times)), complex)
         for rows in blocks(len(means), 8 * len(times)):
             for parity in (0, 1):
@@ -67,7 +74,7 @@ class Hyperbolic(Spectral):
         # The parity term does not oscillate. It vanishes unless the state is near the origin.
         mixed[0] *= np.exp(-1j * centre * times)
         plain, signed = both = np.empty((2, len(weights), len(grid)))
-        for part in blocks(len(grid), count * max(_ORDER, len(weights))):
+        for part in blocks(len(grid), count * max(_TUNING.order, len(weights))):
             if centre:
                 plain[:, part] = _filon(mixed[0], edges, offsets[part])
                 signed[:, part] = _filon(mixed[1], edges, centre + offsets[part])
@@ -103,9 +110,9 @@ def _filon(values: Array, edges: Array, frequencies: Array) -> Array:
     # Every phase comes from the edges, so that neighbouring panels' end terms cancel exactly.
     turns = np.exp(-0.5j * edges[:, None] * frequencies)
     bessel = _spherical_bessel((halves * frequencies).ravel(), (turns[:-1] / turns[1:]).ravel())
-    bessel = bessel.reshape(_ORDER, len(halves), -1).swapaxes(0, 1)
-    mixing = to_legendre(_ORDER).T * (-1j) ** np.arange(_ORDER)
-    series = (values.reshape(len(values), -1, _ORDER) @ mixing).swapaxes(0, 1)
+    bessel = bessel.reshape(_TUNING.order, len(halves), -1).swapaxes(0, 1)
+    mixing = to_legendre(_TUNING.order).T * (-1j) ** np.arange(_TUNING.order)
+    series = (values.reshape(len(values), -1, _TUNING.order) @ mixing).swapaxes(0, 1)
     phases = (2 * halves * turns[:-1] * turns[1:])[:, None]
     terms = (series.real @ bessel) * phases.real - (series.imag @ bessel) * phases.imag
     return np.asarray(terms.sum(axis=0))
@@ -114,18 +121,23 @@ def _filon(values: Array, edges: Array, frequencies: Array) -> Array:
 @cache
 def _bessel_series() -> Array:
     """The Chebyshev series of each j_k, where its argument is below the order."""
-    nodes, degrees = chebyshev.chebpts1(_BESSEL_TERMS), np.arange(_ORDER)[:, None]
-    values = special.spherical_jn(degrees, _ORDER * np.abs(nodes)) * np.sign(nodes) ** degrees
-    return np.linalg.solve(chebyshev.chebvander(nodes, _BESSEL_TERMS - 1), values.T).T
+    nodes, degrees = chebyshev.chebpts1(_TUNING.bessel_terms), np.arange(_TUNING.order)[:, None]
+    values = (
+        special.spherical_jn(degrees, _TUNING.order * np.abs(nodes)) * np.sign(nodes) ** degrees
+    )
+    return np.linalg.solve(chebyshev.chebvander(nodes, _TUNING.bessel_terms - 1), values.T).T
 
 
 def _spherical_bessel(x: Array, waves: Array) -> Array:
     """j_k(x) for every k below the order at once, given waves = exp(i x)."""
-    near = np.flatnonzero(np.abs(x) <= _ORDER)
-    values, inverse = np.empty((_ORDER + 1, len(x))), 1 / np.where(np.abs(x) > _ORDER, x, _ORDER)
+    near = np.flatnonzero(np.abs(x) <= _TUNING.order)
+    values, inverse = (
+        np.empty((_TUNING.order + 1, len(x))),
+        1 / np.where(np.abs(x) > _TUNING.order, x, _TUNING.order),
+    )
     values[0], values[1] = waves.real * inverse, waves.imag * inverse
-    for k in range(_ORDER - 1):  # the upward recurrence, which is stable only for large x
+    for k in range(_TUNING.order - 1):  # the upward recurrence, which is stable only for large x
         values[k + 2] = (2 * k + 1) * inverse * values[k + 1] - values[k]
-    terms = chebyshev.chebvander(x[near] / _ORDER, _BESSEL_TERMS - 1)
+    terms = chebyshev.chebvander(x[near] / _TUNING.order, _TUNING.bessel_terms - 1)
     values[1:, near] = _bessel_series() @ terms.T
     return values[1:]

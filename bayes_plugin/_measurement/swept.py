@@ -56,8 +56,8 @@ class Swept(Apparatus):
         return np.append(self.fixed.analog, np.zeros(len(self.fixed.detectors), bool))
 
     def misfit(self, states: States, weights: Array, shots: Shots) -> float:
-        own = shots.columns(slice(-len(self.fixed.detectors)))
-        return self.fixed.misfit(states, weights, own, self._parts(shots.outcomes)[1])
+        turns = shots.columns(slice(-len(self.fixed.detectors)))
+        return self.fixed.misfit(states, weights, turns, self._parts(shots.outcomes)[1])
 
     def examples(self) -> list[Apparatus]:
         fixed = self.fixed

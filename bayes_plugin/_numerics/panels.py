@@ -1,6 +1,7 @@
 """Integrate densities that may be far narrower than their range."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -11,9 +12,15 @@ from .._errors import ConvergenceError
 from .piecewise import ORDER, Axis, roughness
 from .rules import halved, log_sums, panel_rule
 
-_IMPOSSIBLE = -1e30
-_DEPTH = 38  # a panel whose log mass is this far below the total is not refined
-_MOST_PANELS = 20_000
+
+@dataclass(frozen=True)
+class _Tuning:
+    impossible: float = -1e30  # stands for the log of zero, which would break the polynomial fits
+    depth: int = 38  # a panel whose log mass is this far below the total is not refined
+    most_panels: int = 20_000  # a posterior that needs more is not smooth enough for panels
+
+
+_TUNING = _Tuning()
 
 
 class Panels(NamedTuple):
@@ -64,7 +71,7 @@ def resolve(
 
     def is_rough(low: Array, high: Array, parents: Array) -> Array:
         nonlocal owners, totals, values, is_exact
-        if len(low) > _MOST_PANELS + 100 * count:
+        if len(low) > _TUNING.most_panels + 100 * count:
             raise ConvergenceError("The posterior has too many narrow features. Narrow the prior.")
         owners, points = owners[parents], panel_rule(low, high, ORDER)[0]
         is_exact, inherited = is_exact[parents], values[parents]
@@ -73,13 +80,13 @@ def resolve(
             halves = np.vstack(np.hsplit(inherited[: len(low) // 2] @ _to_halves(), 2))
             values[is_exact] = halves[is_exact]
         if (asked := ~is_exact).any():
-            found = log_likelihood(points[asked].ravel(), np.repeat(owners[asked], ORDER))
-            values[asked] = found.reshape(-1, ORDER).clip(min=_IMPOSSIBLE)
+            evaluated = log_likelihood(points[asked].ravel(), np.repeat(owners[asked], ORDER))
+            values[asked] = evaluated.reshape(-1, ORDER).clip(min=_TUNING.impossible)
         highest = values.max(axis=1)
         is_exact |= roughness(values - highest[:, None]) < tolerance / 10 + 1e-15 * np.abs(highest)
-        logs = np.maximum(values + log_prior(points), _IMPOSSIBLE)
+        logs = np.maximum(values + log_prior(points), _TUNING.impossible)
         top = logs.max(axis=1)
-        logs = np.where(logs > _IMPOSSIBLE, logs, top[:, None] - 100)
+        logs = np.where(logs > _TUNING.impossible, logs, top[:, None] - 100)
         panels = Panels(low, high, owners, logs)
         masses = panels.log_masses()
         with_these = np.logaddexp(totals, log_sums(masses, owners, count))
@@ -89,7 +96,7 @@ def resolve(
         ceiling = top + 0.15 * spread + np.log(high - low)
         smooth = (spread < 8) & (rough * share < tolerance + 1e-14 * np.abs(top))
         noisy = (spread < 0.5) & (share < 0.02) & (rough < 0.01)
-        done = (ceiling < total - _DEPTH) | smooth | noisy | (top == _IMPOSSIBLE)
+        done = (ceiling < total - _TUNING.depth) | smooth | noisy | (top == _TUNING.impossible)
         done |= indivisible(low, high, edges)
         if floors is not None:
             done |= ceiling < floors(with_these)[owners]

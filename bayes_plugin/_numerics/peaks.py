@@ -8,6 +8,7 @@ That leaves a smooth density along the wide directions.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
@@ -17,20 +18,30 @@ from scipy import special
 from .._arrays import Array, apply, transposed
 from .rules import log_sums, matching_pairs, sobol
 
-_CLIMBS, _BACKTRACKS = 30, 6
-_LONGEST_STEP = 1.5  # in the coordinates, where the prior's sd is 1
-_DIFFERENCE = 0.01  # the step for a slope, in sds of the peak
-_AT_THE_TOP = 0.02  # a peak is found when a step gains less than this in log density
-_SAME_PEAK = 1.5  # peaks closer than this many sds are the same
-# Drop a peak whose log mass is this far below; check the fit of one with this share.
-_FAINT, _WATCHED = 35.0, 1e-4
-_GOOD_FIT = 0.85  # a frame fits well if this share of its nodes carries the weight
-# Move a frame to its nodes' mean and covariance, up to this often, while it is this far off.
-_RESHAPINGS, _MISPLACED = 6, 0.15
-_NARROW = 9.0  # a direction with this many times the prior's information is narrow
+
+@dataclass(frozen=True)
+class _Tuning:
+    climbs: int = 30  # the most steps uphill to a peak
+    backtracks: int = 6  # a step that goes downhill is shortened at most this often
+    longest_step: float = 1.5  # in the coordinates, where the prior's sd is 1
+    difference: float = 0.01  # the step for a slope, in sds of the peak
+    at_the_top: float = 0.02  # a peak is found when a step gains less than this in log density
+    same_peak: float = 1.5  # peaks closer than this many sds are the same
+    faint: float = 35.0  # a peak whose log weight is this far below the largest is dropped
+    # A peak with more than this share of the weight must be well fitted by its nodes.
+    watched: float = 1e-4
+    good_fit: float = 0.85  # a peak is well fitted if this share of its nodes carries the weight
+    # If not, its nodes are moved to the mean and covariance that they show, at most this often.
+    reshapings: int = 6
+    misplaced: float = 0.15  # and only while those are this many sds from where the nodes assumed
+    narrow: float = 9.0  # a direction with this many times the prior's information is narrow
+    # A slice that crosses the ridge twice matters if this share of the density is there.
+    folded: float = 0.02
+    widening: float = 1.25  # quasi-random nodes are spread wider by this factor, to reach the tails
+
+
+_TUNING = _Tuning()
 _LINE = np.linspace(-4, 4, 9)  # where a slice looks for more peaks, such as the far side of a ring
-_FOLDED = 0.02  # a slice that crosses the ridge twice matters if this share of the density is there
-_WIDENING = 1.25  # quasi-random nodes are spread wider by this factor, to reach the tails
 
 
 class Densities(NamedTuple):
@@ -88,7 +99,7 @@ def integrate_peaks(
     """
     peaks, size = _climbed(densities, starts, owners), starts.shape[1]
     nodes, fits = _in_frames(densities.log_density, peaks, _rule(size, effort), size == 1)
-    poor = fits < _GOOD_FIT
+    poor = fits < _TUNING.good_fit
     if floor is not None:
         totals = nodes.log_totals(len(fits))
         poor &= totals > totals.max() - floor
@@ -99,12 +110,12 @@ def integrate_peaks(
     levels, axes = np.linalg.eigh(
         densities.information(highest.centres[poor], highest.owners[poor])
     )
-    narrow = (levels > _NARROW).sum(axis=1).clip(1, size - 1)
+    narrow = (levels > _TUNING.narrow).sum(axis=1).clip(1, size - 1)
     for count in np.unique(narrow):
         chosen = np.flatnonzero(poor)[narrow == count]
         slices = _Slices(densities, peaks, chosen, axes[narrow == count], int(count))
-        found, fits[chosen] = slices.integrated(effort)
-        parts.append(found)
+        integrals, fits[chosen] = slices.integrated(effort)
+        parts.append(integrals)
     return joined(parts), fits
 
 
@@ -112,19 +123,19 @@ def _climbed(densities: Densities, starts: Array, owners: Array) -> Peaks:
     (log_density, information), (count, size) = densities, starts.shape
     centres, heights = starts.copy(), log_density(starts, owners)
     roots, active = np.empty((count, size, size)), np.arange(count)
-    for _ in range(_CLIMBS):
+    for _ in range(_TUNING.climbs):
         roots[active] = _power(information(centres[active], owners[active]), -0.5)
-        steps = _DIFFERENCE * np.hstack([roots[active], -roots[active]])
+        steps = _TUNING.difference * np.hstack([roots[active], -roots[active]])
         around = (centres[active, None] + steps).reshape(-1, size)
         up, down = (
             log_density(around, owners[active].repeat(2 * size)).reshape(-1, 2, size).swapaxes(0, 1)
         )
-        slopes = np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
-        rising = (slopes**2).sum(axis=1) > 2 * _AT_THE_TOP
+        slopes = np.nan_to_num((up - down) / (2 * _TUNING.difference), posinf=0, neginf=0)
+        rising = (slopes**2).sum(axis=1) > 2 * _TUNING.at_the_top
         active, moves = active[rising], apply(roots[active], slopes)[rising]
-        moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _TUNING.longest_step, 1)
         before, trying = heights[active], np.arange(len(active))
-        for _ in range(_BACKTRACKS):
+        for _ in range(_TUNING.backtracks):
             if not len(trying):
                 break
             rows = active[trying]
@@ -133,7 +144,7 @@ def _climbed(densities: Densities, starts: Array, owners: Array) -> Peaks:
             centres[rows[better]] += moves[trying[better]]
             heights[rows[better]], trying = logs[better], trying[~better]
             moves[trying] /= 4
-        if not len(active := active[heights[active] > before + _AT_THE_TOP]):
+        if not len(active := active[heights[active] > before + _TUNING.at_the_top]):
             break
     return _distinct(Peaks(centres, roots, owners, heights))
 
@@ -144,8 +155,8 @@ def _distinct(peaks: Peaks) -> Peaks:
     first, other = matching_pairs(peaks.owners, peaks.owners)
     offsets = apply(np.linalg.inv(peaks.roots)[other], peaks.centres[first] - peaks.centres[other])
     masses = peaks.log_masses
-    is_covered = ((offsets**2).sum(axis=1) < _SAME_PEAK**2) | (
-        masses[first] < masses[other] - _FAINT
+    is_covered = ((offsets**2).sum(axis=1) < _TUNING.same_peak**2) | (
+        masses[first] < masses[other] - _TUNING.faint
     )
     return peaks.at(np.bincount(first, is_covered & (other < first), len(masses)) == 0)
 
@@ -159,20 +170,24 @@ def _in_frames(
     peaks = Peaks(*(part.copy() for part in peaks))
     owners, total = peaks.owners, int(peaks.owners[-1]) + 1
     points, logs, fits = np.empty((count, *x.shape)), np.empty((count, len(x))), np.empty(count)
-    active, attempts = np.arange(count), _RESHAPINGS * may_reshape
+    active, attempts = np.arange(count), _TUNING.reshapings * may_reshape
     while True:
         points[active] = peaks.centres[active, None] + x @ transposed(peaks.roots[active])
-        found = log_density(points[active].reshape(-1, size), owners[active].repeat(len(x)))
-        logs[active] = found.reshape(len(active), -1) + _log_shares(peaks, active, points[active])
+        log_values = log_density(points[active].reshape(-1, size), owners[active].repeat(len(x)))
+        logs[active] = log_values.reshape(len(active), -1) + _log_shares(
+            peaks, active, points[active]
+        )
         logs[active] += log_volumes + np.linalg.slogdet(peaks.roots[active])[1][:, None]
         masses = special.logsumexp(logs, axis=1)
         shares = np.exp(logs - masses[:, None])
         fits = 1 / (shares**2 / weights).sum(axis=1)
-        is_watched = masses > log_sums(masses, owners, total)[owners] + np.log(_WATCHED)
+        is_watched = masses > log_sums(masses, owners, total)[owners] + np.log(_TUNING.watched)
         mean = shares @ x
         cov = transposed((x - mean[:, None]) * shares[..., None]) @ (x - mean[:, None])
         misplaced = (mean**2).sum(axis=1) + ((cov - np.eye(size)) ** 2).sum(axis=(1, 2))
-        poor = np.flatnonzero((fits < _GOOD_FIT) & is_watched & (misplaced > _MISPLACED))
+        poor = np.flatnonzero(
+            (fits < _TUNING.good_fit) & is_watched & (misplaced > _TUNING.misplaced)
+        )
         if not (len(poor) and attempts):
             break
         # The last term keeps a frame from shrinking onto a single node.
@@ -204,13 +219,21 @@ class _Slices:
     def __init__(
         self, densities: Densities, peaks: Peaks, chosen: Array, axes: Array, narrow: int
     ) -> None:
-        own = peaks.at(np.isin(peaks.owners, chosen))
+        chosen_peaks = peaks.at(np.isin(peaks.owners, chosen))
         self._densities, self._chosen, self._axes = densities, chosen, axes
-        self._wide, self._owners = axes.shape[1] - narrow, np.searchsorted(chosen, own.owners)
+        self._wide, self._owners = (
+            axes.shape[1] - narrow,
+            np.searchsorted(chosen, chosen_peaks.owners),
+        )
         back = transposed(axes)[self._owners]
-        self._centres, roots = apply(back, own.centres), (back @ own.roots)[:, : self._wide]
+        self._centres, roots = (
+            apply(back, chosen_peaks.centres),
+            (back @ chosen_peaks.roots)[:, : self._wide],
+        )
         roots = _power(roots @ transposed(roots), 0.5)
-        heights = own.log_masses - np.linalg.slogdet(roots)[1] + narrow * np.log(2 * np.pi) / 2
+        heights = (
+            chosen_peaks.log_masses - np.linalg.slogdet(roots)[1] + narrow * np.log(2 * np.pi) / 2
+        )
         self._outer = _distinct(Peaks(self._centres[:, : self._wide], roots, self._owners, heights))
         self._inner: list[Nodes] = []  # for every slice so far, with its number as the owner
         self._totals: list[Array] = []
@@ -224,13 +247,13 @@ class _Slices:
         # Slices miss the far side of a ridge that turns back, as a ring does.
         shares = np.exp(outer.log_weights - outer.log_totals(len(fits))[outer.owners])
         twice = np.bincount(outer.owners, shares * (np.concatenate(self._crossings)[numbers] > 1))
-        fits[(twice > _FOLDED) & (twice < 1 - _FOLDED)] = 0
+        fits[(twice > _TUNING.folded) & (twice < 1 - _TUNING.folded)] = 0
         inner = joined(self._inner)
         inner = inner.at(np.argsort(inner.owners, kind="stable"))
-        place, own = matching_pairs(numbers, inner.owners)
+        place, node = matching_pairs(numbers, inner.owners)
         scale = outer.log_weights - np.concatenate(self._totals)[numbers]
         owners = self._chosen[outer.owners[place]]
-        return Nodes(inner.points[own], owners, inner.log_weights[own] + scale[place]), fits
+        return Nodes(inner.points[node], owners, inner.log_weights[node] + scale[place]), fits
 
     def _log_integral(self, wide: Array, owners: Array) -> Array:
         densities, axes, split = self._densities, self._axes[owners], self._wide
@@ -244,8 +267,8 @@ class _Slices:
             return np.asarray(transposed(across[slices]) @ matrices @ across[slices])
 
         inside = Densities(lambda *place: densities.log_density(*whole(*place)), information)
-        slices, own = matching_pairs(owners, self._owners)
-        starts = self._centres[own, split:]
+        slices, node = matching_pairs(owners, self._owners)
+        starts = self._centres[node, split:]
         if across.shape[2] == 1:
             line = np.tile(_LINE, len(wide))[:, None], np.arange(len(wide)).repeat(len(_LINE))
             logs = inside.log_density(*line).reshape(len(wide), -1)
@@ -261,7 +284,9 @@ class _Slices:
         masses = (
             peaks.log_masses - log_sums(peaks.log_masses, peaks.owners, len(wide))[peaks.owners]
         )
-        self._crossings.append(np.bincount(peaks.owners, masses > np.log(_FOLDED), len(wide)))
+        self._crossings.append(
+            np.bincount(peaks.owners, masses > np.log(_TUNING.folded), len(wide))
+        )
         return self._totals[-1]
 
 
@@ -278,9 +303,9 @@ def _rule(size: int, effort: int) -> tuple[Array, Array]:
     if size == 1:
         x = np.linspace(-6, 6, 1 + (16 << effort))[:, None]
         return x, special.softmax(-(x[:, 0] ** 2) / 2)
-    half = _WIDENING * special.ndtri(sobol(size, 4 + effort + (size > 2), seed=0))
+    half = _TUNING.widening * special.ndtri(sobol(size, 4 + effort + (size > 2), seed=0))
     x = np.vstack([half, -half])
-    weights = special.softmax((x**2).sum(axis=1) * (_WIDENING**-2 - 1) / 2)
+    weights = special.softmax((x**2).sum(axis=1) * (_TUNING.widening**-2 - 1) / 2)
     return x @ _power((x.T * weights) @ x, -0.5), weights
 
 

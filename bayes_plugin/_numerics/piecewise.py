@@ -144,8 +144,8 @@ def fit_axis(
         order = max(order, 2 + int(np.flatnonzero(needed[~rough].any(axis=0)).max(initial=0)))
         return np.asarray(rough)
 
-    found = halved_edges(edges, is_rough)
-    return Axis(found, min(order, ORDER))
+    fitted = halved_edges(edges, is_rough)
+    return Axis(fitted, min(order, ORDER))
 
 
 def fit_curve(

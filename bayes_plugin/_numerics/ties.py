@@ -1,17 +1,26 @@
 """Break ties in a fixed way, so that rounding error cannot make machines choose differently."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array
 
-_TIED = 1e-8  # as a share of the larger value: far above rounding, and far below what matters
-# The most equal eigenvalues to handle; more occur only for levels that no state reaches.
-_MOST_TIED = 64
-# A share of the largest entry; it is not round, so that no symmetric case falls exactly on it.
-_LARGE = 0.61
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Values within this share of the larger are equal: far above rounding, far below what matters.
+    tied: float = 1e-8
+    # The most equal eigenvalues to handle; more occur only for levels that no state reaches.
+    most_tied: int = 64
+    # A share of the largest entry; it is not round, so that no symmetric case falls exactly on it.
+    large: float = 0.61
 
 
-def ranked(values: Array, tolerance: float = _TIED) -> Array:
+_TUNING = _Tuning()
+
+
+def ranked(values: Array, tolerance: float = _TUNING.tied) -> Array:
     """Indices from the least value to the greatest. Nearly equal values keep their given order."""
     order = np.argsort(values, kind="stable")
     ascending = values[order]
@@ -22,7 +31,7 @@ def ranked(values: Array, tolerance: float = _TIED) -> Array:
 
 def first_largest(values: Array) -> int:
     top = values.max()
-    return int(np.argmax(values >= top - _TIED * abs(top)))
+    return int(np.argmax(values >= top - _TUNING.tied * abs(top)))
 
 
 def canonical_basis(columns: Array) -> Array:
@@ -33,7 +42,7 @@ def canonical_basis(columns: Array) -> Array:
     rest, basis = columns.copy(), np.empty_like(columns)
     for k in range(columns.shape[1]):
         sizes = np.linalg.norm(rest, axis=1)
-        axis = int(np.argmax(sizes >= _LARGE * sizes.max()))
+        axis = int(np.argmax(sizes >= _TUNING.large * sizes.max()))
         mixing = rest[axis].conj() / sizes[axis]
         basis[:, k] = rest @ mixing
         rest -= np.outer(basis[:, k], mixing.conj())
@@ -43,6 +52,8 @@ def canonical_basis(columns: Array) -> Array:
 def canonical_eigh(matrix: Array) -> tuple[Array, Array]:
     """As `eigh`, with a fixed choice of the phases and of the vectors of equal eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
-    starts = np.flatnonzero(np.diff(values) > _TIED * np.abs(values).max()) + 1
+    starts = np.flatnonzero(np.diff(values) > _TUNING.tied * np.abs(values).max()) + 1
     parts = np.hsplit(vectors, starts)
-    return values, np.hstack([canonical_basis(x) if x.shape[1] <= _MOST_TIED else x for x in parts])
+    return values, np.hstack(
+        [canonical_basis(x) if x.shape[1] <= _TUNING.most_tied else x for x in parts]
+    )

@@ -20,11 +20,11 @@ def fock_mixtures(means: Array, cov: Array, weights: Array, cutoffs: Sequence[in
     husimi = cov + np.eye(2 * len(cutoffs))
     precision = np.linalg.inv(husimi)
     pairing = np.abs(omega(len(cutoffs))) - to_real.T @ precision @ to_real
-    pull = apply(precision, means)
-    vacuum = np.exp(-(np.linalg.slogdet(husimi / 2)[1] + (pull * means).sum(axis=1)) / 2)
+    drive = apply(precision, means)
+    vacuum = np.exp(-(np.linalg.slogdet(husimi / 2)[1] + (drive * means).sum(axis=1)) / 2)
     total = np.zeros((len(weights), shape[0], math.prod(shape[1:])), complex)
     for rows in blocks(len(means), 16 * total.shape[2]):
-        slabs = _slabs(pairing[rows], pull[rows] @ to_real, vacuum[rows] + 0j, shape)
+        slabs = _slabs(pairing[rows], drive[rows] @ to_real, vacuum[rows] + 0j, shape)
         for count, slab in enumerate(slabs):
             total[:, count] += weights[:, rows] @ slab.reshape(len(slab), -1)
     return total.reshape(len(weights), math.prod(cutoffs), -1)

@@ -1,6 +1,7 @@
 """Moments of Gaussian distributions, summed over a stack."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from thewalrus import hermite_multidimensional
@@ -8,8 +9,14 @@ from thewalrus import hermite_multidimensional
 from .. import _limits
 from .._arrays import Array, blocks
 
-_LARGEST_TABLE = 200_000
-_MOST_MONOMIALS = 3_000_000
+
+@dataclass(frozen=True)
+class _Tuning:
+    largest_table: int = 200_000  # past it, only the moments that are needed are computed
+    most_monomials: int = 3_000_000  # more moments than this are refused
+
+
+_TUNING = _Tuning()
 
 
 def gaussian_moments(means: Array, cov: Array, exponents: Array, weights: Array) -> Array:
@@ -17,7 +24,7 @@ def gaussian_moments(means: Array, cov: Array, exponents: Array, weights: Array)
     shape = tuple(int(top) + 1 for top in exponents.max(axis=0))
     if not shape:
         return np.outer(weights.sum(axis=1), np.ones(len(exponents)))
-    if math.prod(shape) > _LARGEST_TABLE:
+    if math.prod(shape) > _TUNING.largest_table:
         return _by_recurrence(means, cov, exponents, weights)
     wanted = tuple(exponents.T)
     tables = [
@@ -48,7 +55,7 @@ def _by_recurrence(means: Array, cov: Array, exponents: Array, weights: Array) -
     rows, wanted = distinct_rows(rows)
     plan = []
     while rows.shape[1]:
-        _limits.require(len(rows), _MOST_MONOMIALS, "moments", "Lower the degree.")
+        _limits.require(len(rows), _TUNING.most_monomials, "moments", "Lower the degree.")
         rest, padding = rows[:, 1:], np.full((len(rows), 1), one, np.int16)
         reduced = [np.hstack([np.delete(rest, k, 1), padding]) for k in range(rest.shape[1])]
         shorter, where = distinct_rows(np.vstack([rest, *reduced]))

@@ -75,8 +75,8 @@ def squeezer(z: Array) -> Array:
 def polar(matrix: Array) -> tuple[Array, Array]:
     """The unitary u and the symmetric z with matrix = passive(u) @ squeezer(z)."""
     modes = matrix.shape[-1] // 2
-    left, stretches, right = np.linalg.svd(matrix)
-    generator = (transposed(right) * np.log(stretches)[..., None, :]) @ right
+    left, singular_values, right = np.linalg.svd(matrix)
+    generator = (transposed(right) * np.log(singular_values)[..., None, :]) @ right
     z = -(generator[..., :modes, :modes] + 1j * generator[..., :modes, modes:])
     return amplitudes(left @ right), (z + transposed(z)) / 2
 
@@ -98,9 +98,9 @@ def canonical_frame(cov: Array) -> Array:
     frame = thermal_frame(cov)
     if len(cov) == 2:
         return frame
-    stretch = passive(polar(frame)[0]).T @ frame
+    squeezer = passive(polar(frame)[0]).T @ frame
     return np.asarray(
-        passive(canonical_eigh(amplitudes(stretch @ cov @ stretch.T))[1].conj().T) @ stretch
+        passive(canonical_eigh(amplitudes(squeezer @ cov @ squeezer.T))[1].conj().T) @ squeezer
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,9 +27,16 @@ from .methods import find_minimum, out_of_reach, purified_bound, route_for, sett
 from .minimum import CopiesMinimum, Minimum
 from .route import FEWER_SHOTS
 
-# The widest prior, in posterior widths; each width adds a nearly orthogonal state.
-_MOST_WIDTHS = 1500
-_QUICK_WIDTHS = 400  # up to this many widths, a purified probe gives a bound in about a second
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The widest prior, in posterior widths; each width adds a nearly orthogonal state.
+    most_widths: int = 1500
+    # Up to this many widths, a purified probe gives a bound in about a second.
+    quick_widths: int = 400
+
+
+_TUNING = _Tuning()
 
 
 def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) -> Minimum:
@@ -44,12 +52,14 @@ def find_copies_minimum(model: Model, shots: int, floor: Callable[[], float]) ->
     try:
         method, compute = route_for(first.states).copies(first, shots)
         if method == "overlaps":
-            _limits.require(widths, _MOST_WIDTHS, "posterior widths across the prior", FEWER_SHOTS)
+            _limits.require(
+                widths, _TUNING.most_widths, "posterior widths across the prior", FEWER_SHOTS
+            )
         settled = settled_minimum(model, method, compute)
     except (LimitError, ConvergenceError) as limit:
         upper = min(model.prior_msl, _reached(model, shots))
         lower = floor()
-        if widths <= _QUICK_WIDTHS:
+        if widths <= _TUNING.quick_widths:
             lower = max(lower, purified_bound(model, shots))
         raise out_of_reach(limit, lower, upper, "a bound, and a strategy's loss") from None
     return CopiesMinimum(model, method, settled)

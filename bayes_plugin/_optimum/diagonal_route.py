@@ -25,38 +25,41 @@ class DiagonalRoute(Route):
         return "lyapunov"
 
     def attempt(self, method: Method, ensemble: Ensemble, level: int) -> Attempt:
-        sums = ensemble.moment_weights @ _chances(ensemble)
+        sums = ensemble.moment_weights @ _probabilities(ensemble)
         return Attempt(float(ensemble.cell_losses(sums).sum()), details=ensemble.estimates(sums))
 
     def copies(self, ensemble: Ensemble, shots: int) -> tuple[Method, Compute]:
         return "counting", partial(_by_tallies, shots=shots)
 
     def purified(self, ensemble: Ensemble) -> Column:
-        return dot_products(np.sqrt(_chances(ensemble)))
+        return dot_products(np.sqrt(_probabilities(ensemble)))
 
 
-def _chances(ensemble: Ensemble) -> Array:
+def _probabilities(ensemble: Ensemble) -> Array:
     assert isinstance(ensemble.states, DiagonalStates)
-    return ensemble.states.chances
+    return ensemble.states.diagonals
 
 
 def _by_tallies(ensemble: Ensemble, level: int, shots: int) -> Attempt:
     """Only how often each level occurs matters."""
-    chances = _chances(ensemble)
-    chances = chances[:, ensemble.importance @ chances > TAIL / shots]
-    levels = chances.shape[1]
+    probabilities = _probabilities(ensemble)
+    probabilities = probabilities[:, ensemble.importance @ probabilities > TAIL / shots]
+    levels = probabilities.shape[1]
     count = special.comb(shots + levels - 1, shots)
     _limits.require(count, _limits.OUTCOME_CELLS, "tallies", FEWER_SHOTS)
-    _limits.require(count * len(chances), _limits.LIKELIHOODS, "likelihoods", FEWER_SHOTS)
+    _limits.require(count * len(probabilities), _limits.LIKELIHOODS, "likelihoods", FEWER_SHOTS)
     _limits.require(count * min(levels, shots), _limits.STATE_ENTRIES // 4, "numbers", FEWER_SHOTS)
-    spend(10 * count * len(chances))
+    spend(10 * count * len(probabilities))
     tallies = _tallies(shots, levels)
     ways = tallies.copy()
     ways.data = special.gammaln(ways.data + 1)
-    log_ways, logs = special.gammaln(shots + 1) - ways @ np.ones(levels), np.log(chances.T + TINY)
+    log_ways, logs = (
+        special.gammaln(shots + 1) - ways @ np.ones(levels),
+        np.log(probabilities.T + TINY),
+    )
     sums = [
         ensemble.moment_weights @ np.exp(tallies[rows] @ logs + log_ways[rows, None]).T
-        for rows in blocks(len(log_ways), len(chances))
+        for rows in blocks(len(log_ways), len(probabilities))
     ]
     return from_sums(ensemble, np.hstack(sums))
 

@@ -91,17 +91,17 @@ def gathered_copies(ensemble: Ensemble, shots: int) -> Ensemble:
 
 def _by_total_count(ensemble: Ensemble, level: int, shots: int) -> Attempt:
     """On one thermal mode only the sum of the counts matters, which is negative binomial."""
-    chances = 2 / (1 + informative_part(ensemble).variances[:, 0].clip(min=1))
+    probabilities = 2 / (1 + informative_part(ensemble).variances[:, 0].clip(min=1))
     allowed = (TAIL / ensemble.importance).clip(max=0.5)
-    top = int(stats.nbinom.isf(allowed, shots, chances).max()) + 2
-    _limits.require(top * len(chances), _limits.LIKELIHOODS // 4, "likelihoods", FEWER_SHOTS)
+    top = int(stats.nbinom.isf(allowed, shots, probabilities).max()) + 2
+    _limits.require(top * len(probabilities), _limits.LIKELIHOODS // 4, "likelihoods", FEWER_SHOTS)
     counts = np.arange(top)
     log_ways = (
         special.gammaln(counts + shots) - special.gammaln(counts + 1) - special.gammaln(shots)
     )
     sums = np.zeros((len(ensemble.moment_weights), top))
-    for rows in blocks(len(chances), top):
-        p = chances[rows, None]
+    for rows in blocks(len(probabilities), top):
+        p = probabilities[rows, None]
         logs = log_ways + shots * np.log(p) + counts * np.log(1 - p + TINY)
         sums += ensemble.moment_weights[:, rows] @ np.exp(logs)
     return from_sums(ensemble, sums)

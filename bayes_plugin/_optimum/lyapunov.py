@@ -1,6 +1,7 @@
 """The Lyapunov equation S rho0 + rho0 S = 2 rho_bar."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,16 @@ from .._numerics.ties import canonical_eigh
 from .._problem.ensemble import Ensemble
 from .._problem.settle import Attempt
 
-# The eigenbasis is made reproducible only for this few levels, all above this weight.
-_FEW_LEVELS, _FULL = 64, 1e-6
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The eigenbasis is made the same on every machine only for this few levels,
+    few_levels: int = 64
+    full: float = 1e-6  # and only if each has at least this weight
+    eigh: float = 1.5  # operations for each cubed dimension
 
 
-_EIGH = 1.5  # operations for each cubed dimension
+_TUNING = _Tuning()
 
 
 class Lyapunov(NamedTuple):
@@ -35,14 +41,16 @@ def solve_lyapunov(ensemble: Ensemble, mixtures: Array) -> Lyapunov:
     """
     values, vectors = np.linalg.eigh(mixtures[0])
     # The circular loss leaves part of its operator undetermined.
-    if len(values) <= _FEW_LEVELS and not ensemble.loss.is_square:
-        values, vectors = canonical_eigh(mixtures[0]) if values[0] > _FULL else (values, vectors)
-    pulls = vectors.conj().T @ mixtures[1:] @ vectors
-    gain, operators, rounding = ensemble.loss.least(values, pulls, ensemble.centre)
+    if len(values) <= _TUNING.few_levels and not ensemble.loss.is_square:
+        values, vectors = (
+            canonical_eigh(mixtures[0]) if values[0] > _TUNING.full else (values, vectors)
+        )
+    first_moments = vectors.conj().T @ mixtures[1:] @ vectors
+    gain, operators, rounding = ensemble.loss.least(values, first_moments, ensemble.centre)
     return Lyapunov(gain, values.clip(min=0), vectors, operators, rounding)
 
 
 def lyapunov_attempt(ensemble: Ensemble, mixtures: Array, error: float) -> Attempt:
-    spend(_EIGH * len(mixtures[0]) ** 3)
+    spend(_TUNING.eigh * len(mixtures[0]) ** 3)
     solution = solve_lyapunov(ensemble, mixtures)
     return Attempt(ensemble.variance - solution.gain, error + solution.rounding, solution)

@@ -1,5 +1,6 @@
 """The optimum of kets and density matrices, from the Lyapunov equation on their span."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,8 +16,14 @@ from .minimum import MatrixMinimum, Method
 from .overlaps import Column, dot_products
 from .route import FEWER_SHOTS, Compute, Route, by_overlaps
 
-_MOST_POWER = 1024  # dimensions of a tensor power
-_PURE = 1e-12  # the most weight outside a matrix's leading eigenvector
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_power: int = 1024  # dimensions of a tensor power
+    pure: float = 1e-12  # the most weight outside a matrix's leading eigenvector
+
+
+_TUNING = _Tuning()
 
 
 class MatrixRoute(Route):
@@ -27,14 +34,16 @@ class MatrixRoute(Route):
 
     def attempt(self, method: Method, ensemble: Ensemble, level: int) -> Attempt:
         mixtures, basis = _states(ensemble).spanned(ensemble.moment_weights[:-1])
-        found = lyapunov_attempt(ensemble, mixtures, 1e-14 * ensemble.variance)
-        return found._replace(details=found.details._replace(basis=basis))
+        attempt = lyapunov_attempt(ensemble, mixtures, 1e-14 * ensemble.variance)
+        return attempt._replace(details=attempt.details._replace(basis=basis))
 
     def copies(self, ensemble: Ensemble, shots: int) -> tuple[Method, Compute]:
         states = _states(ensemble)
-        if np.linalg.norm(states.factors()[..., :-1], axis=(1, 2)).max() ** 2 < _PURE:
+        if np.linalg.norm(states.factors()[..., :-1], axis=(1, 2)).max() ** 2 < _TUNING.pure:
             return "overlaps", by_overlaps(_leading_overlaps, shots)
-        _limits.require(states.size ** min(shots, 64), _MOST_POWER, "dimensions", FEWER_SHOTS)
+        _limits.require(
+            states.size ** min(shots, 64), _TUNING.most_power, "dimensions", FEWER_SHOTS
+        )
         return "lyapunov", partial(_by_tensor_power, shots=shots)
 
     def purified(self, ensemble: Ensemble) -> Column:

@@ -1,6 +1,7 @@
 """Choosing the way to the optimum, Eq. (15) of Gandar and Rubio, that suits the states."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from .._budget import limited_to
@@ -21,8 +22,14 @@ from .matrix_route import MatrixRoute
 from .minimum import LinearMinimum, Method, Minimum
 from .route import Compute, Route, by_overlaps
 
-_MOST_BOUNDING_NODES = 3000
-_BOUNDING_OPERATIONS = 5e8  # a refusal should come quickly
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_bounding_nodes: int = 3000  # the bounds in a refusal are not refined past this many nodes
+    bounding_operations: float = 5e8  # a refusal should come quickly
+
+
+_TUNING = _Tuning()
 _TRUNCATED = ("counting", "fock", "grid")
 
 
@@ -76,13 +83,13 @@ def purified_bound(model: Model, shots: int) -> float:
     """A lower bound: purified states carry at least as much information. It is 0 if too large."""
 
     def compute(ensemble: Ensemble, level: int) -> Attempt:
-        if len(ensemble.weights) > _MOST_BOUNDING_NODES and level > 1:
+        if len(ensemble.weights) > _TUNING.most_bounding_nodes and level > 1:
             raise LimitError("More nodes would take too long for a bound.")
         return by_overlaps(route_for(ensemble.states).purified, shots)(ensemble, level)
 
-    with held_warnings(), suppress(BayesError), limited_to(_BOUNDING_OPERATIONS):
-        found = model.settle(compute, "The bound", exact=True, accuracy=Accuracy(1e-5, 1))
-        return max(found.msl - found.error, 0)
+    with held_warnings(), suppress(BayesError), limited_to(_TUNING.bounding_operations):
+        settled = model.settle(compute, "The bound", exact=True, accuracy=Accuracy(1e-5, 1))
+        return max(settled.msl - settled.error, 0)
     return 0.0
 
 

@@ -1,6 +1,7 @@
 """The optimum for mixed Gaussian states, in a number basis or on a position grid."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,11 +18,18 @@ from .._states.one_mode_counts import count_table, mixture_count_bound
 from .lyapunov import lyapunov_attempt
 
 _CURE = "Narrow the prior, or keep fewer modes."
-_LARGEST_CUTOFF = 700  # the recurrence underflows a little above this
-_EASY_CUTOFF = 160
-_MOST_STATES = 1800
-_PER_ENTRY = 80  # operations
-_MOST_WORK = 250_000_000  # matrix entries over all nodes
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    largest_cutoff: int = 700  # the recurrence underflows a little above this
+    easy_cutoff: int = 160  # up to this cutoff, the number basis is quicker than a position grid
+    most_states: int = 1800  # a larger matrix takes too long to diagonalise
+    per_entry: int = 80  # the operations that one matrix entry costs
+    most_work: int = 250_000_000  # matrix entries over all nodes
+
+
+_TUNING = _Tuning()
 
 
 def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list[int]:
@@ -29,7 +37,7 @@ def fock_cutoffs(states: GaussianStates, importance: Array, tail: float) -> list
     cutoffs = []
     for mode in range(states.modes):
         one = states.reduced([mode])
-        top = int(min(mixture_count_bound(one, importance, tail), 4 * _LARGEST_CUTOFF))
+        top = int(min(mixture_count_bound(one, importance, tail), 4 * _TUNING.largest_cutoff))
         above = np.cumsum((importance @ count_table(one, top))[::-1])
         cutoffs.append(max(2, int(np.sum(above > tail))))
     return cutoffs
@@ -61,9 +69,9 @@ def prefers_grid(states: GaussianStates, importance: Array) -> bool:
     if states.modes > 1:
         return False
     (cutoff,) = fock_cutoffs(least_squeezed(states, importance), importance, 1e-9)
-    if cutoff <= _EASY_CUTOFF:
+    if cutoff <= _TUNING.easy_cutoff:
         return False
-    return cutoff > _LARGEST_CUTOFF or len(_best_grid(states, importance, 2)[1]) < cutoff
+    return cutoff > _TUNING.largest_cutoff or len(_best_grid(states, importance, 2)[1]) < cutoff
 
 
 def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> Attempt:
@@ -81,7 +89,7 @@ def in_number_basis(ensemble: Ensemble, states: GaussianStates, level: int) -> A
             tail *= 3
             if tail > (3e-4 if level < 2 else 1e-5):
                 raise
-    spend(_PER_ENTRY * matter.sum() * math.prod(cutoffs) ** 2)
+    spend(_TUNING.per_entry * matter.sum() * math.prod(cutoffs) ** 2)
     mixtures = states[matter].summed_matrices(ensemble.moment_weights[:, matter], tuple(cutoffs))
     kept = np.flatnonzero(_share(mixtures, ensemble) > tail / 100 / len(mixtures[0]) ** 0.5)
     return _attempt(ensemble, mixtures[:, kept[:, None], kept])._replace(at_limit=tail > aim)
@@ -92,8 +100,8 @@ def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> 
     _limits.require(len(x) * (1.4 if level == 0 else 1), _limits.DIMENSION, "grid points", _CURE)
     (q, p), v = turned.means.T, turned.cov
     starts, stops = np.searchsorted(x, q - reaches), np.searchsorted(x, q + reaches)
-    _limits.require(((stops - starts) ** 2).sum(), 2 * _MOST_WORK, "matrix entries", _CURE)
-    spend(_PER_ENTRY * ((stops - starts) ** 2).sum())
+    _limits.require(((stops - starts) ** 2).sum(), 2 * _TUNING.most_work, "matrix entries", _CURE)
+    spend(_TUNING.per_entry * ((stops - starts) ** 2).sum())
     chirps = v[:, 0, 1] / v[:, 0, 0]
     real = max(np.abs(p * reaches).max(), np.abs(chirps * reaches**2).max()) < 1e-9
     determinants = np.maximum(v[:, 0, 0] * v[:, 1, 1] - v[:, 0, 1] ** 2, 1)
@@ -117,9 +125,9 @@ def on_position_grid(ensemble: Ensemble, states: GaussianStates, level: int) -> 
 
 
 def _require_fit(cutoffs: list[int], nodes: int) -> None:
-    _limits.require(max(cutoffs), _LARGEST_CUTOFF, "number states in a mode", _CURE)
-    _limits.require(math.prod(cutoffs), _MOST_STATES, "number states", _CURE)
-    _limits.require(nodes * math.prod(cutoffs) ** 2, _MOST_WORK, "matrix entries", _CURE)
+    _limits.require(max(cutoffs), _TUNING.largest_cutoff, "number states in a mode", _CURE)
+    _limits.require(math.prod(cutoffs), _TUNING.most_states, "number states", _CURE)
+    _limits.require(nodes * math.prod(cutoffs) ** 2, _TUNING.most_work, "matrix entries", _CURE)
 
 
 def _share(mixtures: Array, ensemble: Ensemble) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,15 @@ from .._problem.settle import Attempt
 from .._states.gaussian import GaussianStates
 from .lyapunov import lyapunov_attempt
 
-_FEW = 100  # up to this many states, all overlaps are computed at once
-_NOTHING_LEFT = 3e-14  # the span is complete when less than this weight is outside it
-_MOST_WORK = 5e9  # states times rank squared
+
+@dataclass(frozen=True)
+class _Tuning:
+    few: int = 100  # up to this many states, all overlaps are computed at once
+    nothing_left: float = 3e-14  # the span is complete when less than this weight is outside it
+    most_work: float = 5e9  # states times rank squared
+
+
+_TUNING = _Tuning()
 
 # The overlaps of one state with some of the others.
 Column = Callable[[int, Array], Array]
@@ -26,12 +33,12 @@ Column = Callable[[int, Array], Array]
 def from_overlaps(ensemble: Ensemble, overlaps: Column) -> Attempt:
     """Give each state coordinates in the states' span, by Cholesky's method with pivoting."""
     weights, count = ensemble.importance, len(ensemble.weights)
-    most = min(count, int(math.sqrt(_MOST_WORK / count)), _limits.DIMENSION)
+    most = min(count, int(math.sqrt(_TUNING.most_work / count)), _limits.DIMENSION)
     coordinates = np.zeros((most, count), complex)
     missing, rank = np.ones(count), 0
     while rank < count:
         pivot = int((weights * missing).argmax())
-        if weights[pivot] * missing[pivot] * count**0.5 <= _NOTHING_LEFT:
+        if weights[pivot] * missing[pivot] * count**0.5 <= _TUNING.nothing_left:
             break
         _limits.require(rank + 1, most, "nearly orthogonal states", "Narrow the prior.")
         spend(count * rank)
@@ -67,14 +74,14 @@ def pure_overlaps(states: GaussianStates) -> Column:
     log_norms = -np.log(values).sum(axis=1) / 4
 
     def column(j: int, others: Array) -> Array:
-        own, theirs = j % len(z), others if len(z) > 1 else [0]
-        total = z[own].conj() + z[theirs]
+        ours, theirs = j % len(z), others if len(z) > 1 else [0]
+        total = z[ours].conj() + z[theirs]
         shift, kick = q[others] - q[j], (p[others] - p[j]) / 2
         sides = np.stack([apply(z[theirs], shift), kick], axis=-1)
         solved = np.linalg.solve(total, sides) if len(z) > 1 else np.linalg.inv(total) @ sides
-        exponent = solved[..., 0] * (1j * kick - shift @ z[own].conj() / 4)
+        exponent = solved[..., 0] * (1j * kick - shift @ z[ours].conj() / 4)
         exponent -= solved[..., 1] * kick + 0.5j * p[others] * shift
-        norms = log_norms[own] + log_norms[theirs] - _log_determinant(total / 2) / 2
+        norms = log_norms[ours] + log_norms[theirs] - _log_determinant(total / 2) / 2
         return np.asarray(np.exp(exponent.sum(axis=1) + norms))
 
     return column
@@ -86,13 +93,13 @@ def _one_mode_overlaps(states: GaussianStates) -> Column:
     z, log_norms = (1 - 1j * states.cov[:, 0, 1]) / variances, -np.log(variances) / 4
 
     def column(j: Any, others: Array) -> Array:
-        own, shift, kick = z[j].conj(), q[others] - q[j], (p[others] - p[j]) / 2
-        total = own + z[others]
-        exponent = (z[others] * shift * (1j * kick - shift * own / 4) - kick**2) / total
+        conjugate, shift, kick = z[j].conj(), q[others] - q[j], (p[others] - p[j]) / 2
+        total = conjugate + z[others]
+        exponent = (z[others] * shift * (1j * kick - shift * conjugate / 4) - kick**2) / total
         exponent += log_norms[j] + log_norms[others] - 0.5j * p[others] * shift
         return np.asarray(np.exp(exponent) * np.sqrt(2 / total))
 
-    if len(states) > _FEW:
+    if len(states) > _TUNING.few:
         return column
     matrix = column(np.arange(len(states))[:, None], np.arange(len(states)))
     return lambda j, others: matrix[j, others]

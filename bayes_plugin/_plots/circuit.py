@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 from .. import _limits
@@ -12,9 +13,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PARTS = 300
-_COLUMN, _ROW = 1.35, 0.85  # inches
-_WIDTH, _HEIGHT = 0.84, 0.74  # of a box, in columns and rows
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_parts: int = 300  # more gates than this cannot be read in one picture
+    column: float = 1.35  # the width of a column, in inches
+    row: float = 0.85  # the height of a row, in inches
+    width: float = 0.84  # of a gate's box, in columns
+    height: float = 0.74  # of a gate's box, in rows
+
+
+_TUNING = _Tuning()
 _PARTS = {
     "BSgate": ("beam splitter", "θ", "φ"),
     "Dgate": ("displacement", "|α|", "φ"),
@@ -32,16 +41,18 @@ _GATE, _LOSS, _DETECTOR = "#dce9f5", "#eeeeee", "#fbe5c8"
 
 def draw_circuit(steps: Sequence[Instruction], inputs: Sequence[int], ax: "Axes | None") -> "Axes":
     """Modes that are not among the `inputs` start in the vacuum."""
-    _limits.require(len(steps), _MOST_PARTS, "parts in one picture", "Print the strategy instead.")
+    _limits.require(
+        len(steps), _TUNING.most_parts, "parts in one picture", "Print the strategy instead."
+    )
     modes = sorted({mode for step in steps for mode in step.modes})
     rows = [sorted(modes.index(mode) for mode in step.modes) for step in steps]
     free, columns = [0] * len(modes), []
-    for own in rows:  # a gate also blocks the lines that it crosses
-        columns.append(max(free[own[0] : own[-1] + 1]))
-        free[own[0] : own[-1] + 1] = [columns[-1] + 1] * (own[-1] + 1 - own[0])
+    for line in rows:  # a gate also blocks the lines that it crosses
+        columns.append(max(free[line[0] : line[-1] + 1]))
+        free[line[0] : line[-1] + 1] = [columns[-1] + 1] * (line[-1] + 1 - line[0])
     is_new, ax = ax is None, axes_or_new(ax)
     for row, mode in enumerate(modes):
-        used = [column for column, own in zip(columns, rows, strict=True) if row in own]
+        used = [column for column, line in zip(columns, rows, strict=True) if row in line]
         start = (0 if mode in inputs else used[0]) - 0.6
         ax.plot([start, used[-1]], [row, row], color="black", linewidth=1, zorder=1)
         name = f"mode {mode}" if mode in inputs else "vacuum"
@@ -49,13 +60,13 @@ def draw_circuit(steps: Sequence[Instruction], inputs: Sequence[int], ax: "Axes 
         if not any(s.name.startswith("Measure") and mode in s.modes for s in steps):
             ax.plot([used[-1], used[-1] + 0.52], [row, row], "k", linewidth=1, zorder=1)
             ax.plot(used[-1] + 0.52, row, "k|", markersize=10, markeredgewidth=3)  # a beam block
-    for step, column, own in zip(steps, columns, rows, strict=True):
-        _draw_part(ax, step, column, own)
+    for step, column, line in zip(steps, columns, rows, strict=True):
+        _draw_part(ax, step, column, line)
     ax.set(xlim=(-1.15, max(free) - 0.4), ylim=(len(modes) - 0.4, -0.6))
     ax.axis("off")
     if is_new:
         figure = cast("Figure", ax.figure)
-        figure.set_size_inches(_COLUMN * (max(free) + 0.8), _ROW * (len(modes) + 0.3))
+        figure.set_size_inches(_TUNING.column * (max(free) + 0.8), _TUNING.row * (len(modes) + 0.3))
     return ax
 
 
@@ -67,9 +78,14 @@ def _draw_part(ax: "Axes", step: Instruction, column: int, rows: list[int]) -> N
     if bottom - top > 1:  # the box is on the first mode, and a line leads to the other
         ax.plot([column] * 2, [top, bottom], "k-o", linewidth=1, markersize=5, zorder=2)
         bottom = top
-    corner, height = (column - _WIDTH / 2, top - _HEIGHT / 2), bottom - top + _HEIGHT
+    corner, height = (
+        (column - _TUNING.width / 2, top - _TUNING.height / 2),
+        bottom - top + _TUNING.height,
+    )
     style = "round,pad=0,rounding_size=0.06"
-    ax.add_patch(FancyBboxPatch(corner, _WIDTH, height, style, fc=colour, ec="black", zorder=3))
+    ax.add_patch(
+        FancyBboxPatch(corner, _TUNING.width, height, style, fc=colour, ec="black", zorder=3)
+    )
     ax.text(
         column, (top + bottom) / 2, _label(step), ha="center", va="center", fontsize=8.5, zorder=4
     )

@@ -48,7 +48,7 @@ def plot_estimator(
             )
             labels.append(label)
     outcomes = np.array(list(itertools.product(*lines)))
-    chances = np.concatenate(
+    probabilities = np.concatenate(
         [
             ensemble.weights @ np.exp(circuit.log_likelihood(ensemble.states, outcomes[rows]))
             for rows in blocks(len(outcomes), len(ensemble.weights))
@@ -56,18 +56,18 @@ def plot_estimator(
     )
     estimates = estimate(circuit.write(outcomes, model.family.hbar))
     estimates = estimates.reshape(len(outcomes), -1)[:, 0]
-    estimates[chances < 1e-9 * chances.max()] = np.nan
+    estimates[probabilities < 1e-9 * probabilities.max()] = np.nan
     shown = [line * unit for line, (_, unit) in zip(lines, labels, strict=True)]
     title = f"estimate of {literal(model.loss.names[0])}"
     if len(lines) == 1:
         _over_distribution(
-            ax, shown[0], chances / labels[0][1], estimates, isinstance(detectors[0], Counter)
+            ax, shown[0], probabilities / labels[0][1], estimates, isinstance(detectors[0], Counter)
         )
         ax.set(xlabel=labels[0][0], ylabel=title)
     else:
         shape = len(lines[0]), len(lines[1])
         mesh = ax.pcolormesh(*shown, estimates.reshape(shape).T, shading="nearest")
-        ax.contour(*shown, chances.reshape(shape).T, levels=5, colors="white", linewidths=0.7)
+        ax.contour(*shown, probabilities.reshape(shape).T, levels=5, colors="white", linewidths=0.7)
         ax.figure.colorbar(mesh, ax=ax, label=title)
         ax.set(xlabel=labels[0][0], ylabel=labels[1][0])
     return ax
@@ -77,20 +77,24 @@ def plot_outcomes(
     model: Model, apparatus: Discrete, estimate: Callable[[Array], Array], ax: "Axes | None"
 ) -> "Axes":
     ensemble, ax, outcomes = model.ensemble(3), axes_or_new(ax), np.arange(apparatus.count)
-    chances = apparatus.sums(ensemble.states, ensemble.weights[None], ensemble.weights, 0).sums[0]
+    probabilities = apparatus.sums(
+        ensemble.states, ensemble.weights[None], ensemble.weights, 0
+    ).sums[0]
     estimates = estimate(outcomes).reshape(len(outcomes), -1)[:, 0]
-    _over_distribution(ax, outcomes, chances[:-1], estimates, counts=True)
+    _over_distribution(ax, outcomes, probabilities[:-1], estimates, counts=True)
     ax.set(xlabel="outcome", ylabel=f"estimate of {literal(model.loss.names[0])}")
     return ax
 
 
-def _over_distribution(ax: Any, x: Array, chances: Array, estimates: Array, counts: bool) -> None:
+def _over_distribution(
+    ax: Any, x: Array, probabilities: Array, estimates: Array, counts: bool
+) -> None:
     behind = ax.twinx()
     if counts:
-        behind.bar(x, chances, color="0.85")
+        behind.bar(x, probabilities, color="0.85")
         ax.xaxis.get_major_locator().set_params(integer=True)
     else:
-        behind.fill_between(x, chances, color="0.85")
+        behind.fill_between(x, probabilities, color="0.85")
     behind.set_ylim(bottom=0)
     behind.set_ylabel("probability" if counts else "probability density", color="0.45")
     ax.set_zorder(behind.get_zorder() + 1)

@@ -26,8 +26,8 @@ def plot_forecast(
     (line,) = ax.loglog(marks, means, label=literal(label))
     low = np.maximum(means - 2 * errors, means / 3)
     ax.fill_between(marks, low, means + 2 * errors, color=line.get_color(), alpha=0.2, linewidth=0)
-    if not any(other.get_gid() == _FLOOR for other in ax.lines) and (found := floor()):
-        ax.loglog(*found[:2], "k--", label=found[2], gid=_FLOOR)
+    if not any(other.get_gid() == _FLOOR for other in ax.lines) and (bound := floor()):
+        ax.loglog(*bound[:2], "k--", label=bound[2], gid=_FLOOR)
     ax.set(xlabel="cost" if has_budget else "shots", ylabel="mean square loss")
     lines = sorted(ax.lines, key=lambda other: other.get_gid() == _FLOOR)
     ax.legend(handles=[other for other in lines if not str(other.get_label()).startswith("_")])

@@ -109,20 +109,21 @@ class Family(ABC):
         return name in arguments or (takes_any and name not in getattr(self._function, "bound", ()))
 
     def _require_argument(self, name: str, role: str) -> None:
-        if (own := self._arguments()) is not None and name not in own:
+        if (arguments := self._arguments()) is not None and name not in arguments:
             cure = " List it among the parameters of bayes_sf.family." * (name in self.fixed)
             raise InputError(
-                f"The {role} {name!r} is none of the family's arguments, {', '.join(own)}.{cure}"
+                f"The {role} {name!r} is none of the family's arguments, "
+                f"{', '.join(arguments)}.{cure}"
             )
 
     def _with_own_name(self, prior: Prior, others: Collection[str]) -> Prior:
         """Give a nameless prior the function's argument name. Noise and controls need that."""
-        own = [name for name in self._arguments() or () if name not in others]
+        arguments = [name for name in self._arguments() or () if name not in others]
         is_nameless = not prior.names or (
-            prior._is_posterior and len(prior.names) == 1 and prior.names[0] not in own
+            prior._is_posterior and len(prior.names) == 1 and prior.names[0] not in arguments
         )
-        if is_nameless and own and (others or self._settings or prior.names):
-            return replace(prior, names=(own[0],))
+        if is_nameless and arguments and (others or self._settings or prior.names):
+            return replace(prior, names=(arguments[0],))
         return prior
 
     def _at(self, settings: Mapping[str, Any]) -> Self:
@@ -166,8 +167,8 @@ class Family(ABC):
         return self._vectorized(call, {**values, **settings})
 
     def _is_called_by_name(self, names: list[str]) -> bool:
-        own = self._signature.parameters.values()
-        in_order = [a.name for a in own if a.kind == a.POSITIONAL_OR_KEYWORD][: len(names)]
+        parameters = self._signature.parameters.values()
+        in_order = [a.name for a in parameters if a.kind == a.POSITIONAL_OR_KEYWORD][: len(names)]
         return names != in_order and self._takes_by_name(names)
 
     def _takes_by_name(self, names: Sequence[str]) -> bool:
@@ -188,12 +189,16 @@ class Family(ABC):
                 "its own names."
             )
         arguments = self._signature.parameters.values()
-        own = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+        positional = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
         for place, name in enumerate(names):
-            matches = [name] if name in own else [a for a in own if a.lower() == name.lower()]
-            if matches and place not in map(own.index, matches):
+            matches = (
+                [name]
+                if name in positional
+                else [a for a in positional if a.lower() == name.lower()]
+            )
+            if matches and place not in map(positional.index, matches):
                 raise InputError(
-                    f"The function takes ({', '.join(own)}), but the names given are "
+                    f"The function takes ({', '.join(positional)}), but the names given are "
                     f"({', '.join(names)}). Matched in order, {name} would not go to the argument "
                     f"{matches[0]}. Use the function's own names, and fix its other arguments "
                     "with a lambda."

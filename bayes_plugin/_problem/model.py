@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -36,15 +36,25 @@ _NO_MOMENTS = (
     "The moments that this basis needs diverge, or overflow, under the prior. Use a prior with "
     "lighter tails (normal or bounded), truncate it, or lower the degree."
 )
-_MOST_CACHED_NODES, _MOST_CACHED_NUMBERS = 3000, 5_000_000
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_cached_nodes: int = 3000  # a larger ensemble is not kept
+    most_cached_numbers: int = 5_000_000  # nor one whose states hold more numbers than this
+    # How far the states move is measured over this many sds of the prior on each side,
+    path_reach: float = 2.5
+    path_points: int = 17  # at this many points
+    # In sds of one shot; the coarsest nodes already resolve a path this short.
+    short_path: float = 5.0
+    # The states that a cutoff loses are bright, so they change a loss by more than their weight.
+    cutoff_gain: int = 10
+
+
+_TUNING = _Tuning()
 _TURN_TESTS = np.array([0.13, 0.47, 0.82])  # quantiles with no symmetry between them
-# The path of the states is measured between these normal scores, at this many points.
-_PATH_REACH, _PATH_POINTS = 2.5, 17
-_SHORT_PATH = 5.0  # in sds of one shot; the coarsest nodes already resolve a path this short
 # The largest extra fineness, by number of axes, so that level 0 has only a few thousand nodes.
 _MOST_HEAD_START = {2: 12, 3: 2}
-# The states that a cutoff loses are bright, so they change a loss by more than their weight.
-_CUTOFF_GAIN = 10
 
 # From a stack of states to the log of the size of an integrand that grows with them.
 Growth: TypeAlias = Callable[[Any], Array]
@@ -109,8 +119,10 @@ class Model:
     def space(self) -> Space:
         count = len(self.steady.names)
         flat = tuple(filter(self._is_flat, range(count)))
-        own = Space(self.marginals[:count], self.span[:count], self.steady.points, flat=flat)
-        return priors.source_of(self.steady) or own
+        of_marginals = Space(
+            self.marginals[:count], self.span[:count], self.steady.points, flat=flat
+        )
+        return priors.source_of(self.steady) or of_marginals
 
     def _is_flat(self, column: int) -> bool:
         """Whether the prior is uniform, and the loss has no pole at its ends."""
@@ -188,7 +200,10 @@ class Model:
             return self._ensembles[key]
         ensemble = self.ensemble_at(*priors.rule(self.prior, level, scores, self._fineness))
         count = len(ensemble.weights)
-        is_small = count <= _MOST_CACHED_NODES and count * self.footprint <= _MOST_CACHED_NUMBERS
+        is_small = (
+            count <= _TUNING.most_cached_nodes
+            and count * self.footprint <= _TUNING.most_cached_numbers
+        )
         if listed or is_small:
             self._ensembles[key] = ensemble
         return ensemble
@@ -205,14 +220,16 @@ class Model:
         fineness = np.ones(len(self.marginals))
         if len(axes) in _MOST_HEAD_START:
             speeds = np.array([self.path_length(column) for column in axes])
-            ratios = (speeds / max(speeds.min(), _SHORT_PATH)).clip(min=1)
+            ratios = (speeds / max(speeds.min(), _TUNING.short_path)).clip(min=1)
             ratios **= min(1, np.log(_MOST_HEAD_START[len(axes)]) / (np.log(ratios).sum() + TINY))
             fineness[axes] = ratios.round(1)
         return fineness
 
     def path_length(self, column: int) -> float:
         """How far the states move across one parameter's prior, in sds of one shot."""
-        uniforms = special.ndtr(np.linspace(-_PATH_REACH, _PATH_REACH, _PATH_POINTS))
+        uniforms = special.ndtr(
+            np.linspace(-_TUNING.path_reach, _TUNING.path_reach, _TUNING.path_points)
+        )
         values = np.sort(self.marginals[column].from_uniform(uniforms))
         return float(self.states(self.along(column, values)).strides().sum())
 
@@ -222,7 +239,7 @@ class Model:
         if key in self._tails:
             return self._tails[key]
         states = self.states(points)
-        if len(states) * states.footprint * (len(self._tails) + 1) <= _MOST_CACHED_NUMBERS:
+        if len(states) * states.footprint * (len(self._tails) + 1) <= _TUNING.most_cached_numbers:
             self._tails[key] = states
         return states
 
@@ -261,7 +278,7 @@ class Model:
             footprint=self.footprint,
         )
         # Rounding theta adds an error to every loss, as it does to the prior's.
-        cropping = _CUTOFF_GAIN * self.lost * settled.ensemble.variance
+        cropping = _TUNING.cutoff_gain * self.lost * settled.ensemble.variance
         return settled._replace(error=settled.error + self._rounding * settled.msl**0.5 + cropping)
 
     @cached_property
@@ -345,15 +362,15 @@ class Model:
         return Attempt(ensemble.prior_msl, float(ensemble.weights @ moved))
 
     def _state_noise(self, ensemble: Ensemble) -> float:
-        found = [ensemble.states.noise_level(ensemble.importance), self.family._rounding]
+        levels = [ensemble.states.noise_level(ensemble.importance), self.family._rounding]
         for column, marginal in enumerate(self.marginals):
 
             def entries(values: Array, column: int = column) -> Array:
                 return self.states(self.along(column, values)).entries()
 
             if isinstance(marginal, Density) and ensemble.states.may_be_noisy:
-                found.append(solver_noise(entries, marginal))
-        return max(found)
+                levels.append(solver_noise(entries, marginal))
+        return max(levels)
 
     def _check_targets(self, ensemble: Ensemble) -> None:
         if not ensemble.variance > (1e-15 * np.abs(ensemble.centre).max()) ** 2:

@@ -21,8 +21,15 @@ from .tabulated import Tabulated
 
 # An irrational ratio, so that an oscillating integrand cannot fool two levels in the same way.
 REFINEMENT = 2 ** (2 / 3)
-_FIRST_STEP = 0.7
-_MOST_PRODUCT_AXES = 3
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    first_step: float = 0.7  # between the nodes at level 0, in normal sds
+    most_product_axes: int = 3  # with more parameters, the nodes are quasi-random
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -207,7 +214,7 @@ def continuous_axes(prior: Prior) -> int:
 
 
 def is_sampled(prior: Prior) -> bool:
-    return continuous_axes(prior) > _MOST_PRODUCT_AXES
+    return continuous_axes(prior) > _TUNING.most_product_axes
 
 
 def rule(
@@ -221,7 +228,7 @@ def rule(
         _limits.require(2 ** (11 + level), _limits.NODES, "nodes", cure)
         points = prior.from_uniform(sobol(len(prior._marginals), 11 + level, seed=level))
         return points, np.full(len(points), 1 / len(points))
-    step = _FIRST_STEP / REFINEMENT**level
+    step = _TUNING.first_step / REFINEMENT**level
     # Refine in smaller steps, since the cost is a power of the number of axes.
     if continuous_axes(prior) > 1:
         step = 0.9 / REFINEMENT ** (level / continuous_axes(prior) ** 0.5)

@@ -82,8 +82,10 @@ class Problem:
         self.family = family
         drawn = noise_prior(noise, family)
         self.noise = dict(noise or {})
-        own = family.parameters and tuple(n for n in family.parameters if n not in self.noise)
-        self.prior = priors.named(family._with_own_name(priors.as_prior(prior), self.noise), own)
+        unknowns = family.parameters and tuple(n for n in family.parameters if n not in self.noise)
+        self.prior = priors.named(
+            family._with_own_name(priors.as_prior(prior), self.noise), unknowns
+        )
         if twice := set(self.noise).intersection(self.prior.names):
             raise InputError(f"{twice.pop()} has a prior and is noise too. Leave one of them out.")
         names = self.prior.names + tuple(self.noise)

@@ -19,23 +19,24 @@ def quantile_function(distribution: Any) -> Callable[[Array], Array]:
     """From normal scores to values, with NaN where they cannot be computed."""
     if is_normal(distribution):
         return partial(_affine, *_location_and_scale(*distribution.args, **distribution.kwds))
-    own = partial(_own, distribution)
+    from_scipy = partial(_own, distribution)
     searches = _finds_roots(distribution)
     if not searches and _sides_agree(distribution) and _tails_follow_density(distribution):
-        return own
+        return from_scipy
     low, high = map(float, distribution.support())
-    below, centre, above = own(np.array([-0.7, 0, 0.7]))
+    below, centre, above = from_scipy(np.array([-0.7, 0, 0.7]))
     if not -np.inf < below < centre < above < np.inf:
         centre, below, above = np.clip(0, low, high), 0, min(high - low, 1)
-    found = invert(partial(log_density, distribution), (low, high), centre, (above - below) / 2)
-    if abs(found.total - 1) < 1e-7:
-        return found.at_scores
+    inverse = invert(partial(log_density, distribution), (low, high), centre, (above - below) / 2)
+    if abs(inverse.total - 1) < 1e-7:
+        return inverse.at_scores
     if searches:
         raise InputError(
-            f"The prior's density integrates to {found.total:.8g}, not 1. Normalise it. If it has "
-            "a narrow spike or a singular end, define its _ppf too, or use bp.Prior.from_points."
+            f"The prior's density integrates to {inverse.total:.8g}, not 1. Normalise it. "
+            "If it has a narrow spike or a singular end, define its _ppf too, or use "
+            "bp.Prior.from_points."
         )
-    return own
+    return from_scipy
 
 
 def is_normal(distribution: Any) -> bool:

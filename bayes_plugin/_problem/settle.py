@@ -1,6 +1,7 @@
 """Refine a calculation until its answer converges. Every one-shot result uses this."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,13 +13,22 @@ from .._text.progress import progress
 from .._warnings import warn
 from .ensemble import Ensemble
 
-_LEVELS = 19
-_MANY_NODES, _MANY_NUMBERS = 1000, 10**6  # past these, one more level as a check is too slow
-_SHARP_FALL = 0.01  # a change that is this share of the previous one shows exponential convergence
-_USELESS = 0.05  # a larger relative error raises an exception
-# A solver's error is about this many times the noise that can be seen in its states.
-_NOISE_GAIN = 10
-_QUIET_NOISE = 2e-3  # the share of a loss that the states' noise may change without a warning
+
+@dataclass(frozen=True)
+class _Tuning:
+    levels: int = 19  # the most refinements
+    many_nodes: int = 1000  # past this many nodes, one more level only as a check is too slow
+    many_numbers: int = 10**6  # the same for the numbers in all the states
+    # A change that is this share of the previous one shows exponential convergence.
+    sharp_fall: float = 0.01
+    useless: float = 0.05  # a larger relative error raises an exception
+    # A solver's error is about this many times the noise that can be seen in its states.
+    noise_gain: int = 10
+    # The share of a loss that the states' noise may change without a warning.
+    quiet_noise: float = 2e-3
+
+
+_TUNING = _Tuning()
 
 
 class Accuracy(NamedTuple):
@@ -85,7 +95,7 @@ def settle(
     """
     best, before, wanted = None, None, accuracy
     changes: list[float] = []
-    for level in progress(iter(range(1 if listed and exact else _LEVELS)), what):
+    for level in progress(iter(range(1 if listed and exact else _TUNING.levels)), what):
         try:
             ensemble = ensembles(level)
             attempt = compute(ensemble, level)
@@ -99,13 +109,13 @@ def settle(
         if before is not None:
             changes.append(abs(attempt.msl - before.msl))
         wanted = _combined(accuracy, attempt.accuracy)
-        is_large = len(ensemble.weights) * footprint > _MANY_NUMBERS
+        is_large = len(ensemble.weights) * footprint > _TUNING.many_numbers
         may_stop_early = exact and is_large and accuracy.falls == "exponentially"
         is_erratic = accuracy.falls == "by sampling" or wanted.falls == "unevenly"
         remaining = _remaining(changes, is_erratic, attempt.msl if may_stop_early else 0)
         error = remaining + attempt.error + 4 * EPSILON * ensemble.variance
         best = Settled(max(attempt.msl, 0.0), error, attempt.details, ensemble, level)
-        floor = _NOISE_GAIN * noise * ensemble.variance
+        floor = _TUNING.noise_gain * noise * ensemble.variance
         if before is not None and (
             error < floor / 2 or _finished(best, attempt, before, wanted, listed, footprint)
         ):
@@ -114,13 +124,13 @@ def settle(
     assert best is not None
     # The loss can be zero if the prior's points can be told apart, so give the scale a floor.
     scale = max(best.msl, 1e-8 * best.ensemble.variance * listed)
-    if best.error > _USELESS * scale:
+    if best.error > _TUNING.useless * scale:
         raise ConvergenceError(
             f"{what} did not converge: {best.msl:.3g} ± {best.error:.1g}. {cure}"
         )
     if best.error > max(wanted.quiet * scale, floor):
         warn(f"{what} converged only to {best.msl:.8g} ± {best.error:.1g}. {cure}")
-    elif floor > _QUIET_NOISE * scale:
+    elif floor > _TUNING.quiet_noise * scale:
         warn(
             f"{what} is good only to {best.msl:.8g} ± {floor:.1g}, since the states have noise of "
             f"{noise:.1g}. {TIGHTEN}"
@@ -141,9 +151,11 @@ def _remaining(changes: list[float], is_erratic: bool, large_msl: float) -> floa
     if is_erratic:  # two levels can agree by luck
         return max(last, earlier / 2)
     ratio = min(last / max(earlier, TINY), 0.75)
-    falls_fast = len(changes) > 2 and ratio < min(_SHARP_FALL, earlier / max(changes[-3], TINY))
+    falls_fast = len(changes) > 2 and ratio < min(
+        _TUNING.sharp_fall, earlier / max(changes[-3], TINY)
+    )
     if falls_fast and last < 10 * QUADRATURE.quiet * large_msl:
-        return last * ratio / (10 * _SHARP_FALL)
+        return last * ratio / (10 * _TUNING.sharp_fall)
     return last * max(1, 1.5 * ratio / (1 - ratio))  # the rest of a slow geometric series
 
 
@@ -153,9 +165,9 @@ def _finished(
     nodes, aim = len(best.ensemble.weights), wanted.aim
     is_sampled = wanted.falls == "by sampling"
     if wanted.falls == "exponentially" and (
-        nodes > _MANY_NODES or nodes * footprint > _MANY_NUMBERS
+        nodes > _TUNING.many_nodes or nodes * footprint > _TUNING.many_numbers
     ):
-        aim = wanted.quiet / 2 if nodes * footprint > _MANY_NUMBERS else 30 * aim
+        aim = wanted.quiet / 2 if nodes * footprint > _TUNING.many_numbers else 30 * aim
     if best.error <= aim * best.msl:
         return not is_sampled or best.level > 1 or attempt.error > 0
     rounding = 100 * EPSILON * best.ensemble.variance

@@ -1,5 +1,6 @@
 """A density kept as a table of its logarithm: a posterior, or a prior read from a file."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +13,15 @@ from .._numerics.quantiles import Quantiles
 from .._numerics.rules import panel_rule
 from .marginals import Density
 
-_EMPTY = 45.0  # the log density in an empty bin is this far below the top
-_STEEPEST = 3.0  # how far the log density within a bin may rise above that of the whole bin
+
+@dataclass(frozen=True)
+class _Tuning:
+    empty: float = 45.0  # the log density in an empty bin is this far below the top
+    # How far the log density within a bin may rise above that of the whole bin.
+    steepest: float = 3.0
+
+
+_TUNING = _Tuning()
 
 
 class Tabulated(Density):
@@ -81,8 +89,8 @@ def from_masses(edges: Array, masses: Array, prior: Density) -> Tabulated:
     """A smooth density from the probability in each of some bins."""
     logs = np.log(masses / np.diff(edges) + TINY)
     centres, axis = (edges[1:] + edges[:-1]) / 2, Axis(edges, 4)
-    spline = interpolate.Akima1DInterpolator(centres, logs.clip(min=logs.max() - _EMPTY))
+    spline = interpolate.Akima1DInterpolator(centres, logs.clip(min=logs.max() - _TUNING.empty))
     # A spline may overshoot in a wide, empty bin beside narrow ones.
-    ceilings = np.repeat(logs.clip(min=logs.max() - _EMPTY) + _STEEPEST, axis.order)
+    ceilings = np.repeat(logs.clip(min=logs.max() - _TUNING.empty) + _TUNING.steepest, axis.order)
     values = np.minimum(spline(axis.points, extrapolate=True), ceilings)
     return Tabulated(Piecewise((axis,), values[:, None]), prior=prior)

@@ -59,7 +59,7 @@ def _walk(
     """Log shares along one tail, and the error, if any, that ended the walk."""
     values = _known_quantiles(marginal, sign)
     count = len(values)
-    # Bisect for the longest stretch that can be evaluated, trying all of it first.
+    # Bisect for the longest interval that can be evaluated, trying all of it first.
     good, bad, obstacle = 1, count + 1, None
     shares = None
     while bad - good > 1:

@@ -6,6 +6,7 @@ These are only candidates, the simplest first. The caller accepts one if it has 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -27,8 +28,14 @@ from .._optics.symplectic import (
 )
 from .commuting_form import CommutingForm, commuting_part
 
-_THRESHOLDS = (1e-3, 3e-5, 1e-7, 1e-11)
-_MOST_STRETCH = 1e3
+
+@dataclass(frozen=True)
+class _Tuning:
+    thresholds: tuple[float, ...] = (1e-3, 3e-5, 1e-7, 1e-11)  # each is tried as zero
+    most_squeezing: float = 1e3  # a circuit may scale a quadrature by at most this factor
+
+
+_TUNING = _Tuning()
 
 
 def commuting_forms(symbols: list[Symbol], centre: Array, cov: Array) -> Iterator[CommutingForm]:
@@ -51,7 +58,7 @@ def hyperbolic_frame(symbol: Symbol, centre: Array) -> tuple[Frame, list[Symbol]
     values, vectors = np.linalg.eig((omega(modes) @ curvature).T)
     q_row, p_row = (vectors[:, k].real for k in (values.real.argmax(), values.real.argmin()))
     bracket = q_row @ omega(modes) @ p_row
-    if abs(bracket) < _MOST_STRETCH**-2:
+    if abs(bracket) < _TUNING.most_squeezing**-2:
         return None
     pair = (q_row + 1j * p_row * np.sign(bracket))[None] / math.sqrt(abs(bracket))
     frame = _stationary(complete_symplectic(pair, np.zeros(1, int)), [0], slope, curvature, centre)
@@ -91,7 +98,7 @@ def _counting_frames(
     elliptic = np.flatnonzero(values.imag > 1e3 * np.abs(values.real))
     elliptic = elliptic[np.argsort(-values.imag[elliptic])]
     for count in sorted(
-        {int(np.sum(values.imag[elliptic] > t * scale)) for t in _THRESHOLDS} - {0}
+        {int(np.sum(values.imag[elliptic] > t * scale)) for t in _TUNING.thresholds} - {0}
     ):
         chosen = elliptic[:count]
         gaps = np.flatnonzero(-np.diff(values.imag[chosen]) > 1e-6 * scale) + 1
@@ -107,7 +114,7 @@ def _are_modes(rows: Array) -> bool:
     """Whether rows q + ip are canonical, and not too strongly squeezed to be usable."""
     form = omega(rows.shape[1] // 2)
     return bool(
-        np.abs(rows).max(initial=0) < _MOST_STRETCH
+        np.abs(rows).max(initial=0) < _TUNING.most_squeezing
         and np.allclose(0.5j * rows @ form @ rows.conj().T, np.eye(len(rows)), atol=1e-9)
         and np.allclose(rows @ form @ rows.T, 0, atol=1e-9)
     )
@@ -138,7 +145,9 @@ def _homodyne_axes(
     matrix = np.array(list(gradients.values()))
     scale = np.abs(matrix).max()
     _, sizes, directions = np.linalg.svd(matrix[:, columns], full_matrices=False)
-    for rank in sorted({int(np.sum(sizes > threshold * scale)) for threshold in _THRESHOLDS}):
+    for rank in sorted(
+        {int(np.sum(sizes > threshold * scale)) for threshold in _TUNING.thresholds}
+    ):
         if rank == 0:
             yield np.eye(2 * modes), []
             continue
@@ -150,8 +159,8 @@ def _homodyne_axes(
         rows = (axes[: len(free)] - 1j * axes[len(free) :]).T
         rows = linalg.polar(rows)[0] if rank > 1 else rows
         places = nearest_modes(rows)
-        own = rows[np.arange(rank), places]
-        rows *= np.where(own.real - 1e-9 * own.imag < 0, -1, 1)[:, None]
+        pivots = rows[np.arange(rank), places]
+        rows *= np.where(pivots.real - 1e-9 * pivots.imag < 0, -1, 1)[:, None]
         unitary = np.eye(modes, dtype=complex)
         unitary[np.ix_(free, free)] = complete_unitary(rows, places)
         yield passive(unitary), free[places].tolist()

@@ -51,9 +51,9 @@ class NumberSolution(Solution):
     def __init__(self, model: Model, settled: Settled, top: int) -> None:
         self.msl, self.error = settled.msl, settled.error
         self._model, self._top = model, top
-        self._chances = settled.details[0]
-        seen = self._chances > 1e-14
-        self._centred = (settled.details[1:-1] * seen / np.maximum(self._chances, TINY)).T
+        self._probabilities = settled.details[0]
+        seen = self._probabilities > 1e-14
+        self._centred = (settled.details[1:-1] * seen / np.maximum(self._probabilities, TINY)).T
         self._values = (self._centred + settled.ensemble.centre) / model.loss.scales
 
     def operators(self) -> list[Any]:
@@ -65,8 +65,8 @@ class NumberSolution(Solution):
         return np.vstack([self._values[-1], self._values[:-1] - self._values[-1]])
 
     def gram(self) -> Array:
-        gram = np.diag(np.append(1, self._chances[:-1]))
-        gram[0, 1:] = gram[1:, 0] = self._chances[:-1]
+        gram = np.diag(np.append(1, self._probabilities[:-1]))
+        gram[0, 1:] = gram[1:, 0] = self._probabilities[:-1]
         return gram
 
     def commute(self) -> bool:

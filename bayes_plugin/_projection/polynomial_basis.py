@@ -51,7 +51,7 @@ class PolynomialBasis(Basis):
         if not np.isfinite(system.products).all():
             return Attempt(np.inf)
         mixed = system if span.mixing is None else system.mixed(span.mixing)
-        best = fit(mixed.covariance, mixed.pulls, np.diag(mixed.products))
+        best = fit(mixed.covariance, mixed.first_moments, np.diag(mixed.products))
         weights = best.coefficients if span.mixing is None else span.mixing @ best.coefficients
         symbols = [
             {(): -float(system.means @ column)}

@@ -117,9 +117,13 @@ class PolynomialSolution(Solution):
         monomials = sorted(set().union(*symbols) - {()})
         system = self._ensemble.gram_system(frame, monomials)
         loss = self._ensemble.variance
-        for symbol, pulls in zip(symbols, system.pulls.T, strict=True):
+        for symbol, first_moments in zip(symbols, system.first_moments.T, strict=True):
             c, constant = np.array([symbol.get(m, 0.0) for m in monomials]), symbol.get((), 0.0)
-            loss += c @ system.covariance @ c - 2 * c @ pulls + (constant + system.means @ c) ** 2
+            loss += (
+                c @ system.covariance @ c
+                - 2 * c @ first_moments
+                + (constant + system.means @ c) ** 2
+            )
         return float(loss)
 
     def realise(self) -> Realisation:

@@ -53,14 +53,14 @@ class Fit(NamedTuple):
     error: float
 
 
-def fit(gram: Array, pulls: Array, sizes: Array) -> Fit:
-    """The least-norm solution of Eq. (24), gram @ alpha = pulls, for operators of zero mean.
+def fit(gram: Array, first_moments: Array, sizes: Array) -> Fit:
+    """Solve Eq. (24), gram @ alpha = first_moments, with least norm, for operators of zero mean.
 
     `sizes` are the squared norms before centring, which set each entry's rounding error.
     """
     scale = 1 / np.sqrt(np.maximum(sizes, TINY))
     values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-    along = vectors.T @ (pulls * scale[:, None])
+    along = vectors.T @ (first_moments * scale[:, None])
     noise = 4 * EPSILON * max(values.max(initial=0), 1)
     kept = values > 10 * noise
     solution = along[kept] / values[kept, None]

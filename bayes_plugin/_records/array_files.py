@@ -70,13 +70,15 @@ class ArrayFile:
             lambda e: e.table and _plain(given) == _plain(e.table) and e.read,
             lambda e: _plain(e.name).endswith(f".{_plain(given)}"),
         ) * isinstance(asked, str):
-            found = list(filter(matches, self._entries))
-            if len({e.table if given == e.table else e.name for e in found}) > 1:
-                raise InputError(f"{given[:40]!r} may mean {_listing(found)}. Give the whole name.")
-            if refused := [entry for entry in found if entry not in self._arrays]:
+            matching = list(filter(matches, self._entries))
+            if len({e.table if given == e.table else e.name for e in matching}) > 1:
+                raise InputError(
+                    f"{given[:40]!r} may mean {_listing(matching)}. Give the whole name."
+                )
+            if refused := [entry for entry in matching if entry not in self._arrays]:
                 raise InputError(f"{_listing(refused)} is not a table with a row for each shot.")
-            if found:
-                return found
+            if matching:
+                return matching
         if given.isdecimal() and int(given) < max(self._ends, default=0):
             return [self._arrays[np.searchsorted(self._ends, int(given), "right")]]
         raise InputError(f"it has no numeric column {given[:40]!r}. It holds {self._contents}.")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -25,19 +26,28 @@ _ANGLE = re.compile(r"\b(lo|angles?|phases?|phi|φ|ϕ|winkel|deg\w*|rad\w*)\b|°
 _QUADRATURE = re.compile(r"quadrature|in.phase", re.IGNORECASE)
 _REPEATS = re.compile(r"\b(occur\w*|freq\w*|repe\w*|multipl\w*|hist\w*|weights?)\b", re.IGNORECASE)
 _BINS = re.compile(r"\b(photons?|bins?|clicks?|fock|outcomes?|values?)\b", re.IGNORECASE)
-_ENOUGH_ROWS = 12  # to tell a rising column, or a smooth one, from chance
-_DEGREE_SCANS = (180, 181, 360, 361)  # numbers of rows that suggest a scan of angles in degrees
-_FEWEST_SUMMED = 5
-# A last value this near the mean, relative to the spread, is chance in 1 file of 10,000.
-_ROUNDED = 1e-4
-_UNIX_TIME = 1e9
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    enough_rows: int = 12  # to tell a rising column, or a smooth one, from chance
+    # Numbers of rows that suggest a scan of angles in degrees.
+    degree_scans: tuple[int, ...] = (180, 181, 360, 361)
+    # With fewer rows, a last one can equal the sum of the others by accident.
+    fewest_summed: int = 5
+    # A last value this near the mean, relative to the spread, is chance in 1 file of 10,000.
+    rounded: float = 1e-4
+    unix_time: float = 1e9  # a rising column with values above this is a clock
+
+
+_TUNING = _Tuning()
 
 
 def find(asked: Columns, columns: list[Column]) -> list[Column]:
     """By name or by number. The name of an array stands for all its columns."""
     if asked is None:
         return []
-    found = []
+    chosen = []
     for one in [asked] if isinstance(asked, int | np.integer | str) else asked:
         wanted = unicodedata.normalize("NFKC", str(one)).strip()
         exact = [c for c in columns if wanted in c.names]
@@ -48,8 +58,8 @@ def find(asked: Columns, columns: list[Column]) -> list[Column]:
                 f"it has no numeric column {str(one)[:40]!r}. Counted from 0, they are "
                 f"{listing(columns)}."
             )
-        found += matches
-    return found
+        chosen += matches
+    return chosen
 
 
 def choose(previews: dict[Column, Array], widths: list[int] | None, asked: Columns) -> list[Column]:
@@ -104,12 +114,12 @@ def warn_of_settings(previews: dict[Column, Array]) -> None:
 def is_summed_up(values: Array) -> bool:
     """Whether a column's last value is the sum or the mean of the others, and not by chance."""
     others, last = values[:-1], values[-1]
-    if len(others) < _FEWEST_SUMMED or not np.std(others):
+    if len(others) < _TUNING.fewest_summed or not np.std(others):
         return False
     if np.all(values == np.round(values)):
         return bool(last == others.sum() and abs(last) > 2 * np.abs(others).max())
     gap = min(abs(last - others.sum()), abs(last - others.mean()))
-    return bool(gap < _ROUNDED * np.std(others))
+    return bool(gap < _TUNING.rounded * np.std(others))
 
 
 def is_clock(name: str, read: Callable[[], Array]) -> bool:
@@ -132,14 +142,14 @@ def _says(column: Column, pattern: re.Pattern[str]) -> bool:
 
 def _settings(columns: list[Column]) -> list[tuple[Column, str, str]]:
     """The columns whose header speaks of angles or of repeats, with the way to use each."""
-    found = []
+    suspects = []
     for column in columns:
         text = " ".join(_words(column))
         if _ANGLE.search(text) and not _QUADRATURE.search(text):
-            found.append((column, "the local oscillator's angles", AS_ANGLES))
+            suspects.append((column, "the local oscillator's angles", AS_ANGLES))
         elif _REPEATS.search(text):
-            found.append((column, "how often each row occurred", AS_HISTOGRAM))
-    return found
+            suspects.append((column, "how often each row occurred", AS_HISTOGRAM))
+    return suspects
 
 
 def _rises(column: Column, values: Array) -> bool:
@@ -147,7 +157,7 @@ def _rises(column: Column, values: Array) -> bool:
     steps = np.diff(values[np.isfinite(values)].real.astype(float))
     if _says(column, _CLOCK) and np.all(steps > 0):
         return True
-    if len(steps) >= _ENOUGH_ROWS - 1:
+    if len(steps) >= _TUNING.enough_rows - 1:
         return bool(np.all(steps >= 0) and np.mean(steps > 0) > 0.5)
     return bool(
         len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
@@ -173,8 +183,8 @@ def _require_clock(
             "with --column (column= in Python)."
         )
     is_index = bool(np.all(np.diff(values) == 1)) and values[0] in (0, 1)
-    is_index &= len(values) not in _DEGREE_SCANS or len(whole) == len(chosen)
-    is_clear = not said and (is_index or values[0] > _UNIX_TIME)
+    is_index &= len(values) not in _TUNING.degree_scans or len(whole) == len(chosen)
+    is_clear = not said and (is_index or values[0] > _TUNING.unix_time)
     if is_clear and not any(_may_be_histogram(previews[c].real) for c in tallies):
         return
     cure = (
@@ -189,7 +199,7 @@ def _require_clock(
 def _may_be_histogram(counts: Array) -> bool:
     """Neighbouring shots are independent, but neighbouring bins, or every second one, are alike."""
     roots = np.sqrt(counts[np.isfinite(counts)].astype(float))
-    if len(roots) < _ENOUGH_ROWS:
+    if len(roots) < _TUNING.enough_rows:
         return True
     # Von Neumann's ratio is 1 for independent values, with an sd of 1 / sqrt(rows).
     scatter = min(float(np.mean((roots[lag:] - roots[:-lag]) ** 2)) for lag in (1, 2))

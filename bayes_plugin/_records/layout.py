@@ -3,16 +3,23 @@
 import re
 import statistics
 from collections import Counter
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import InputError
 from .._warnings import warn
 from .cells import Line, cells_of, is_blank, is_comment, is_damaged, is_numeric
 
-_COMPARED_ROWS = 200  # with which a doubtful first row is compared
-_CONVINCING_ROWS = 20
-# A text column with up to this many different words holds settings, and otherwise remarks.
-_MOST_SETTINGS = 4
+
+@dataclass(frozen=True)
+class _Tuning:
+    compared_rows: int = 200  # with which a doubtful first row is compared
+    convincing_rows: int = 20  # so many rows are enough to show that a first row is unlike them
+    # A text column with up to this many different words holds settings, and otherwise remarks.
+    most_settings: int = 4
+
+
+_TUNING = _Tuning()
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)? ?[^\W\d]{1,6}")
 _SETTING = re.compile(r"[xpq]|vac\w*|sig\w*|dark|blocked|ref\w*|cal\w*|shot.?noise", re.IGNORECASE)
@@ -115,12 +122,12 @@ def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
     """Whether a row is a shot, even a damaged one. Headers have words where shots have numbers."""
     if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' own header
         return False
-    own = [cells[k] for k in numeric if k < len(cells) and cells[k]]
+    numbers = [cells[k] for k in numeric if k < len(cells) and cells[k]]
     if len(cells) != width:
         return all(is_numeric(cell) for cell in cells if cell)
-    if not own:  # an empty shot, unless it is a padded title
+    if not numbers:  # an empty shot, unless it is a padded title
         return not cells[0] or cells[0][0].isdigit()
-    return all(is_numeric(cell) or is_damaged(cell) for cell in own)
+    return all(is_numeric(cell) or is_damaged(cell) for cell in numbers)
 
 
 def _is_index_header(table: list[list[str]], row: int) -> bool:
@@ -133,8 +140,8 @@ def _is_index_header(table: list[list[str]], row: int) -> bool:
 def _is_half_numeric(cells: list[str], width: int, numeric: list[int]) -> bool:
     """Whether a row that is not data still has a number where the data have theirs."""
     cells = [" ".join(cells)] if width == 1 else cells
-    own = [cells[k] for k in numeric if len(cells) == width]
-    return any(is_numeric(cell) or re.fullmatch(r"\D*\d+[.,]\d+\W*", cell) for cell in own)
+    numbers = [cells[k] for k in numeric if len(cells) == width]
+    return any(is_numeric(cell) or re.fullmatch(r"\D*\d+[.,]\d+\W*", cell) for cell in numbers)
 
 
 def _require_clear_start(
@@ -168,7 +175,9 @@ def _settle_start(
     Return whether to skip the first row.
     """
     first = table[start]
-    rest = [row for row in table[start + 1 : start + _COMPARED_ROWS] if len(row) == len(first)]
+    rest = [
+        row for row in table[start + 1 : start + _TUNING.compared_rows] if len(row) == len(first)
+    ]
     if start > 0:
         above, words = table[start - 1], set(range(len(first))) - set(numeric)
         labels = {row[k] for row in [first, *rest] for k in words} - {""}
@@ -182,7 +191,7 @@ def _settle_start(
             )
     elif len(rest) > 2 and _may_be_names(first, rest, numeric, analog):
         # A row of whole numbers above many rows of decimals is unlikely to be a shot.
-        is_header = len(rest) >= _CONVINCING_ROWS and any(
+        is_header = len(rest) >= _TUNING.convincing_rows and any(
             not any(row[k].lstrip("-").isdecimal() for row in rest) for k in numeric
         )
         number, text = head[start]
@@ -225,7 +234,7 @@ def _warn_of_text(rows: list[list[str]], numeric: list[int]) -> None:
         shown = " and ".join(repr(word[:20]) for word in sorted(words)[:2])
         if 2 * sum(is_numeric(w) or bool(_WITH_UNIT.fullmatch(w)) for w in words) > len(words):
             warn(f"Column {k} was skipped as text, but holds {shown}. Leave only numbers in it.")
-        elif len(words) <= _MOST_SETTINGS and any(map(_SETTING.fullmatch, words)):
+        elif len(words) <= _TUNING.most_settings and any(map(_SETTING.fullmatch, words)):
             warn(
                 f"Column {k} was skipped as text, but holds {shown}. If those are different "
                 "settings, split the file: all rows were read as shots of one measurement."

@@ -1,13 +1,21 @@
 """What every kind of records file provides."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from .._arrays import Array
 from .._warnings import warn
 
 PREVIEW_ROWS = 1000  # from which the columns are chosen
-_LONGEST_NAME = 30
-_MOST_LISTED = 6
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    longest_name: int = 30  # characters of a column's name in a message
+    most_listed: int = 6  # columns in a message
+
+
+_TUNING = _Tuning()
 # A single line with this many numbers is many shots; fewer may be one shot with its settings.
 SURELY_SHOTS = 10
 
@@ -19,7 +27,9 @@ class Column(NamedTuple):
     names: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.number}" + (f" ({self.names[0][:_LONGEST_NAME]!r})" if self.names else "")
+        return f"{self.number}" + (
+            f" ({self.names[0][: _TUNING.longest_name]!r})" if self.names else ""
+        )
 
 
 class Source(Protocol):
@@ -36,8 +46,10 @@ class Source(Protocol):
 
 
 def listing(columns: list[Column]) -> str:
-    more = f" and {len(columns) - _MOST_LISTED:,} more" * (len(columns) > _MOST_LISTED)
-    return ", ".join(map(str, columns[:_MOST_LISTED])) + more
+    more = f" and {len(columns) - _TUNING.most_listed:,} more" * (
+        len(columns) > _TUNING.most_listed
+    )
+    return ", ".join(map(str, columns[: _TUNING.most_listed])) + more
 
 
 def has_channels_in_rows(rows: int, columns: int, needed: int) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,22 @@ from .cells import Line, cells_of, content, is_blank, is_comment, is_damaged, is
 from .layout import Layout, detect
 from .source import PREVIEW_ROWS, Column, is_line_of_shots
 
-_HEAD_LINES = 4000
-_CHUNK_LINES = 100_000
-_BLOCK_BYTES = 2**25  # read at a time, and also the longest line
+
+@dataclass(frozen=True)
+class _Tuning:
+    head_lines: int = 4000  # from which the layout is worked out
+    chunk_lines: int = 100_000  # that are parsed at a time
+    block_bytes: int = 2**25  # read at a time, and also the longest line
+    # A label on more than this share of the rows names a channel, and not a total.
+    few_rows: float = 0.3
+
+
+_TUNING = _Tuning()
 _SUMMARY = re.compile(
     r"(grand |sub-?)?totals?|summ?e?|gesamt|mean|average|avg|median|mittelwert|moyenne|"
     r"variance|st(andar)?d\.? ?(dev(iation)?)?",
     re.IGNORECASE,
 )
-_FEW_ROWS = 0.3  # a label on more than this share of the rows names a channel, and not a total
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -38,7 +46,7 @@ class TextTable:
         self._file, skip = file, skip_rows or 0
         self._encoding, self._has_quotes = _scan(file)
         rows = content(itertools.islice(self._raw(), skip, None), skip + 1)
-        head = list(itertools.islice(rows, _HEAD_LINES))
+        head = list(itertools.islice(rows, _TUNING.head_lines))
         self._layout = layout = detect(head, analog, decimal, skip_rows is not None)
         self._lines = np.zeros(0, int)
         above = [line for line in head if line[0] < layout.first_line]
@@ -111,7 +119,7 @@ class TextTable:
         start = self._layout.first_line
         raw = itertools.islice(self._raw(), start - 1, None)
         rows = itertools.islice(content(raw, start) if self._has_quotes else raw, most)
-        while chunk := list(itertools.islice(rows, _CHUNK_LINES)):
+        while chunk := list(itertools.islice(rows, _TUNING.chunk_lines)):
             yield start, chunk
             start += len(chunk)
 
@@ -149,7 +157,7 @@ def _check_summaries(rows: list[Line], layout: Layout) -> None:
         if _SUMMARY.fullmatch(cell.strip(" :."))
     ]
     numbers = list(dict.fromkeys(number for number, _ in labelled))
-    if not 0 < len(numbers) <= max(1, _FEW_ROWS * len(rows)):
+    if not 0 < len(numbers) <= max(1, _TUNING.few_rows * len(rows)):
         return
     doubt = "line {} is labelled {!r}, so it may be a total and not a shot.".format(*labelled[0])
     if numbers == [number for number, _ in rows[-len(numbers) :]]:
@@ -178,7 +186,7 @@ def _scan(file: Path) -> tuple[str, bool]:
     """The encoding, and whether there are quotes. It refuses too many rows before parsing them."""
     feeds, returns, has_quotes = 0, 0, False
     with open(file, "rb") as stream:
-        block = head = stream.read(_BLOCK_BYTES)
+        block = head = stream.read(_TUNING.block_bytes)
         encoding = encoding_of(head[:4096])
         start = head[:4096].decode(encoding, errors="replace").rstrip("\0")
         if len(_CONTROLS.findall(start)) > len(start) / 100:
@@ -188,10 +196,10 @@ def _scan(file: Path) -> tuple[str, bool]:
             _limits.require(
                 max(feeds, returns), _limits.RECORD_ROWS, "rows or more", "Split the file."
             )
-            if len(block) == _BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
+            if len(block) == _TUNING.block_bytes and b"\n" not in block and b"\r" not in block:
                 raise InputError("it has a very long line. Write each shot on its own line.")
             has_quotes |= b'"' in block
-            block = stream.read(_BLOCK_BYTES)
+            block = stream.read(_TUNING.block_bytes)
     if encoding == "utf-8" and "\ufffd" in head.decode(errors="replace")[:-1]:
         return "cp1252", has_quotes
     return encoding, has_quotes
@@ -234,12 +242,12 @@ def _row(
             except ValueError:
                 pass
         if strict:
-            found = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
+            fault = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
             header = f", or pass --skip-rows {number} if it is a header" * (
                 number == layout.first_line
             )
             raise InputError(
-                f"line {number}: column {column} {found}. Correct or remove it{header}."
+                f"line {number}: column {column} {fault}. Correct or remove it{header}."
             )
         values.append(np.nan)
     return values

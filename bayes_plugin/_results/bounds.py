@@ -33,15 +33,18 @@ class Bounds(Table):
     best: float | None
     shots: int
 
-    def __init__(self, found: Mapping[str, Bound], shots: int) -> None:
+    def __init__(self, by_name: Mapping[str, Bound], shots: int) -> None:
         rows = [
             {"bound": name, "msl": b.msl, "error": b.error, "note": b.note}
-            for name, b in found.items()
+            for name, b in by_name.items()
         ]
         super().__init__(rows, {"error": ".1g"})
-        self.shots, top = shots, highest(found.values())
-        self.van_trees, self.ziv_zakai = found["van_trees"].msl, found["ziv_zakai"].msl
-        self.personick, self.nagaoka_hayashi = found["personick"].msl, found["nagaoka_hayashi"].msl
+        self.shots, top = shots, highest(by_name.values())
+        self.van_trees, self.ziv_zakai = by_name["van_trees"].msl, by_name["ziv_zakai"].msl
+        self.personick, self.nagaoka_hayashi = (
+            by_name["personick"].msl,
+            by_name["nagaoka_hayashi"].msl,
+        )
         self.best = top.msl if top else None
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":

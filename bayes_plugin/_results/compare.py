@@ -95,16 +95,18 @@ def compare(problem: Problem, *, hardware: Hardware | None = None, shots: int = 
     blank |= {"msl_after_shots": math.nan} if count > 1 else {}
     blank |= dict.fromkeys(["runnable", "squeezing_db", "photons", "note"])
     prior = {"msl": model.prior_msl, "error": model.prior_error, "note": "no measurement"}
-    found: dict[str, dict[str, Any]] = {"prior": prior}
+    by_label: dict[str, dict[str, Any]] = {"prior": prior}
     strategies = {}
     for name, job in _jobs(problem, bench, count).items():
         strategy, notes = captured(partial(_strategy, problem, job, count))
         if isinstance(strategy, BayesError):
-            found[name] = {"note": str(strategy)}
+            by_label[name] = {"note": str(strategy)}
         else:
-            strategies[name], found[name] = strategy, _strategy_row(strategy, bench, notes)
-    found |= _bound_rows(problem, count)
-    rows: list[dict[str, Any]] = [blank | {"strategy": name} | row for name, row in found.items()]
+            strategies[name], by_label[name] = strategy, _strategy_row(strategy, bench, notes)
+    by_label |= _bound_rows(problem, count)
+    rows: list[dict[str, Any]] = [
+        blank | {"strategy": name} | row for name, row in by_label.items()
+    ]
     tight, scored = tightest(problem, count), "msl_after_shots" if count > 1 else "msl"
     spm = bound_of(problem, "personick", 1)
     forecasts = {name: plan_of(strategy).forecast for name, strategy in strategies.items()}

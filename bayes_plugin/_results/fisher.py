@@ -78,11 +78,11 @@ def _with_noise(family: Family, theta: Any, apparatus: Apparatus | None, noise: 
     middle = drawn.from_uniform(np.full((1, len(drawn.names)), 0.5))
     typical = dict(zip(drawn.names, middle.T, strict=True))
     if not isinstance(theta, Mapping):
-        own = [name for name in family._arguments() or ["theta"] if name not in typical]
+        arguments = [name for name in family._arguments() or ["theta"] if name not in typical]
         given = np.atleast_1d(finite(theta, "theta")).tolist()
-        if len(given) > len(own):
-            raise InputError(f"Give one value for each parameter: {', '.join(own)}.")
-        theta = dict(zip(own, given, strict=False))
+        if len(given) > len(arguments):
+            raise InputError(f"Give one value for each parameter: {', '.join(arguments)}.")
+        theta = dict(zip(arguments, given, strict=False))
     if twice := set(theta) & set(typical):
         raise InputError(f"{twice.pop()} has a value and is noise too. Leave one of them out.")
     both = point_of(family, dict(theta) | {name: x[0] for name, x in typical.items()})

@@ -179,9 +179,9 @@ class Strategy(Result):
             NotRunnableError: If the measurement has no outcomes that can be simulated.
             LimitError: If the problem is too large.
         """
-        found = forecast.expected_loss(self._model, self._apparatus, shots, seed)
-        self._require_above_bound(found.msl, FORECAST_ERRORS * found.standard_error, shots)
-        return found
+        expected = forecast.expected_loss(self._model, self._apparatus, shots, seed)
+        self._require_above_bound(expected.msl, FORECAST_ERRORS * expected.standard_error, shots)
+        return expected
 
     def shots_needed(self, msl: float, *, seed: int = 0) -> int:
         """Find the fewest shots whose `expected_loss` reaches a goal.

@@ -21,18 +21,18 @@ def descend(
     """The final losses and points. `tolerance(loss)` is the smallest gain that is worth a step."""
     x, active = origin.copy(), np.arange(len(origin))
     losses, slopes = objective(x, active)
-    first = settings.FIRST_STEP / (np.linalg.norm(slopes, axis=1) + TINY**0.25)
+    first = settings.DESCENT.first_step / (np.linalg.norm(slopes, axis=1) + TINY**0.25)
     inverse_hessians = first[:, None, None] * np.eye(x.shape[1])
     shares, idle = np.ones(len(x)), np.zeros(len(x), int)
     for _ in range(steps if x.shape[1] else 0):
         slope, loss = slopes[active], losses[active]
         step = -apply(inverse_hessians[active], slope)
-        longest = settings.LONGEST_STEP * np.sqrt(1 + np.abs(x[active]))
+        longest = settings.DESCENT.longest_step * np.sqrt(1 + np.abs(x[active]))
         step *= (shares[active] / np.maximum((np.abs(step) / longest).max(axis=1), 1))[:, None]
         predicted = (step * slope).sum(axis=1)
         new_loss, new_slope = objective(x[active] + step, active)
         gained = loss - new_loss
-        taken = gained > -settings.SUFFICIENT_DECREASE * predicted
+        taken = gained > -settings.DESCENT.sufficient_decrease * predicted
         # If a step did not lower the loss, try the minimum of the parabola through it.
         bottom = np.nan_to_num(predicted / np.minimum(2 * (gained + predicted), -TINY)).clip(
             0.1, 0.5
@@ -57,15 +57,15 @@ def polished(objective: Objective, start: Array) -> Array:
     A long descent amplifies rounding, so it stops at different points on different machines. This
     goes on to the minimum itself. It does not move along directions in which the loss is flat.
     """
-    x, size, step = start, start.shape[1], settings.HESSIAN_STEP
-    for _ in range(settings.NEWTON_STEPS):
+    x, size, step = start, start.shape[1], settings.DESCENT.hessian_step
+    for _ in range(settings.DESCENT.newton_steps):
         nearby = np.vstack([x, x + step * np.eye(size)])
         losses, slopes = objective(nearby, np.zeros(size + 1, int))
         if not np.isfinite(slopes).all():
             break
         hessian = (slopes[1:] - slopes[0]) / step
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        curved = curvatures > settings.FLAT * curvatures[-1]
+        curved = curvatures > settings.DESCENT.flat * curvatures[-1]
         move = -axes[:, curved] @ (slopes[0] @ axes[:, curved] / curvatures[curved])
         if not objective(x + move, np.zeros(1, int))[0][0] <= losses[0]:
             break
@@ -81,7 +81,7 @@ def _updated(inverse: Array, step: Array, before: Array, after: Array) -> Array:
     image = apply(inverse, change)
     bend = (change * image).sum(axis=1)
     # If the slope is still steep, the step was too short. Lengthen it in all directions.
-    steep = curvature < (1 - settings.STEEP) * fall
+    steep = curvature < (1 - settings.DESCENT.steep) * fall
     rho = np.where(steep, 0, 1 / np.maximum(curvature, TINY))
     growth = np.where(steep, 3, (curvature / np.maximum(bend, TINY)).clip(1, 3))
     image, bend = image * growth[:, None], bend * growth

@@ -102,7 +102,7 @@ class Chart:
         gates, bases = self._gates, self._unitaries[rows]
         first, second = len(gates.squeezers), len(gates.squeezers) + len(gates.turns)
         most = gates.most_squeezing
-        stretch = _MatrixFunction(
+        squeezers = _MatrixFunction(
             x[:, :first],
             gates.squeezers,
             lambda r: np.exp(r.clip(-most, most)),
@@ -112,26 +112,26 @@ class Chart:
             x[:, first:second], gates.turns, lambda h: np.exp(1j * h), lambda _, value: 1j * value
         )
         network = passive(turn.value @ bases)
-        matrices = network @ stretch.value
+        matrices = network @ squeezers.value
         positions = self._positions[rows].copy() if gates.displaces else matrices @ gates.mean
         positions[:, gates.moved] = x[:, second:]
 
-        def pull_back(slopes: Designs) -> Array:
+        def backward(slopes: Designs) -> Array:
             by_matrix = slopes.matrices
             if not gates.displaces:
                 by_matrix = by_matrix + slopes.positions[:, :, None] * gates.mean
-            by_network, m = by_matrix @ stretch.value, len(gates.kinds)
+            by_network, m = by_matrix @ squeezers.value, len(gates.kinds)
             by_unitary = by_network[:, :m, :m] + by_network[:, m:, m:]
             by_unitary = by_unitary + 1j * (by_network[:, m:, :m] - by_network[:, :m, m:])
             return np.hstack(
                 [
-                    stretch.pull_back(transposed(network) @ by_matrix),
-                    turn.pull_back(by_unitary @ transposed(bases).conj()),
+                    squeezers.backward(transposed(network) @ by_matrix),
+                    turn.backward(by_unitary @ transposed(bases).conj()),
                     slopes.positions[:, gates.moved],
                 ]
             )
 
-        return Designs(matrices, positions), pull_back
+        return Designs(matrices, positions), backward
 
 
 class _MatrixFunction:
@@ -152,7 +152,7 @@ class _MatrixFunction:
             self._values, self._back = function(self._levels), transposed(self._axes).conj()
             self.value = (self._axes * self._values[:, None]) @ self._back
 
-    def pull_back(self, slopes: Array) -> Array:
+    def backward(self, slopes: Array) -> Array:
         if not len(self._basis):
             return np.zeros((len(slopes), 0))
         gaps = self._levels[:, :, None] - self._levels[:, None]

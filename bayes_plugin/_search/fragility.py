@@ -20,14 +20,14 @@ def caveat(search: Search, plan: Plan) -> str:
         return ""
     shortlist, faults = search.shortlist(1), {}
     if bench.efficiency == 1:
-        faults[f"at {settings.REAL_EFFICIENCY:.0%} efficiency"] = (
+        faults[f"at {settings.CHOICE.real_efficiency:.0%} efficiency"] = (
             "efficiency",
-            settings.REAL_EFFICIENCY,
+            settings.CHOICE.real_efficiency,
         )
-    if bench.max_photons is None and (plan.photons or 0) > settings.REAL_PHOTONS:
-        faults[f"with a counter that resolves {settings.REAL_PHOTONS} photons"] = (
+    if bench.max_photons is None and (plan.photons or 0) > settings.CHOICE.real_photons:
+        faults[f"with a counter that resolves {settings.CHOICE.real_photons} photons"] = (
             "max_photons",
-            settings.REAL_PHOTONS,
+            settings.CHOICE.real_photons,
         )
     if not faults:
         return ""

@@ -32,16 +32,18 @@ class GaussianLandscape(Landscape):
 
     def losses(self, detectors: Sequence[Detector], designs: Designs, log2_draws: int) -> Array:
         tables = self._tables(self._states, detectors, designs, log2_draws)
-        return np.concatenate([self.goal.of_chances(table.chances)[0] for table in tables])
+        return np.concatenate(
+            [self.goal.of_probabilities(table.probabilities)[0] for table in tables]
+        )
 
     def slopes(
         self, detectors: Sequence[Detector], designs: Designs, log2_draws: int
     ) -> tuple[Array, Designs]:
         losses, slopes = [], []
         for table in self._tables(self._states, detectors, designs, log2_draws):
-            loss, by_chances = self.goal.of_chances(table.chances)
+            loss, by_probabilities = self.goal.of_probabilities(table.probabilities)
             losses.append(loss)
-            slopes.append(table.pull_back(by_chances()))
+            slopes.append(table.backward(by_probabilities()))
         return np.concatenate(losses), joined(slopes)
 
     def photons(self, designs: Designs, tail: float) -> list[int]:
@@ -49,7 +51,7 @@ class GaussianLandscape(Landscape):
             designs.matrices[:, None], designs.positions[:, None]
         ).flat()
         weights = np.tile(self.ensemble.importance, len(designs.matrices)) / len(designs.matrices)
-        most, tops = 10 * settings.PHOTONS_TIMES_NODES // len(weights), []
+        most, tops = 10 * settings.COUNTS.photons_times_nodes // len(weights), []
         for mode in range(self.modes):
             one = moved.reduced([mode])
             bound = int(min(mixture_count_bound(one, weights, tail), most))
@@ -62,9 +64,9 @@ class GaussianLandscape(Landscape):
 
     def effort(self, name: str) -> settings.Effort:
         screened, followed, finished = settings.EFFORT[name]
-        halvings = 0 if self.goal.is_exact else settings.MANY_SHOT_HALVINGS
+        halvings = 0 if self.goal.is_exact else settings.STARTS.many_shot_halvings
         return settings.Effort(
-            max(screened - halvings, settings.FEWEST_SCREENED),
+            max(screened - halvings, settings.STARTS.fewest_screened),
             max(followed - 2 * halvings, 2),
             max(finished - halvings, 1),
         )
@@ -83,8 +85,8 @@ class GaussianLandscape(Landscape):
         most = most_resolved(counters, len(circuit.detectors), settings.SEARCHED_PHOTONS)
         detectors = [d.resolving(most) if isinstance(d, Counter) else d for d in circuit.detectors]
         design = Designs(after.symplectic[None, read], after.shift[None, read])
-        (table,) = self._tables(self._whole, detectors, design, settings.TIDY_SAMPLES)
-        return float(self.goal.of_chances(table.chances)[0][0])
+        (table,) = self._tables(self._whole, detectors, design, settings.ACCURACY.tidy_samples)
+        return float(self.goal.of_probabilities(table.probabilities)[0][0])
 
     def _tables(
         self,
@@ -104,4 +106,4 @@ class GaussianLandscape(Landscape):
 
 def most_resolved(counters: int, detectors: int, by_counters: Mapping[int, int]) -> int:
     most = by_counters[min(max(counters, 1), max(by_counters))]
-    return most if counters == detectors else min(most, settings.PHOTONS_BESIDE_DYNE)
+    return most if counters == detectors else min(most, settings.COUNTS.photons_beside_dyne)

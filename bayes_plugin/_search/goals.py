@@ -18,7 +18,7 @@ Score: TypeAlias = tuple[Array, Callable[[], Array]]
 
 
 class Goal(ABC):
-    """A function of sums (designs, rows, cells): the states' chances, mixed by `weights`."""
+    """A function of sums (designs, rows, cells): the states' probabilities, mixed by `weights`."""
 
     weights: Array
     is_exact: ClassVar[bool]  # whether it is the loss of Eq. (41)
@@ -30,14 +30,14 @@ class Goal(ABC):
     def score(self, sums: Array) -> Score:
         """Each design's loss, and a function that computes its derivatives."""
 
-    def of_chances(self, chances: Array) -> Score:
-        """The same for the unmixed chances (designs, states, cells)."""
-        losses, slopes = self.score(self.weights @ chances)
+    def of_probabilities(self, probabilities: Array) -> Score:
+        """The same for the unmixed probabilities (designs, states, cells)."""
+        losses, slopes = self.score(self.weights @ probabilities)
         return losses, lambda: self.weights.T @ slopes()
 
     def of(self, apparatus: Apparatus, states: States) -> float:
-        found = apparatus.sums(states, self.weights, self.ensemble.importance, 0)
-        return float(self.score(found.sums[None])[0][0])
+        summed = apparatus.sums(states, self.weights, self.ensemble.importance, 0)
+        return float(self.score(summed.sums[None])[0][0])
 
     def _cell_slopes(self, sums: Array) -> Array:
         """Derivatives of the cells' losses.
@@ -46,7 +46,7 @@ class Goal(ABC):
         """
         best = self.ensemble.estimates(sums)
         slopes = np.concatenate([[(best**2).sum(axis=0)], -2 * best, np.ones_like(sums[:1])])
-        return np.asarray(slopes * (sums[0] > settings.EMPTY_CELL))
+        return np.asarray(slopes * (sums[0] > settings.ACCURACY.empty_cell))
 
 
 class OneShot(Goal):
@@ -82,13 +82,13 @@ class ManyShots(Goal):
         self._steady, self._power = steady, 4 * shots
         self.weights = np.kron(np.eye(len(steady.weights)), noise[1])
 
-    def of_chances(self, chances: Array) -> Score:
+    def of_probabilities(self, probabilities: Array) -> Score:
         is_mixed = self.weights.shape[1] > len(self.weights)
-        return super().of_chances(chances) if is_mixed else self.score(chances)
+        return super().of_probabilities(probabilities) if is_mixed else self.score(probabilities)
 
     def score(self, sums: Array) -> Score:
         ensemble = self._steady
-        roots = np.sqrt(sums.clip(min=0) + settings.EMPTY_CELL)
+        roots = np.sqrt(sums.clip(min=0) + settings.ACCURACY.empty_cell)
         norms = np.linalg.norm(roots, axis=2, keepdims=True)
         units = roots / norms
         overlaps = units @ transposed(units)

@@ -28,7 +28,7 @@ class Landscape(ABC):
 
     may_squeeze = True
     is_slow_with_heterodyne = False
-    spare_squeezing = settings.SPARE_SQUEEZING
+    spare_squeezing = settings.SURVEY.spare_squeezing
     is_partial = False  # whether some informative modes are left out
     least_resolved_loss = 0.0  # a loss below this only shows that there are too few nodes
 

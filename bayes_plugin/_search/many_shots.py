@@ -40,24 +40,24 @@ def many_shot_candidates(
 ) -> list[Apparatus]:
     """The candidates: the finalists, the best for one shot, the best homodyne, and heterodyne."""
     bench, wanted = search.hardware, admits or (lambda kinds: True)
-    found: list[Apparatus] = [f.circuit for f in search.shortlist(shots).finalists(wanted)]
+    measurements: list[Apparatus] = [f.circuit for f in search.shortlist(shots).finalists(wanted)]
     if isinstance(plan := captured(partial(search.best, wanted)).result, Plan):
-        found.append(plan.apparatus)
+        measurements.append(plan.apparatus)
     if "homodyne" in bench.detectors and wanted({"homodyne"}):
         with suppress(LimitError):
-            found += _best_angles(
+            measurements += _best_angles(
                 search.model, search.shortlist(shots).homodyne_circuits()[0], shots
             )
     if "heterodyne" in bench.detectors and wanted({"heterodyne"}):
-        found.append(
+        measurements.append(
             fitted(bench, Circuit([HeterodyneDetector()], range(search.model.modes), None))
         )
     if bench.stages > 1 and admits is None:
         try:
-            found += staged_candidates(search, shots)
+            measurements += staged_candidates(search, shots)
         except BayesError as error:
             warn(f"Stages were not searched, only single measurements. {error}")
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(measurements))
 
 
 def staged_candidates(search: Search, shots: int) -> list[Apparatus]:
@@ -73,8 +73,8 @@ def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:
     (gates, detectors), total = circuit.layout, circuit.after.modes if circuit.after else 0
 
     def turned(turn: float) -> Circuit:
-        own = [d.absorbing(turn) for d in detectors if isinstance(d, HomodyneDetector)]
-        return canonical(circuit_of(gates, own, circuit.modes, total))
+        rotated = [d.absorbing(turn) for d in detectors if isinstance(d, HomodyneDetector)]
+        return canonical(circuit_of(gates, rotated, circuit.modes, total))
 
     def loss(turn: float) -> float:
         return simulate(model, turned(turn), shots, seed=0, rough=True).forecast.msl
@@ -83,11 +83,11 @@ def _best_angles(model: Model, circuit: Circuit, shots: int) -> list[Circuit]:
     # With several parameters, the scan would be slow.
     if len(model.steady.names) > 1 and not first.confusion:
         return [circuit]
-    step, losses = math.pi / settings.ANGLES, {0.0: first.forecast.msl}
-    turns = [k * step for k in range(1, settings.ANGLES)]
-    for _ in progress(range(settings.ANGLE_HALVINGS + 1), "Scanning homodyne angles"):
+    step, losses = math.pi / settings.STARTS.angles, {0.0: first.forecast.msl}
+    turns = [k * step for k in range(1, settings.STARTS.angles)]
+    for _ in progress(range(settings.MANY_SHOTS.angle_halvings + 1), "Scanning homodyne angles"):
         losses |= {turn: loss(turn) for turn in turns}
-        best = list(losses)[ranked(np.array(list(losses.values())), settings.TIED)[0]]
+        best = list(losses)[ranked(np.array(list(losses.values())), settings.MANY_SHOTS.tied)[0]]
         step /= 2
         turns = [best - step, best + step]
     return [circuit, turned(best)] if best else [circuit]
@@ -106,7 +106,7 @@ def best_repeated(
     for apparatus in progress(candidates, "Simulating finalists"):
         try:
             _, msl, noise = simulate(model, apparatus, shots, seed=0, rough=True).forecast
-            lowest = msl / (1 + settings.LEADING * noise / (msl + TINY))
+            lowest = msl / (1 + settings.MANY_SHOTS.leading * noise / (msl + TINY))
             losses[apparatus] = max(lowest, unseen_loss(model))
         except LimitError as limit:
             failure = limit
@@ -122,7 +122,7 @@ def best_repeated(
 
 
 def _simplest_best(losses: Mapping[Apparatus, float]) -> Apparatus:
-    tied = min(losses.values()) * (1 + settings.TIED)
+    tied = min(losses.values()) * (1 + settings.MANY_SHOTS.tied)
     return min(
         (apparatus for apparatus, loss in losses.items() if loss <= tied),
         key=lambda a: complexity(a) if isinstance(a, Circuit) else (math.inf,),

@@ -37,7 +37,7 @@ class MatrixLandscape(Landscape):
     """Several modes get only interferometers: their enlarged space would be too big."""
 
     is_slow_with_heterodyne = True
-    spare_squeezing = settings.SPARE_SQUEEZING_ON_MATRICES
+    spare_squeezing = settings.SURVEY.spare_squeezing_on_matrices
 
     def __init__(self, goal: Goal) -> None:
         ensemble = goal.ensemble
@@ -50,10 +50,10 @@ class MatrixLandscape(Landscape):
         self._generators, operators = _generators(self._dims, self.may_squeeze)
         average, mixtures = mixtures[0], mixtures[1:]
         levels, vectors = np.linalg.eigh(average)
-        kept = levels > settings.EMPTY_CELL
+        kept = levels > settings.ACCURACY.empty_cell
         support = vectors[:, kept] * np.sqrt(levels[kept])
         reached = np.hstack([support, *(operator @ support for operator in operators)])
-        self._kets = linalg.orth(reached, settings.EMPTY_CELL**0.5)
+        self._kets = linalg.orth(reached, settings.ACCURACY.empty_cell**0.5)
         bras = self._kets.conj().T
         self._weights = np.abs(np.diagonal(bras @ average @ self._kets))
         self._mixtures = bras @ mixtures @ self._kets
@@ -69,8 +69,10 @@ class MatrixLandscape(Landscape):
     def slopes(
         self, detectors: Sequence[Detector], designs: Designs, log2_draws: int
     ) -> tuple[Array, Designs]:
-        found = [self._loss(detectors, *design) for design in zip(*designs, strict=True)]
-        rates = np.array([(self._changes @ pulled().conj().ravel()).real for _, pulled in found])
+        results = [self._loss(detectors, *design) for design in zip(*designs, strict=True)]
+        rates = np.array(
+            [(self._changes @ gradient().conj().ravel()).real for _, gradient in results]
+        )
         # Generator k changes the affine map [[M, shift], [0, 1]] by itself times that generator.
         by_generators = np.tensordot(
             rates / (self._generators**2).sum(axis=(1, 2)), self._generators, 1
@@ -78,11 +80,11 @@ class MatrixLandscape(Landscape):
         by_map = transposed(np.linalg.inv(designs.matrices)) @ by_generators
         by_matrix, by_shift = by_map[..., :-1], by_map[..., -1] * counted_rows(detectors)
         slopes = Designs(by_matrix - by_shift[..., None] * self.mean, by_shift)
-        return np.array([loss for loss, _ in found]), slopes
+        return np.array([loss for loss, _ in results]), slopes
 
     def photons(self, designs: Designs, tail: float) -> list[int]:
         return [
-            2 * sum(self._dims) + settings.ROOM if self.may_squeeze else sum(self._dims)
+            2 * sum(self._dims) + settings.ACCURACY.room if self.may_squeeze else sum(self._dims)
         ] * self.modes
 
     def means_at(self, uniforms: Array) -> Array:
@@ -96,10 +98,10 @@ class MatrixLandscape(Landscape):
     ) -> tuple[float, Callable[[], Array]]:
         """The loss, and a function that computes its derivative with respect to each mixture."""
         gates = _gates(matrix, counted_rows(detectors) * (position - matrix @ self.mean))
-        most = 2 * self._dims[0] + settings.ROOM if self.may_squeeze else _limits.DIMENSION
+        most = 2 * self._dims[0] + settings.ACCURACY.room if self.may_squeeze else _limits.DIMENSION
         try:
             images, dims = through_gates(
-                self._kets, self._dims, gates, self._weights, most, settings.SPILL
+                self._kets, self._dims, gates, self._weights, most, settings.ACCURACY.spill
             )
         except LimitError:  # too much light for the number basis: not a useful design
             return self.ensemble.prior_msl, lambda: 0 * self._mixtures
@@ -115,12 +117,12 @@ class MatrixLandscape(Landscape):
 
         (loss,), by_sums = self.goal.score(sums.reshape(1, len(sums), -1))
 
-        def pulled() -> Array:
+        def gradient() -> Array:
             back = [None if response is None else response.T for _, response in readings]
             slopes = _along_modes(by_sums().reshape(sums.shape), back).reshape(len(sums), 1, -1)
             return np.asarray((images.conj().T * slopes) @ images)
 
-        return float(loss), pulled
+        return float(loss), gradient
 
 
 def _generators(dims: tuple[int, ...], active: bool) -> tuple[Array, list[Any]]:

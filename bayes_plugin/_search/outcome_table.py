@@ -1,9 +1,9 @@
-"""The chances of outcomes on Gaussian states, for many designs at once, and their derivatives.
+"""Probabilities of outcomes on Gaussian states, for many designs at once, with derivatives.
 
 Dyne outcomes are quasi-random draws that follow the states. Counts in all modes but the last come
 from Cauchy's formula. Working arrays have an axis for each such mode, then (design, draw, state).
 
-The derivatives are in reverse mode. Each `pull_back` takes the loss's derivatives with respect to
+The derivatives are in reverse mode. Each `backward` takes the loss's derivatives with respect to
 what its step made (`by_x` is dL/dx), and returns those with respect to what the step took.
 
 1. Before the detectors, a state has mean = R m + d and cov = R V R^T + noise, with R the design's
@@ -15,8 +15,8 @@ what its step made (`by_x` is dL/dx), and returns those with respect to what the
 4. A state's share in a draw is log p_k - log(sum of w_j p_j). Its derivative with respect to
    log p_j is delta_jk - r_j, where r_j = w_j p_j / sum is state j's responsibility for the draw.
 5. The generating function G(z) of a mode's counts is a Gaussian integral: two more eliminations,
-   for q and p. The chances are a fixed matrix times the values of G, so that step's derivative is
-   the transposed matrix. `CountSeries` differentiates the last mode's recurrence.
+   for q and p. The probabilities are a fixed matrix times the values of G, so that step's
+   derivative is the transposed matrix. `CountSeries` differentiates the last mode's recurrence.
 
 tests/test_search.py checks the result against finite differences.
 """
@@ -41,7 +41,7 @@ from .designs import Designs
 
 
 class OutcomeTable:
-    """`chances` has the shape (designs, states, cells). Under `weights` its cells add up to one."""
+    """`probabilities` has the shape (designs, states, cells). Under `weights` they add up to 1."""
 
     def __init__(
         self,
@@ -70,18 +70,18 @@ class OutcomeTable:
             mean, cov, log = self._draws.mean, self._draws.cov, self._draws.log
         self._counts = _Counts(mean, cov, log, counters) if counters else None
         self._table = self._counts.table if self._counts else np.exp(log)[..., None]
-        self.chances = self._table.swapaxes(1, 2).reshape(count, len(states), -1)
+        self.probabilities = self._table.swapaxes(1, 2).reshape(count, len(states), -1)
 
-    def pull_back(self, slopes: Array) -> Designs:
+    def backward(self, slopes: Array) -> Designs:
         count, draws, nodes, cells = self._table.shape
         slopes = slopes.reshape(count, nodes, draws, cells).swapaxes(1, 2)
         if self._counts:
-            by_mean, by_cov, by_log = self._counts.pull_back(slopes)
+            by_mean, by_cov, by_log = self._counts.backward(slopes)
         else:
             by_log = (slopes * self._table)[..., 0]
             by_mean, by_cov = np.zeros((0, *by_log.shape)), np.zeros((0, 0, count, 1, nodes))
         if self._draws:
-            by_mean, by_cov = self._draws.pull_back(by_mean, by_cov, by_log)
+            by_mean, by_cov = self._draws.backward(by_mean, by_cov, by_log)
         size, variables = self._rows.shape[1:]
         by_mean = by_mean.reshape(size, count, nodes).swapaxes(0, 1)
         by_pairs = (by_cov.reshape(-1, nodes) @ self._cov).reshape(size, size, count, variables, -1)
@@ -97,11 +97,11 @@ def _selector(detectors: tuple[Detector, ...]) -> tuple[Array, Array]:
     """
     rows, noise, unit = [], [], np.eye(len(detectors))
     for mode, detector in sorted(enumerate(detectors), key=lambda p: isinstance(p[1], Counter)):
-        own, gain = (
+        readings, gain = (
             (detector.rows, 1 + detector.noise) if isinstance(detector, Dyne) else (np.eye(2), 0)
         )
-        rows.append(np.kron(own, unit[mode]) * math.sqrt(detector.efficiency))
-        noise += [gain - detector.efficiency] * len(own)
+        rows.append(np.kron(readings, unit[mode]) * math.sqrt(detector.efficiency))
+        noise += [gain - detector.efficiency] * len(readings)
     return np.vstack(rows), np.array(noise)
 
 
@@ -128,11 +128,11 @@ class _Draws:
         self._responsibilities = densities * weights / mixture
         self.mean, self.cov, self.log = mean, cov, log - np.log(mixture * len(uniforms))
 
-    def pull_back(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
+    def backward(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
         by_log = by_log - self._responsibilities * by_log.sum(axis=-1, keepdims=True)
         from_sources = self._sources[:, None] == np.arange(by_log.shape[-1])
         for step, widening in reversed(self._steps):
-            by_mean, by_cov = step.pull_back(by_mean, by_cov, by_log)
+            by_mean, by_cov = step.backward(by_mean, by_cov, by_log)
             by_outcome = -by_mean[0].sum(axis=-1)
             by_mean[0][self._own] += by_outcome
             by_cov[0, 0] += ((by_outcome * widening) @ from_sources)[..., None, :]
@@ -168,23 +168,25 @@ class _Counts:
             cells = np.moveaxis(cells.reshape(-1, *self.table.shape[-4:]), 0, 3)
             self.table = cells.reshape(*cells.shape[:3], -1)
 
-    def pull_back(self, slopes: Array) -> tuple[Array, Array, Array]:
+    def backward(self, slopes: Array) -> tuple[Array, Array, Array]:
         if self._steps:
             cells = np.moveaxis(slopes.reshape(*slopes.shape[:3], len(self._matrix), -1), 3, 0)
             slopes = (self._matrix.T @ cells.reshape(len(cells), -1)).reshape(
                 self._series.table.shape
             )
-        by_mean, by_cov, by_log = self._series.pull_back(slopes)
+        by_mean, by_cov, by_log = self._series.backward(slopes)
         by_cov = folded(by_cov, self._last_shapes[1])
         for step in reversed(self._steps):
-            by_mean, by_cov = step.pull_back(by_mean, by_cov, by_log)
+            by_mean, by_cov = step.backward(by_mean, by_cov, by_log)
         return by_mean.real, by_cov.real, folded(by_log, self._shape).real
 
 
 @lru_cache(maxsize=64)
 def _cauchy_rule(counters: tuple[Counter, ...]) -> tuple[list[Array], Array]:
-    """Points z for each counter, and the matrix from G on their product to the chances."""
-    rules = [stencil(c.top, np.inf, c.dark_counts, settings.FOLDED_COUNTS) for c in counters]
+    """Points z for each counter, and the matrix from G on their product to the probabilities."""
+    rules = [
+        stencil(c.top, np.inf, c.dark_counts, settings.ACCURACY.folded_counts) for c in counters
+    ]
     rules[:1] = [rule.halved() for rule in rules[:1]]
     matrix: Array = np.ones((1, 1))
     for rule in rules:

@@ -16,7 +16,9 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     """Optimise from the eigenbases of the operators and of their sums, and from random bases."""
     states, dims = goal.ensemble.states, bound.model.dims
     levels, axes = canonical_eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
-    unused = len(levels) - settings.BASIS_ROOM * int(np.sum(levels > settings.EMPTY_CELL))
+    unused = len(levels) - settings.BASES.basis_room * int(
+        np.sum(levels > settings.ACCURACY.empty_cell)
+    )
     rest, space = np.hsplit(axes, [unused]) if unused > 0 else (axes[:, :0], np.eye(len(axes)))
     operators, mixtures = (
         space.conj().T @ matrices @ space
@@ -24,14 +26,15 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     )
     blends = np.vstack([np.eye(len(operators)), special.ndtri(sobol(len(operators), 3, seed=0))])
     symmetric = [canonical_eigh(blend)[1] for blend in np.tensordot(blends, operators, axes=1)]
-    random = stats.unitary_group.rvs(len(mixtures[0]), settings.RANDOM_BASES, random_state=0)
+    random = stats.unitary_group.rvs(len(mixtures[0]), settings.BASES.random_bases, random_state=0)
     nudged = [
-        linalg.polar(a + settings.NUDGE * b)[0] for a, b in zip(symmetric, random, strict=False)
+        linalg.polar(a + settings.BASES.nudge * b)[0]
+        for a, b in zip(symmetric, random, strict=False)
     ]
     starts = *symmetric, *nudged, *random
-    found = [_climb(goal, mixtures, start, settings.BASIS_ROUGH_STEPS) for start in starts]
-    leader = ranked(np.array([loss for loss, _ in found]), settings.EQUAL_LOSS)[0]
-    _, best = _climb(goal, mixtures, found[leader][1], settings.BASIS_STEPS)
+    climbed = [_climb(goal, mixtures, start, settings.BASES.basis_rough_steps) for start in starts]
+    leader = ranked(np.array([loss for loss, _ in climbed]), settings.CHOICE.equal_loss)[0]
+    _, best = _climb(goal, mixtures, climbed[leader][1], settings.BASES.basis_steps)
     vectors = np.hstack([space @ best, rest])
     return Projective(np.hstack([canonical_basis(one[:, None]) for one in vectors.T]), dims)
 
@@ -45,12 +48,14 @@ def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float
         vectors = start @ (axes * np.exp(1j * angles)) @ axes.conj().T
         images = mixtures @ vectors
         (loss,), slopes = goal.score((images * vectors.conj()).sum(axis=1).real[None])
-        pull = (
+        gradient = (
             axes.conj().T @ start.conj().T @ (2 * slopes()[0, :, None] * images).sum(axis=0) @ axes
         )
         # The derivative of a matrix exponential, in the eigenbasis of its argument.
         gaps, means = (angles[:, None] - angles) / 2, (angles[:, None] + angles) / 2
-        slope = axes @ (-1j * np.exp(-1j * means) * np.sinc(gaps / np.pi) * pull) @ axes.conj().T
+        slope = (
+            axes @ (-1j * np.exp(-1j * means) * np.sinc(gaps / np.pi) * gradient) @ axes.conj().T
+        )
         gradient = (slope + slope.conj().T) * (1 - 1j) / 2
         return float(loss) / scale, gradient.real.ravel() / scale
 

@@ -41,9 +41,9 @@ class Search:
 
     def projection(self, degree: int) -> Captured[Projected]:
         def project() -> Projected:
-            if degree > 1 and self.model.modes > settings.MOST_QUADRATIC_MODES:
+            if degree > 1 and self.model.modes > settings.SURVEY.most_quadratic_modes:
                 raise LimitError(
-                    f"Skipped above {settings.MOST_QUADRATIC_MODES} modes: use bp.project."
+                    f"Skipped above {settings.SURVEY.most_quadratic_modes} modes: use bp.project."
                 )
             return Projected(self.model, FullBasis(degree))
 
@@ -82,7 +82,7 @@ class Search:
         def tune() -> StagedHomodyne:
             if not self.model.is_gaussian:
                 raise LimitError("They need a Gaussian family.")
-            shortlist, most = self.shortlist(shots), settings.MOST_STAGED_MODES
+            shortlist, most = self.shortlist(shots), settings.STAGES.most_staged_modes
             if shortlist.landscape.modes > most:
                 raise LimitError(
                     f"They take {most} informative modes at most, not {shortlist.landscape.modes}."
@@ -130,7 +130,9 @@ class Search:
         good = [circuit for circuit, plan in plans.items() if plan.msl <= ceiling]
         lowest = min(map(complexity, good))
         simplest = [c for c in good if complexity(c) == lowest]
-        tied = min(plans[c].msl * (1 + settings.EQUAL_PLANS) + plans[c].error for c in simplest)
+        tied = min(
+            plans[c].msl * (1 + settings.CHOICE.equal_plans) + plans[c].error for c in simplest
+        )
         winner = min((c for c in simplest if plans[c].msl <= tied), key=odd_settings)
         return self.plan(winner)
 
@@ -141,7 +143,7 @@ class Search:
         """The finalists that could win. Only those get an exact loss, since that is slow."""
         if not finalists:
             return []
-        by_loss = ranked(np.array([f.rough for f in finalists]), settings.EQUAL_LOSS)
+        by_loss = ranked(np.array([f.rough for f in finalists]), settings.CHOICE.equal_loss)
         ordered = sorted((finalists[k] for k in by_loss), key=lambda f: complexity(f.circuit))
         matching = self._matching(min(f.rough for f in ordered))
         kept = [next(f for f in ordered if f.rough <= matching)]
@@ -169,7 +171,7 @@ class Search:
         first = captured(
             lambda: posterior_mean_loss(other.circuit, self.model.ensemble(0), 0)
         ).result
-        margin = settings.FIRST_LOOK_GAP * allowance(plan.msl, self.model.prior_msl)
+        margin = settings.CHOICE.first_look_gap * allowance(plan.msl, self.model.prior_msl)
         return isinstance(first, Attempt) and first.msl - first.error > plan.msl + margin
 
     @cached_property
@@ -189,6 +191,6 @@ class Search:
     def _suggested(self) -> tuple[list[Circuit], list[Circuit]]:
         """The projections' own circuits, and one of local homodyne detectors."""
         bench = self.hardware
-        own = [m for m in self._measured if isinstance(m, Circuit) and allows(bench, m)]
+        allowed = [m for m in self._measured if isinstance(m, Circuit) and allows(bench, m)]
         local = [c for c in map(local_homodyne, self._measured[:1]) if c and allows(bench, c)]
-        return [fitted(bench, c) for c in own], [fitted(bench, c) for c in local]
+        return [fitted(bench, c) for c in allowed], [fitted(bench, c) for c in local]

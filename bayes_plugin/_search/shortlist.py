@@ -45,27 +45,28 @@ class Shortlist:
         candidates += filter(None, map(self._attenuated, candidates))
         best = min(t.rough.loss for t in progress(candidates, "Searching measurements"))
         candidates = [
-            t for t in candidates if self._is_near_best(t.rough, best, settings.ROUGH_GAP)
+            t for t in candidates if self._is_near_best(t.rough, best, settings.DESCENT.rough_gap)
         ]
         best = min(t.fine.loss for t in candidates)
         candidates = [
             t
             for t in candidates
-            if self._is_near_best(t.fine, best, settings.FINE_GAP) or not self._is_trusted(t)
+            if self._is_near_best(t.fine, best, settings.DESCENT.fine_gap)
+            or not self._is_trusted(t)
         ]
         candidates += [
             simpler
             for parent in candidates
             for simpler in self._simpler(parent)
             if admits(set(simpler.gates.kinds))
-            and self._is_near_best(simpler.rough, best, settings.FINE_GAP)
+            and self._is_near_best(simpler.rough, best, settings.DESCENT.fine_gap)
         ]
-        found = [self._finalist(template) for template in candidates]
+        finalists = [self._finalist(template) for template in candidates]
         is_near = any(set(t.gates.kinds) <= {"homodyne", "heterodyne"} for t in candidates)
         textbook = self._textbook if is_near and admits({"homodyne"}) else None
-        if textbook and textbook.rough <= best + self._margin(best, settings.FINE_GAP):
-            found.insert(0, textbook)
-        return found
+        if textbook and textbook.rough <= best + self._margin(best, settings.DESCENT.fine_gap):
+            finalists.insert(0, textbook)
+        return finalists
 
     @cached_property
     def _textbook(self) -> Finalist | None:
@@ -78,12 +79,12 @@ class Shortlist:
             return None
         detectors, designs = self._homodyne.detectors([0, 0]), textbook_pairs()
         for draws, kept in (
-            (settings.ROUGH_SAMPLES - 1, 6),
-            (settings.FINE_SAMPLES, 2),
-            (settings.TIDY_SAMPLES, 1),
+            (settings.ACCURACY.rough_samples - 1, 6),
+            (settings.ACCURACY.fine_samples, 2),
+            (settings.ACCURACY.tidy_samples, 1),
         ):
             losses = self.landscape.losses(detectors, designs, draws)
-            chosen = ranked(losses, settings.ALLOWANCE)[:kept]
+            chosen = ranked(losses, settings.CHOICE.allowance)[:kept]
             designs = designs.at(np.sort(chosen))
         circuit = pruned(self._homodyne.circuit(detectors, designs), self.landscape)
         return Finalist(rounded(circuit, self.landscape), float(losses[chosen[0]]), False)
@@ -102,28 +103,28 @@ class Shortlist:
         other = template.circuit(detectors, plain)
         return [best] if other.layout[0] == best.layout[0] else [best, other]
 
-    def _is_near_best(self, found: Found, best: float, gap: float) -> bool:
+    def _is_near_best(self, descended: Found, best: float, gap: float) -> bool:
         best = max(best, self.landscape.least_resolved_loss)
-        return found.loss <= best + self._margin(best, gap)
+        return descended.loss <= best + self._margin(best, gap)
 
     def _margin(self, best: float, gap: float) -> float:
-        return gap * self.landscape.scale(best) + settings.ALLOWANCE * best
+        return gap * self.landscape.scale(best) + settings.CHOICE.allowance * best
 
     def _is_trusted(self, template: Template) -> bool:
-        found = template.fine
+        descended = template.fine
         if "counting" in template.gates.kinds:
-            needed = self.landscape.photons(found.designs, settings.TRUSTED_TAIL)
-            if resolves_more(template.detectors(needed), found.detectors):
+            needed = self.landscape.photons(descended.designs, settings.COUNTS.trusted_tail)
+            if resolves_more(template.detectors(needed), descended.detectors):
                 return False
-        return found.loss > self.landscape.least_resolved_loss
+        return descended.loss > self.landscape.least_resolved_loss
 
     def _finalist_of(self, template: Template) -> Finalist:
-        found, tops = template.fine, [0] * self.landscape.modes
+        descended, tops = template.fine, [0] * self.landscape.modes
         if "counting" in template.gates.kinds:
             most = settings.EMITTED_PHOTONS[int(template.gates.counted.sum())]
             dark = int(3 * self._hardware.dark_counts + 4) if self._hardware.dark_counts else 0
-            needed = self.landscape.photons(found.designs, settings.EMITTED_TAIL)
+            needed = self.landscape.photons(descended.designs, settings.COUNTS.emitted_tail)
             tops = [min(top + 2 + dark, most) for top in needed]
         whole = template.circuit(template.detectors(tops), template.final_design())
         tidy = rounded(pruned(whole, self.landscape), self.landscape)
-        return Finalist(tidy, found.loss, self._is_trusted(template))
+        return Finalist(tidy, descended.loss, self._is_trusted(template))

@@ -44,7 +44,9 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
     """The best policy with at most so many stages. `bases` are homodyne circuits to start from."""
     goal = landscape.goal
     nodes = goal.ensemble
-    count = int(np.clip(len(nodes.weights) // 2 ** nodes.points.shape[1], *settings.POLICY_NODES))
+    count = int(
+        np.clip(len(nodes.weights) // 2 ** nodes.points.shape[1], *settings.STAGES.policy_nodes)
+    )
     few = thinned(nodes.points, nodes.weights, count, snap=True)
     nodes = replace(nodes, points=few[0], weights=few[1])
 
@@ -53,13 +55,15 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
         return _loss(goal, _staged_homodyne(tuning, nodes), log2_draws)
 
     def is_better(one: Tuning, other: Tuning) -> bool:
-        draws = settings.POLICY_DRAWS
-        if abs(loss(one, draws) - loss(other, draws)) < settings.CLOSE_POLICIES * loss(one, draws):
-            draws = settings.CHOICE_DRAWS
-        return loss(one, draws) < loss(other, draws) * (1 - settings.POLICY_GAIN)
+        draws = settings.STAGES.policy_draws
+        if abs(loss(one, draws) - loss(other, draws)) < settings.STAGES.close_policies * loss(
+            one, draws
+        ):
+            draws = settings.STAGES.choice_draws
+        return loss(one, draws) < loss(other, draws) * (1 - settings.STAGES.policy_gain)
 
     everything = tuple(range(len(nodes.loss.terms)))
-    turns = np.pi * (np.arange(settings.FIRST_ANGLES) + 0.5) / settings.FIRST_ANGLES
+    turns = np.pi * (np.arange(settings.STAGES.first_angles) + 0.5) / settings.STAGES.first_angles
     starts = [
         Tuning(base, tuple(getattr(d, "angle", 0) + turn for d in base.layout[1]), 2, everything)
         for base in bases
@@ -67,7 +71,7 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
     ]
     # More stages are not always better: weaker readings can mislead the policy. Every bench climbs
     # the same ladder, so one that allows more stages has seen the best policy of one with fewer.
-    counts = [count for count in settings.STAGE_COUNTS if count < stages] + [stages]
+    counts = [count for count in settings.STAGES.stage_counts if count < stages] + [stages]
     best = _tuned(loss, starts)
     for count in counts[1:]:
         rival = _tuned(loss, [start._replace(stages=count) for start in starts])
@@ -80,34 +84,36 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
 def _loss(goal: Goal, staged: StagedHomodyne, log2_draws: int) -> float:
     states, mixture = goal.ensemble.states, goal.ensemble.importance
     outcomes, _ = staged.draw(states, mixture, log2_draws, seed=0)
-    chances = staged.chances(states, outcomes, mixture)
-    chances /= goal.ensemble.weights @ chances.sum(axis=1)
-    return float(goal.of_chances(chances[None])[0][0])
+    probabilities = staged.probabilities(states, outcomes, mixture)
+    probabilities /= goal.ensemble.weights @ probabilities.sum(axis=1)
+    return float(goal.of_probabilities(probabilities[None])[0][0])
 
 
 def _least(
-    loss: Loss, tunings: Sequence[Tuning], draws: int = settings.ANGLE_DRAWS
+    loss: Loss, tunings: Sequence[Tuning], draws: int = settings.STAGES.angle_draws
 ) -> list[Tuning]:
     losses = np.array([loss(tuning, draws) for tuning in tunings])
-    return [tunings[k] for k in ranked(losses, settings.EQUAL_LOSS)]
+    return [tunings[k] for k in ranked(losses, settings.CHOICE.equal_loss)]
 
 
 def _tuned(loss: Loss, starts: Sequence[Tuning]) -> Tuning:
-    best = _least(loss, _least(loss, starts)[: settings.FOLLOWED_ANGLES], settings.POLICY_DRAWS)[0]
+    best = _least(
+        loss, _least(loss, starts)[: settings.STAGES.followed_angles], settings.STAGES.policy_draws
+    )[0]
     options: Options = [("serves", [(k,)]) for k in best.serves if len(best.serves) > 1]
     options += [(name, path) for name, paths in settings.POLICY_OPTIONS.items() for path in paths]
     best = _followed(loss, best, options)
     turned = [best._replace(base=one.base, first_angles=one.first_angles) for one in starts]
-    return _least(loss, [best, _least(loss, turned)[0]], settings.POLICY_DRAWS)[0]
+    return _least(loss, [best, _least(loss, turned)[0]], settings.STAGES.policy_draws)[0]
 
 
 def _followed(loss: Loss, best: Tuning, options: Options) -> Tuning:
     """Try each option along its values, for as long as the loss falls."""
-    draws = settings.POLICY_DRAWS
+    draws = settings.STAGES.policy_draws
     for name, path in options:
         for value in path:
             trial = best._replace(**{name: value})
-            if loss(trial, draws) > loss(best, draws) * (1 - settings.POLICY_GAIN):
+            if loss(trial, draws) > loss(best, draws) * (1 - settings.STAGES.policy_gain):
                 break
             best = trial
     return best
@@ -122,12 +128,12 @@ def _staged_homodyne(tuning: Tuning, nodes: Ensemble) -> StagedHomodyne:
         return StagedHomodyne(tuning.base, quarter_turn(shares, first))
     terms = nodes.loss.terms
     targets = np.zeros((len(terms), len(nodes.weights), 2))
-    for own, term in zip(targets, terms, strict=True):
+    for of_term, term in zip(targets, terms, strict=True):
         values = term.scoring.targets(nodes.points[:, term.column])
         if term.scoring.period is None:
             values = values - nodes.weights @ values
             values /= np.sqrt(nodes.weights @ values**2) + TINY
-        own[:, : term.scoring.width] = values
+        of_term[:, : term.scoring.width] = values
     policy = Policy(
         shares,
         np.resize(tuning.serves, stages),

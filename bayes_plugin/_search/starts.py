@@ -33,14 +33,14 @@ def scattered(
     matrices = passive(left @ right) @ squeezer(z) @ around
     if modes == 1 and not gates.counted.any():
         phases = np.exp(2j * np.pi * np.arange(len(z) // 2)[:, None, None] / len(z))
-        matrices[::2] = squeezer(np.array([[-settings.AMPLIFIED]])) @ passive(phases.conj())
+        matrices[::2] = squeezer(np.array([[-settings.STARTS.amplified]])) @ passive(phases.conj())
     matrices = allowed(gates, Designs(matrices, means)).matrices
     spread = np.sqrt(((matrices @ landscape.cov) * matrices).sum(axis=2))
     scatter = normals[:, -2 * modes :] * reach[:, None]
     positions = np.select(
         [
-            style[:, None] < settings.SCATTERED,
-            style[:, None] < settings.SCATTERED + settings.NULLING,
+            style[:, None] < settings.STARTS.scattered,
+            style[:, None] < settings.STARTS.scattered + settings.STARTS.nulling,
         ],
         [2 * spread * scatter, scatter - apply(matrices, means)],
     )
@@ -71,12 +71,12 @@ def off_centre(landscape: Landscape, gates: Gates, designs: Designs) -> tuple[Ar
     matrices, positions = designs.matrices, designs.positions.copy()
     if gates.kinds != ("counting",) or not gates.displaces:
         return np.arange(len(matrices)), designs
-    is_strong = np.abs(polar(matrices)[1][:, 0, 0]) > settings.STRONG
-    is_near = np.linalg.norm(positions, axis=1) < settings.OFF_CENTRE / 2
+    is_strong = np.abs(polar(matrices)[1][:, 0, 0]) > settings.STARTS.strong
+    is_near = np.linalg.norm(positions, axis=1) < settings.STARTS.off_centre / 2
     on_saddle = np.flatnonzero(is_strong & is_near)
     for k, sign in zip(on_saddle[1:], (1, -1), strict=False):
         long_axis = canonical_eigh(matrices[k] @ landscape.cov @ matrices[k].T)[1][:, -1]
-        positions[k] = sign * settings.OFF_CENTRE * long_axis
+        positions[k] = sign * settings.STARTS.off_centre * long_axis
     kept = np.setdiff1d(np.arange(len(matrices)), on_saddle[3:])
     return kept, Designs(matrices, positions).at(kept)
 
@@ -95,8 +95,10 @@ def distinct_best(gates: Gates, designs: Designs, losses: Array, count: int) -> 
         centre = (designs.positions @ [1, 1j]) / unitaries[:, 0, 0]
         features = np.column_stack([2 * z[:, 0, 0], centre / 2 * gates.displaces])
     chosen: list[int] = []
-    left = ranked(losses, settings.EQUAL_LOSS)
+    left = ranked(losses, settings.CHOICE.equal_loss)
     while len(left) and len(chosen) < count:
         chosen.append(int(left[0]))
-        left = left[np.linalg.norm(features[left] - features[left[0]], axis=1) > settings.DISTINCT]
+        left = left[
+            np.linalg.norm(features[left] - features[left[0]], axis=1) > settings.STARTS.distinct
+        ]
     return chosen

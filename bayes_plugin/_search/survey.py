@@ -28,9 +28,9 @@ from .matrix_landscape import MatrixLandscape
 
 def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     if not model.is_gaussian:
-        if model.modes > settings.MOST_MODES:
+        if model.modes > settings.SURVEY.most_modes:
             raise LimitError(
-                f"The search on density matrices takes {settings.MOST_MODES} modes at most."
+                f"The search on density matrices takes {settings.SURVEY.most_modes} modes at most."
             )
         return MatrixLandscape(goal_for(model, shots))
     goal = goal_for(model, shots, _coarse(model))
@@ -39,11 +39,11 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     weights = typical_weights(states, ensemble.weights)
     mean, cov = states.average(weights)
     rows = _informative_rows(states, weights, hardware)
-    is_partial = len(rows) > 2 * settings.MOST_MODES
+    is_partial = len(rows) > 2 * settings.SURVEY.most_modes
     frame = Frame(_leading_rows(states, weights, cov) if is_partial else rows, mean)
     landscape = GaussianLandscape(goal, frame, cov)
     landscape.is_partial = is_partial
-    if len(model.names) == 1 and len(weights) > settings.MOST_NODES / 2:
+    if len(model.names) == 1 and len(weights) > settings.SURVEY.most_nodes / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])
         landscape.least_resolved_loss = float(np.median(gaps**2))
     return landscape
@@ -58,10 +58,13 @@ def goal_for(model: Model, shots: int, coarse: Ensemble | None = None) -> Goal:
         return OneShot(coarse or model.ensemble(2))
     axes = len(model.steady.names)
     wanted = max(settings.MANY_SHOT_NODES[min(axes, 2)], len(coarse.weights) if coarse else 0)
-    wanted, listed = min(wanted, settings.MOST_MANY_SHOT_NODES), is_discrete(model.steady)
+    wanted, listed = min(wanted, settings.SURVEY.most_many_shot_nodes), is_discrete(model.steady)
     noise = _few_noises(model)
-    wanted = min(wanted, settings.MOST_NOISY_STATES // len(noise[1]))
-    rules, enough = map(model.steady_rule, range(settings.MOST_LEVELS)), settings.SURPLUS * wanted
+    wanted = min(wanted, settings.SURVEY.most_noisy_states // len(noise[1]))
+    rules, enough = (
+        map(model.steady_rule, range(settings.SURVEY.most_levels)),
+        settings.SURVEY.surplus * wanted,
+    )
     full = next((rule for rule in rules if len(rule[1]) > enough), model.steady_rule(0))
     ensemble = model.ensemble_at(*thinned(*full, wanted, snap=listed))
     for_one_shot = max(_path_lengths(model)[:axes]) + TINY**0.25
@@ -73,7 +76,9 @@ def _few_noises(model: Model) -> tuple[Array, Array]:
     """A rough rule is enough to suggest circuits. Forecasts with the full one then choose."""
     if not model.noise:
         return np.zeros((1, 0)), np.ones(1)
-    scores, weights = special.roots_hermitenorm(settings.NOISE_NODES[len(model.noise.names) > 1])
+    scores, weights = special.roots_hermitenorm(
+        settings.SURVEY.noise_nodes[len(model.noise.names) > 1]
+    )
     one = special.ndtr(scores), weights / weights.sum()
     uniforms, weights = product_rule([one] * len(model.noise.names))
     return model.noise.from_uniform(uniforms), weights
@@ -99,20 +104,20 @@ def _leading_rows(states: GaussianStates, weights: Array, cov: Array) -> Array:
 def _coarse(model: Model) -> Ensemble:
     """A few nodes, but close enough that no measurement can tell neighbours apart."""
     several, listed = len(model.names) > 1, is_discrete(model.prior)
-    wanted = _cells(model) if several and not listed else settings.LISTED_NODES
-    for level in range(1, settings.MOST_LEVELS):
+    wanted = _cells(model) if several and not listed else settings.SURVEY.listed_nodes
+    for level in range(1, settings.SURVEY.most_levels):
         full = model.ensemble(level)
-        kept = np.flatnonzero(full.importance * len(full.weights) > settings.FAINT_NODE)
+        kept = np.flatnonzero(full.importance * len(full.weights) > settings.SURVEY.faint_node)
         kept = kept[np.argsort(full.points[kept, 0])]
         points, weights = full.points[kept], full.weights[kept] / full.weights[kept].sum()
         if several:
             break
         strides = full.states[kept].strides()
-        length = strides[np.abs(np.cumsum(weights)[:-1] - 0.5) < settings.BULK].sum()
-        wanted = int(settings.NODES_PER_STRIDE * length / settings.STRIDE)
-        wanted = min(max(wanted, settings.FEWEST_NODES), settings.MOST_NODES)
-        is_fine = weights[1:] @ (strides > settings.STRIDE) < settings.FAR_APART
-        if listed or is_fine or REFINEMENT * len(kept) > settings.MOST_NODES:
+        length = strides[np.abs(np.cumsum(weights)[:-1] - 0.5) < settings.SURVEY.bulk].sum()
+        wanted = int(settings.SURVEY.nodes_per_stride * length / settings.SURVEY.stride)
+        wanted = min(max(wanted, settings.SURVEY.fewest_nodes), settings.SURVEY.most_nodes)
+        is_fine = weights[1:] @ (strides > settings.SURVEY.stride) < settings.SURVEY.far_apart
+        if listed or is_fine or REFINEMENT * len(kept) > settings.SURVEY.most_nodes:
             break
     if len(weights) > wanted:
         points, weights = thinned(points, weights, wanted, snap=listed)
@@ -121,9 +126,9 @@ def _coarse(model: Model) -> Ensemble:
 
 def _cells(model: Model) -> int:
     """How many nodes several parameters need, from the length of the path along each."""
-    strides = np.array(_path_lengths(model)) / settings.STRIDE
-    count = settings.BOX_FILLING * strides.clip(min=settings.FEWEST_ALONG).prod()
-    return int(np.clip(count, 2 * settings.FEWEST_NODES, settings.MOST_NODES / 3))
+    strides = np.array(_path_lengths(model)) / settings.SURVEY.stride
+    count = settings.SURVEY.box_filling * strides.clip(min=settings.SURVEY.fewest_along).prod()
+    return int(np.clip(count, 2 * settings.SURVEY.fewest_nodes, settings.SURVEY.most_nodes / 3))
 
 
 def _path_lengths(model: Model) -> list[float]:

@@ -62,7 +62,7 @@ class Template:
         if gates.freedom:
             starts = scattered(landscape, gates, self.anchors, self._effort.screened)
         detectors = self.detectors([self._most(settings.SCREENED_PHOTONS)] * landscape.modes)
-        losses = landscape.losses(detectors, starts, settings.ROUGH_SAMPLES)
+        losses = landscape.losses(detectors, starts, settings.ACCURACY.rough_samples)
         chosen = distinct_best(gates, starts, losses, self._effort.followed)
         kept, designs = off_centre(landscape, gates, starts.at(chosen))
         return Found(losses[chosen][kept], designs, detectors)
@@ -70,7 +70,10 @@ class Template:
     @cached_property
     def rough(self) -> Found:
         return self._descended(
-            self.screened, settings.ROUGH_SAMPLES, settings.ROUGH_STEPS, settings.ROUGH_TOLERANCE
+            self.screened,
+            settings.ACCURACY.rough_samples,
+            settings.DESCENT.rough_steps,
+            settings.DESCENT.rough_tolerance,
         )
 
     @cached_property
@@ -79,12 +82,16 @@ class Template:
         leaders = distinct_best(self.gates, designs, losses, self._effort.finished)
         best = Found(losses[leaders], designs.at(leaders), detectors)
         is_exact = self.gates.counted.all() or self.landscape.modes == 1
-        tolerance = settings.FINE_TOLERANCE if is_exact else settings.ROUGH_TOLERANCE
-        for count in range(settings.ROUNDS):
+        tolerance = (
+            settings.DESCENT.fine_tolerance if is_exact else settings.DESCENT.rough_tolerance
+        )
+        for count in range(settings.DESCENT.rounds):
             before = best
-            best = self._descended(best, settings.FINE_SAMPLES, settings.FINE_STEPS, tolerance)
+            best = self._descended(
+                best, settings.ACCURACY.fine_samples, settings.DESCENT.fine_steps, tolerance
+            )
             best = Found(best.losses[:1], best.designs.at([0]), best.detectors)
-            stalled = count and best.loss > before.loss * (1 - settings.ROUND_GAIN)
+            stalled = count and best.loss > before.loss * (1 - settings.DESCENT.round_gain)
             if stalled or not self._outgrown(best):
                 break
         return best
@@ -96,7 +103,7 @@ class Template:
             return designs
         chart = Chart(self.gates, designs)
         with np.errstate(all="ignore"):
-            objective = self._objective(chart, detectors, settings.FINE_SAMPLES)
+            objective = self._objective(chart, detectors, settings.ACCURACY.fine_samples)
             return chart.designs(polished(objective, chart.origin))
 
     def simpler(self) -> list["Template"]:
@@ -130,40 +137,47 @@ class Template:
         landscape, most = self.landscape, max(self.efficiencies)
         photons = np.trace(landscape.cov) / (4 * landscape.modes) - 0.5
         photons += (landscape.mean @ landscape.mean) / 4 * (not self.gates.displaces)
-        least = settings.UNSATURATED * (top + 1) / max(photons, TINY)
+        least = settings.ATTENUATORS.unsaturated * (top + 1) / max(photons, TINY)
         if least >= most:
             return None
-        count = math.ceil(math.log(most / least, settings.ATTENUATION_STEP))
-        ladder = [self._at(most / settings.ATTENUATION_STEP**k) for k in range(1, count + 1)]
+        count = math.ceil(math.log(most / least, settings.ATTENUATORS.attenuation_step))
+        ladder = [
+            self._at(most / settings.ATTENUATORS.attenuation_step**k) for k in range(1, count + 1)
+        ]
         best = min([self, *ladder], key=lambda template: template.rough.loss)
-        for _ in range(settings.ROUNDS):
+        for _ in range(settings.DESCENT.rounds):
             efficiency = best._best_efficiency(most)
-            if abs(efficiency / (best.ceiling or most) - 1) < settings.SAME_EFFICIENCY:
+            if abs(efficiency / (best.ceiling or most) - 1) < settings.ATTENUATORS.same_efficiency:
                 break
             best = replace(best._at(efficiency), anchors=[best.fine.designs], is_simplified=True)
-        return best if best.fine.loss < self.fine.loss * (1 - settings.ALLOWANCE / 2) else None
+        return (
+            best if best.fine.loss < self.fine.loss * (1 - settings.CHOICE.allowance / 2) else None
+        )
 
     def _at(self, efficiency: float) -> "Template":
         return replace(self, ceiling=efficiency)
 
     def _best_efficiency(self, most: float) -> float:
         """The best efficiency for the best design, with its gates fixed, to two digits."""
-        found, now = self.fine, self.ceiling or most
+        descended, now = self.fine, self.ceiling or most
 
         def loss(efficiency: float) -> float:
             detectors = [
-                replace(d, efficiency=d.efficiency * efficiency / now) for d in found.detectors
+                replace(d, efficiency=d.efficiency * efficiency / now) for d in descended.detectors
             ]
-            return float(self.landscape.losses(detectors, found.designs, 0)[0])
+            return float(self.landscape.losses(detectors, descended.designs, 0)[0])
 
-        reach = now / settings.ATTENUATION_STEP, min(now * settings.ATTENUATION_STEP, most)
+        reach = (
+            now / settings.ATTENUATORS.attenuation_step,
+            min(now * settings.ATTENUATORS.attenuation_step, most),
+        )
         best = optimize.minimize_scalar(loss, bounds=reach, options={"xatol": 1e-3 * now})
         return min(float(f"{best.x:.2g}"), most)
 
     def detectors(self, tops: Sequence[int]) -> list[Detector]:
         most = max(self.efficiencies)
-        own = [self.ceiling * (e / most) if self.ceiling else e for e in self.efficiencies]
-        triples = zip(self.gates.kinds, own, tops, strict=True)
+        efficiencies = [self.ceiling * (e / most) if self.ceiling else e for e in self.efficiencies]
+        triples = zip(self.gates.kinds, efficiencies, tops, strict=True)
         return [detector_on(self.hardware, *triple) for triple in triples]
 
     def circuit(self, detectors: Sequence[Detector], design: Designs) -> Circuit:
@@ -185,28 +199,31 @@ class Template:
 
     def _most(self, by_counters: Mapping[int, int]) -> int:
         most = most_resolved(int(self.gates.counted.sum()), self.landscape.modes, by_counters)
-        return min(most, settings.PHOTONS_TIMES_NODES // len(self.landscape.ensemble.weights))
+        return min(
+            most, settings.COUNTS.photons_times_nodes // len(self.landscape.ensemble.weights)
+        )
 
     def _resolving(self, designs: Designs) -> list[Detector]:
         """Detectors whose counters resolve enough photons for designs near these."""
         if "counting" not in self.gates.kinds:
             return self.detectors([0] * self.landscape.modes)
         tops = (
-            np.array(self.landscape.photons(designs, settings.SEARCH_TAIL)) * settings.COUNT_MARGIN
+            np.array(self.landscape.photons(designs, settings.COUNTS.search_tail))
+            * settings.COUNTS.count_margin
         )
         most = self._most(settings.SEARCHED_PHOTONS)
         return self.detectors(np.minimum(tops.clip(min=1), most).astype(int).tolist())
 
-    def _outgrown(self, found: Found) -> bool:
+    def _outgrown(self, descended: Found) -> bool:
         return "counting" in self.gates.kinds and resolves_more(
-            self._resolving(found.designs), found.detectors
+            self._resolving(descended.designs), descended.detectors
         )
 
     def _objective(self, chart: Chart, detectors: list[Detector], log2_draws: int) -> Objective:
         def objective(x: Array, rows: Array) -> tuple[Array, Array]:
-            designs, pull_back = chart.at(x, rows)
+            designs, backward = chart.at(x, rows)
             losses, slopes = self.landscape.slopes(detectors, designs, log2_draws)
-            return losses, pull_back(slopes)
+            return losses, backward(slopes)
 
         return objective
 
@@ -223,8 +240,10 @@ class Template:
         designs = chart.designs(x)
         # Descent has overfitted its own draws, so score the result with more.
         if not self.gates.counted.all():
-            losses = self.landscape.losses(detectors, designs, log2_draws + settings.CHECK_SAMPLES)
-        order = ranked(losses, settings.EQUAL_LOSS)
+            losses = self.landscape.losses(
+                detectors, designs, log2_draws + settings.ACCURACY.check_samples
+            )
+        order = ranked(losses, settings.CHOICE.equal_loss)
         return Found(losses[order], designs.at(order), detectors)
 
 
@@ -253,7 +272,7 @@ def templates(
         most = landscape.spare_squeezing + float(np.log(np.linalg.cond(landscape.cov))) / 4
     # Beam splitters are free, so the light that matters can go to the best detectors.
     best = sorted(efficiencies(hardware, landscape.ensemble.states.modes), reverse=True)[:modes]
-    found = []
+    kept = []
     for choice in choices:
         # Any set of commuting quadratures can be reached without squeezing.
         needless = set(choice) == {"homodyne"} and min(best) == 1
@@ -269,5 +288,5 @@ def templates(
             choice, landscape.mean, most * (landscape.may_squeeze and not needless), displaces
         )
         orders = dict.fromkeys([tuple(best), tuple(best[::-1])][: len(set(choice))])
-        found += [Template(landscape, hardware, gates, anchors, order) for order in orders]
-    return found
+        kept += [Template(landscape, hardware, gates, anchors, order) for order in orders]
+    return kept

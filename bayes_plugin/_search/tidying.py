@@ -40,17 +40,21 @@ def _nearest_round(values: Array, angular: Array) -> Array:
 
 def allowance(best: float, prior_msl: float) -> float:
     """What a simpler circuit may add to the best loss, rounding included."""
-    allowed = min(settings.ALLOWANCE * best, settings.ALLOWED_GAIN * max(prior_msl - best, 0))
+    allowed = min(
+        settings.CHOICE.allowance * best, settings.CHOICE.allowed_gain * max(prior_msl - best, 0)
+    )
     return allowed + 1e-9 * best + 1e-13 * prior_msl
 
 
 def pruned(circuit: Circuit, landscape: Landscape) -> Circuit:
-    if landscape.modes == 1 or not 1 < complexity(circuit)[0] <= settings.MOST_PRUNED:
+    if landscape.modes == 1 or not 1 < complexity(circuit)[0] <= settings.CHOICE.most_pruned:
         return circuit
     loss = landscape.judge(circuit)[0]
     with suppress(LimitError):
         start = loss(circuit)
-        ceiling = start + settings.PRUNING_SHARE * allowance(start, landscape.ensemble.prior_msl)
+        ceiling = start + settings.CHOICE.pruning_share * allowance(
+            start, landscape.ensemble.prior_msl
+        )
         while simpler := next((c for c in _one_less(circuit) if loss(c) <= ceiling), None):
             circuit = simpler
     return circuit
@@ -79,12 +83,14 @@ def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
     wanted = _nearest_round(values, angular)
     gaps = np.abs(values - wanted)
     values = np.where(gaps < 1e-9, wanted, values)
-    near = np.flatnonzero((gaps >= 1e-9) & (gaps < settings.ROUNDING_REACH))
+    near = np.flatnonzero((gaps >= 1e-9) & (gaps < settings.CHOICE.rounding_reach))
     if odd_settings(circuit):
         loss, is_sampled = landscape.judge(circuit)
         is_rough = is_sampled or len(circuit.modes) > 1
-        cost = settings.ROUGH_ROUNDING_COST if is_rough else settings.ROUNDING_COST
-        singly = near[ranked(gaps[near], 1e-3)][: settings.MOST_PRUNED * (len(near) > 1), None]
+        cost = settings.CHOICE.rough_rounding_cost if is_rough else settings.CHOICE.rounding_cost
+        singly = near[ranked(gaps[near], 1e-3)][
+            : settings.CHOICE.most_pruned * (len(near) > 1), None
+        ]
         with suppress(LimitError):
             ceiling = loss(circuit) * (1 + cost)
             for chosen in (near, *singly):
@@ -92,7 +98,7 @@ def rounded(circuit: Circuit, landscape: Landscape) -> Circuit:
                 trial[chosen] = wanted[chosen]
                 if np.any(trial != values) and loss(with_settings(circuit, trial)) <= ceiling:
                     values = trial
-            for scale in settings.DECIMAL_SCALES if np.any(values != wanted) else ():
+            for scale in settings.CHOICE.decimal_scales if np.any(values != wanted) else ():
                 # Sizes are rounded down, so that no squeezer passes the bench's limit.
                 short = np.where(angular, np.round(values * scale), np.floor(values * scale + 1e-6))
                 trial = np.where(values == wanted, values, short / scale)

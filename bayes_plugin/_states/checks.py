@@ -154,7 +154,7 @@ def mend_kets(stack: Array, values: Values) -> Array:
     return np.asarray(noise * (noise > _ROUNDING))
 
 
-def mend_chances(stack: Array, values: Values) -> Array:
+def mend_probabilities(stack: Array, values: Values) -> Array:
     totals = stack.sum(axis=1)
     if stack.min() >= 0 and totals.min() > 1 - _ROUNDING and totals.max() < 1 + _ROUNDING:
         return np.zeros(len(stack))

@@ -74,7 +74,7 @@ class CountSeries:
         self._run(self.table, np.empty((0, 0), log_first.dtype))
         self.table[..., -1] = self._total - self.table[..., :-1] @ np.ones(top + 1)
 
-    def pull_back(self, slopes: Array) -> tuple[Array, Array, Array]:
+    def backward(self, slopes: Array) -> tuple[Array, Array, Array]:
         """The chain rule.
 
         From derivatives by `table` to those by the mean, the excess and `log`.

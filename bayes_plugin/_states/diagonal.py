@@ -10,23 +10,23 @@ from .._arrays import Array
 from .._optics.gates import Instruction
 from .density import DensityStates
 from .finite import FiniteStates
-from .information import of_chances
+from .information import of_probabilities
 
 
 @dataclass(frozen=True)
 class DiagonalStates(FiniteStates):
-    """The chances (n, D) of the levels of subsystems of sizes `dims`."""
+    """The probabilities (n, D) of the levels of subsystems of sizes `dims`."""
 
     kind = "diagonal"
-    chances: Array
+    diagonals: Array
     dims: tuple[int, ...]
     noise: Array | float = 0.0
 
     def __len__(self) -> int:
-        return len(self.chances)
+        return len(self.diagonals)
 
     def __getitem__(self, index: Any) -> "DiagonalStates":
-        return DiagonalStates(self.chances[index], self.dims)
+        return DiagonalStates(self.diagonals[index], self.dims)
 
     @property
     def footprint(self) -> int:
@@ -34,25 +34,25 @@ class DiagonalStates(FiniteStates):
 
     @property
     def populations(self) -> Array:
-        return self.chances.reshape(len(self), *self.dims)
+        return self.diagonals.reshape(len(self), *self.dims)
 
     def own_entries(self) -> Array:
-        return self.chances
+        return self.diagonals
 
     def table_entries(self) -> Array:
-        return self.chances
+        return self.diagonals
 
     def from_table(self, entries: Array) -> "DiagonalStates":
         return DiagonalStates(entries, self.dims)
 
     def summed_matrices(self, weights: Array, dims: tuple[int, ...] = ()) -> Array:
         self.require_matrices(len(weights))
-        return np.asarray((weights @ self.chances)[:, :, None] * np.eye(self.size, dtype=complex))
+        return np.asarray((weights @ self.diagonals)[:, :, None] * np.eye(self.size, dtype=complex))
 
     def mixed(self, weights: Array) -> tuple["DiagonalStates", Array]:
         if len(weights) >= len(self):
             return self, weights
-        return DiagonalStates(weights @ self.chances, self.dims), np.eye(len(weights))
+        return DiagonalStates(weights @ self.diagonals, self.dims), np.eye(len(weights))
 
     def reduced_matrices(self, modes: Sequence[int]) -> Array:
         others = tuple(1 + mode for mode in range(self.modes) if mode not in modes)
@@ -66,18 +66,18 @@ class DiagonalStates(FiniteStates):
         return DensityStates(self.reduced_matrices(range(self.modes)), self.dims).through(gates)
 
     def probabilities(self, vectors: Array) -> Array:
-        return np.asarray(self.chances @ np.abs(vectors) ** 2)
+        return np.asarray(self.diagonals @ np.abs(vectors) ** 2)
 
     def expectations(self, operators: Array) -> Array:
-        return np.asarray(np.einsum("kii->ki", operators).real.copy() @ self.chances.T).T
+        return np.asarray(np.einsum("kii->ki", operators).real.copy() @ self.diagonals.T).T
 
     def fidelities(self, others: FiniteStates) -> Array:
         if not isinstance(others, DiagonalStates):
             return super().fidelities(others)
-        return np.asarray(np.sqrt(self.chances * others.chances).sum(axis=1) ** 2)
+        return np.asarray(np.sqrt(self.diagonals * others.diagonals).sum(axis=1) ** 2)
 
     def information(self, weights: Array, roughness: float) -> float:
-        return of_chances(self.chances, weights, roughness)
+        return of_probabilities(self.diagonals, weights, roughness)
 
     def strides(self) -> Array:
-        return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(self.chances), axis=0), axis=1))
+        return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(self.diagonals), axis=0), axis=1))

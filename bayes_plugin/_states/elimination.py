@@ -17,24 +17,24 @@ class Elimination:
     def __init__(self, mean: Array, cov: Array, a: float, b: Array | float) -> None:
         pivot = a + b * cov[0, 0]
         self._x, self._column, self._gain = mean[0], cov[1:, 0], b / pivot
-        self._pull, self._shapes = self._gain * self._x, (mean.shape, cov.shape)
-        self.log = -0.5 * (_log(pivot) + self._pull * self._x)
-        self.mean = mean[1:] - self._column * self._pull
+        self._step, self._shapes = self._gain * self._x, (mean.shape, cov.shape)
+        self.log = -0.5 * (_log(pivot) + self._step * self._x)
+        self.mean = mean[1:] - self._column * self._step
         self.cov = cov[1:, 1:] - self._gain * self._column[:, None] * self._column
 
-    def pull_back(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
+    def backward(self, by_mean: Array, by_cov: Array, by_log: Array) -> tuple[Array, Array]:
         """The chain rule.
 
         From derivatives by the results to those by the given mean and covariance.
         """
         x, column, gain = self._x, self._column, self._gain
         by_log, shape = folded(by_log, self.log.shape), gain.shape
-        by_pull, turned = -(by_mean * column).sum(axis=0), (by_cov * column).sum(axis=1)
-        by_gain = folded(x * (by_pull - by_log * x / 2), shape) - (turned * column).sum(axis=0)
-        mean = np.concatenate([[gain * by_pull - by_log * self._pull], by_mean])
+        by_step, turned = -(by_mean * column).sum(axis=0), (by_cov * column).sum(axis=1)
+        by_gain = folded(x * (by_step - by_log * x / 2), shape) - (turned * column).sum(axis=0)
+        mean = np.concatenate([[gain * by_step - by_log * self._step], by_mean])
         cov = np.empty((len(mean), len(mean), *shape), mean.dtype)
         cov[0, 0] = -gain * (gain * by_gain + folded(by_log, shape) / 2)
-        cov[0, 1:] = cov[1:, 0] = -folded(by_mean * self._pull, turned.shape) / 2 - gain * turned
+        cov[0, 1:] = cov[1:, 0] = -folded(by_mean * self._step, turned.shape) / 2 - gain * turned
         cov[1:, 1:] = by_cov
         return folded(mean, self._shapes[0]), folded(cov, self._shapes[1])
 

@@ -70,7 +70,9 @@ class FiniteStates(States):
         """States and weights with the same weighted sums, in the form that is quickest to use."""
         return self, weights
 
-    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+    def summed_probabilities(
+        self, born: Born, dims: tuple[int, ...], weights: Array | None
+    ) -> Array:
         if self.size != math.prod(dims):
             raise InputError(
                 f"The measurement's matrices have size {math.prod(dims)}, and the states "

@@ -11,7 +11,14 @@ from scipy import sparse
 from .. import _limits
 from .._arrays import EPSILON, Array, dense
 from .._errors import InputError
-from .checks import Values, as_ket_or_matrix, mend_chances, mend_density_matrices, mend_kets, where
+from .checks import (
+    Values,
+    as_ket_or_matrix,
+    mend_density_matrices,
+    mend_kets,
+    mend_probabilities,
+    where,
+)
 from .density import DensityStates
 from .diagonal import DiagonalStates
 from .finite import FiniteStates
@@ -35,20 +42,20 @@ def gathered(
         if alike := _alike(given, dims(), kind):
             given, (kind, stack) = [], alike
     for k, state in enumerate(given):
-        own, array = _recognised(state, values, k, dims())
+        state_dims, array = _recognised(state, values, k, dims())
         size = math.prod(dims() or stack.shape[1:2] or array.shape[:1])
         if len(array) != size:
             raise InputError(
                 f"The state at {where(values, k)} has size {len(array)}, but dims are "
                 f"{dims() or (size,)}. The dims must not change with the parameter."
             )
-        wanted = own if kind in (None, own) else "density"
+        wanted = state_dims if kind in (None, state_dims) else "density"
         if k == 0 or wanted != kind:
             earlier, stack = stack[:k], _room(wanted, count, size)
             for j in range(k):
                 stack[j] = _as_matrix(str(kind), earlier[j])
             kind = wanted
-        stack[k] = array if own == kind else _as_matrix(own, array)
+        stack[k] = array if state_dims == kind else _as_matrix(state_dims, array)
     return _mended(str(kind), stack, values, dims() or stack.shape[1:2])
 
 
@@ -81,7 +88,7 @@ def _mended(kind: str, stack: Array, values: Values, sizes: tuple[int, ...]) -> 
     if kind == "kets":
         return KetStates(stack, sizes, mend_kets(stack, values))
     if kind == "diagonal":
-        return DiagonalStates(stack, sizes, mend_chances(stack, values))
+        return DiagonalStates(stack, sizes, mend_probabilities(stack, values))
     return DensityStates(stack, sizes, mend_density_matrices(stack, values))
 
 

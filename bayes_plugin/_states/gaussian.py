@@ -59,7 +59,9 @@ class GaussianStates(States):
     def summed_matrices(self, weights: Array, dims: tuple[int, ...]) -> Array:
         return fock_mixtures(self.means, self.cov, weights, dims)
 
-    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+    def summed_probabilities(
+        self, born: Born, dims: tuple[int, ...], weights: Array | None
+    ) -> Array:
         if len(dims) != self.modes:
             raise InputError(
                 f"Matrices on dims {dims} do not fit the family's {self.modes} mode(s)."
@@ -67,7 +69,9 @@ class GaussianStates(States):
         if weights is not None:
             return born(DensityStates(self.summed_matrices(weights, dims), dims))
         parts = [self[rows] for rows in blocks(len(self), max(2**14, math.prod(dims) ** 2))]
-        return np.vstack([part.summed_chances(born, dims, np.eye(len(part))) for part in parts])
+        return np.vstack(
+            [part.summed_probabilities(born, dims, np.eye(len(part))) for part in parts]
+        )
 
     def description(self, bosonic: bool) -> dict[str, Any]:
         return {"kind": "gaussian", "modes": self.modes}
@@ -125,19 +129,19 @@ class GaussianStates(States):
             rows = frame.matrix[[variable for (variable,) in monomials]]
             mean, cov = self.average(weights[0])
             offset = rows @ (mean - frame.centre)
-            pulls = rows @ (weights[1:] @ (self.means - mean)).T
-            return GramSystem(rows @ cov @ rows.T + np.outer(offset, offset), offset, pulls)
+            first_moments = rows @ (weights[1:] @ (self.means - mean)).T
+            return GramSystem(rows @ cov @ rows.T + np.outer(offset, offset), offset, first_moments)
         if degree > 2 or len(used) > _MOST_WICK_VARIABLES:
             return super()._gram_system(frame, monomials, weights)
 
-        def stretches() -> Iterator[tuple[Array, Array, Array]]:
+        def batches() -> Iterator[tuple[Array, Array, Array]]:
             for rows in blocks(len(self), math.comb(len(used) + 2, 2) // 4):
                 local = self[rows].in_frame(Frame(frame.matrix[used], frame.centre))
                 yield local.means, local.cov, weights[:, rows]
 
         place = {variable: k for k, variable in enumerate(used)}
         factors = [[*(place[v] for v in monomial), len(used)][:2] for monomial in monomials]
-        return by_wick(stretches(), np.array(factors).T, omega(self.modes)[used][:, used])
+        return by_wick(batches(), np.array(factors).T, omega(self.modes)[used][:, used])
 
     def strides(self) -> Array:
         """The Fisher distance between each state's Wigner function and the next."""

@@ -40,11 +40,13 @@ def _unless_steep(total: float, squared_slopes: float, floor: float) -> float:
     return math.inf if squared_slopes > _STEEP * floor * max(abs(total), 1e-3) else total
 
 
-def of_chances(table: Array, weights: Array, roughness: float, rounding: float = 0.0) -> float:
-    chances, first, second = derivatives(weights, table)
+def of_probabilities(
+    table: Array, weights: Array, roughness: float, rounding: float = 0.0
+) -> float:
+    probabilities, first, second = derivatives(weights, table)
     floors = EMPTY * table.max(axis=0) + (10 * roughness + rounding) * table.max() + TINY
-    full = chances > floors
-    total = float((first[full] ** 2 / chances[full]).sum() + 2 * second[~full].sum())
+    full = probabilities > floors
+    total = float((first[full] ** 2 / probabilities[full]).sum() + 2 * second[~full].sum())
     return _unless_steep(total, (first[~full] ** 2).sum(), floors.max())
 
 

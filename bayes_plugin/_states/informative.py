@@ -37,17 +37,17 @@ def informative_rows(states: GaussianStates, weights: Array) -> Array:
     """Orthonormal complex rows: the modes outside them are constant and uncorrelated."""
     modes = states.modes
     cov = states.cov[first_largest(weights)]
-    found = np.zeros((0, modes), complex)
+    basis = np.zeros((0, modes), complex)
     new = varying_directions(states, weights)
-    while len(new) and len(found) < modes:
+    while len(new) and len(basis) < modes:
         rows = new[:, :modes] - 1j * new[:, modes:]
         for _ in range(2):
-            rows = rows - rows @ found.conj().T @ found
+            rows = rows - rows @ basis.conj().T @ basis
         _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-        fresh = directions[sizes > 1e-7][: modes - len(found)]
-        found = np.vstack([found, fresh])
+        fresh = directions[sizes > 1e-7][: modes - len(basis)]
+        basis = np.vstack([basis, fresh])
         new = passive(fresh) @ cov
-    return canonical_basis(found.T).T
+    return canonical_basis(basis.T).T
 
 
 def typical_weights(states: GaussianStates, weights: Array) -> Array:

@@ -119,7 +119,7 @@ class KetStates(FiniteStates):
         return self.kets[:, :, None]
 
     def _overlaps(self) -> Array:
-        """<i|j>, a stretch of the amplitudes at a time."""
+        """<i|j>, a block of the amplitudes at a time."""
         overlaps = np.zeros((len(self), len(self)), complex)
         for columns in blocks(self.size, len(self)):
             part = self.kets[:, columns]

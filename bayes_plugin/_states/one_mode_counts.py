@@ -25,9 +25,9 @@ def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
     slope = v[:, 0, 1] / (gap + np.abs(half_difference) + TINY)
     x, p = np.where(half_difference < 0, [p, x], [x, p])  # so that the wide axis is nearer x
     spread = np.array([wide, narrow]) + 1
-    pulls = np.array([x + p * slope, p - x * slope]) ** 2 / (spread * (1 + slope * slope))
-    log_vacuum = -(np.log(spread[0] / 4) + np.log(spread[1]) + pulls[0] + pulls[1]) / 2
-    return (1 - 2 / spread).T.copy(), (pulls / spread).T.copy(), log_vacuum
+    squares = np.array([x + p * slope, p - x * slope]) ** 2 / (spread * (1 + slope * slope))
+    log_vacuum = -(np.log(spread[0] / 4) + np.log(spread[1]) + squares[0] + squares[1]) / 2
+    return (1 - 2 / spread).T.copy(), (squares / spread).T.copy(), log_vacuum
 
 
 @compiled_exactly

@@ -20,7 +20,7 @@ from .._optics.symbols import Monomial, exponents_of, moyal_terms
 class GramSystem(NamedTuple):
     products: Array  # <{A, B} / 2> in the average state
     means: Array  # <A> in the average state
-    pulls: Array  # the average of (f - mean f) <A>, of shape (monomials, targets)
+    first_moments: Array  # the average of (f - mean f) <A>, of shape (monomials, targets)
 
     @property
     def covariance(self) -> Array:
@@ -28,7 +28,7 @@ class GramSystem(NamedTuple):
 
     def mixed(self, mixing: Array) -> "GramSystem":
         return GramSystem(
-            mixing.T @ self.products @ mixing, self.means @ mixing, mixing.T @ self.pulls
+            mixing.T @ self.products @ mixing, self.means @ mixing, mixing.T @ self.first_moments
         )
 
 
@@ -57,12 +57,12 @@ def by_moyal(
 
 
 def by_wick(
-    stretches: Iterable[tuple[Array, Array, Array]], factors: Array, commutators: Array
+    batches: Iterable[tuple[Array, Array, Array]], factors: Array, commutators: Array
 ) -> GramSystem:
     """For Gaussian states, and monomials of degree one or two.
 
     Args:
-        stretches: Some states at a time, as their means, covariances and columns of weights.
+        batches: Some states at a time, as their means, covariances and columns of weights.
         factors: The two variables in each monomial, of shape (2, monomials). The variable after
             the last one is the constant 1, so that a linear monomial is a pair too.
         commutators: The symplectic form of the variables.
@@ -71,7 +71,7 @@ def by_wick(
     first, second, pair = _pairs(one + 1)
     fourth, of_means = np.zeros((len(first),) * 2), np.zeros((len(i),) * 2)
     sums = np.zeros((1, len(i)))
-    for own_means, own_cov, weights in stretches:
+    for own_means, own_cov, weights in batches:
         means = np.pad(own_means, ((0, 0), (0, 1)), constant_values=1)
         cov = np.pad(own_cov, ((0, 0), (0, 1), (0, 1)))
         outer = means[:, first] * means[:, second]

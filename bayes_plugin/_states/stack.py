@@ -58,7 +58,9 @@ class States(ABC):
         """Weighted sums of the density matrices on the number states `dims`, as in Eq. (13)."""
 
     @abstractmethod
-    def summed_chances(self, born: Born, dims: tuple[int, ...], weights: Array | None) -> Array:
+    def summed_probabilities(
+        self, born: Born, dims: tuple[int, ...], weights: Array | None
+    ) -> Array:
         """Weighted sums of the outcomes' probabilities, for a measurement on the levels `dims`.
 
         With no weights there is a row for each state.

@@ -67,9 +67,14 @@ def _contents(value: Any) -> list[Any]:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
     if isinstance(value, type):
-        own = {} if _is_installed(value) else vars(value)
-        members = {k: v for k, v in own.items() if callable(v) or not k.startswith("_")}
-        return [value.__module__, value.__qualname__, members, value.__bases__ if own else ()]
+        attributes = {} if _is_installed(value) else vars(value)
+        members = {k: v for k, v in attributes.items() if callable(v) or not k.startswith("_")}
+        return [
+            value.__module__,
+            value.__qualname__,
+            members,
+            value.__bases__ if attributes else (),
+        ]
     if isinstance(value, types.ModuleType):
         return [value.__name__]
     if isinstance(value, np.ufunc):

@@ -8,6 +8,7 @@ import numbers
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,14 @@ from .._files import PathLike, write_text
 from .extras import optional
 from .printable import printable
 
-_MOST_PRINTED = 60
-_LONGEST_NOTE = 44
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_printed: int = 60  # rows, so that a long table fits on a screen
+    longest_note: int = 44  # characters in one line of a note
+
+
+_TUNING = _Tuning()
 
 
 class Table:
@@ -69,7 +76,7 @@ class Table:
             start = "".join(
                 cell.ljust(width + 2) for cell, width in zip(row[:-1], widths, strict=False)
             )
-            wrapped = textwrap.wrap(row[-1], _LONGEST_NOTE) or [""]
+            wrapped = textwrap.wrap(row[-1], _TUNING.longest_note) or [""]
             lines.append((start + ("\n" + " " * len(start)).join(wrapped)).rstrip())
         return "\n".join(lines + self._rest())
 
@@ -87,12 +94,14 @@ class Table:
         )
 
     def _rest(self) -> list[str]:
-        return [f"... {len(self) - _MOST_PRINTED} more rows"] * (len(self) > _MOST_PRINTED)
+        return [f"... {len(self) - _TUNING.most_printed} more rows"] * (
+            len(self) > _TUNING.most_printed
+        )
 
     def _cells(self) -> list[list[str]]:
         body = [
             [_text(row[key], self._formats.get(key, ".7g")) for key in self.columns]
-            for row in self.rows[:_MOST_PRINTED]
+            for row in self.rows[: _TUNING.most_printed]
         ]
         return [[_text(key, "") for key in self.columns], *body]
 

@@ -4,6 +4,7 @@ It alternates between the SPM operator for a state, and the best state for that 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -22,11 +23,19 @@ from .._results.memory import minimum_of
 from .._threads import one_thread
 from .._warnings import held_warnings, warn
 
-_STARTS = 3
-_ROUGH_STEPS, _STEPS = 25, 2000
+
+@dataclass(frozen=True)
+class _Tuning:
+    starts: int = 3  # first states; the best result is kept
+    rough_steps: int = 25  # of descent, for every start
+    steps: int = 2000  # and then for the best one
+    # The loss on the see-saw's nodes must agree this well with the converged loss.
+    agreed: float = 1e-6
+    more_levels: int = 4  # if they disagree, the nodes are refined at most this often
+
+
+_TUNING = _Tuning()
 _RESOLVED = Accuracy(1e-4, 1)  # start on nodes that give the first state's optimum to this accuracy
-_AGREED = 1e-6  # the loss on the see-saw's nodes must agree this well with the converged loss
-_MORE_LEVELS = 4
 
 Kraus: TypeAlias = Callable[[float], Array]  # operators (count, outputs, inputs) at theta
 
@@ -38,7 +47,7 @@ def best_input(
     """`problem_for` makes the problem of one input ket, which has `size` amplitudes."""
     rng = np.random.default_rng(0)
     arch = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
-    starts = [arch + 0j, *rng.normal(size=(_STARTS - 1, size, 2)) @ [1, 1j]]
+    starts = [arch + 0j, *rng.normal(size=(_TUNING.starts - 1, size, 2)) @ [1, 1j]]
     starts = [start / np.linalg.norm(start) for start in starts]
     with held_warnings():
         model = model_of(problem_for(starts[0]))
@@ -47,13 +56,13 @@ def best_input(
         level = model.settle(
             partial(attempt, "lyapunov"), "The optimum", exact=True, accuracy=_RESOLVED
         ).level
-    for finer in range(level, level + _MORE_LEVELS):
+    for finer in range(level, level + _TUNING.more_levels):
         game = _SeeSaw(model.ensemble(finer), kraus_at)
-        ends = [game.improved(game.turned(start), _ROUGH_STEPS) for start in starts]
-        loss, ket = game.improved(min(ends, key=lambda end: end[0])[1], _STEPS)
+        ends = [game.improved(game.turned(start), _TUNING.rough_steps) for start in starts]
+        loss, ket = game.improved(min(ends, key=lambda end: end[0])[1], _TUNING.steps)
         with held_warnings():
             least = minimum_of(problem_for(ket))
-        if abs(least.msl - loss) <= _AGREED * loss + least.error:
+        if abs(least.msl - loss) <= _TUNING.agreed * loss + least.error:
             break
         starts = [ket]
     else:
@@ -103,10 +112,12 @@ class _SeeSaw:
     def _respond(self, ket: Array) -> tuple[float, Array, Array]:
         """The optimum for one input, its operators S^2 and -2S, and the channel's output kets."""
         images = (self._flat @ ket).reshape(self._kraus.shape[:2])
-        found = solve_lyapunov(self._ensemble, (images.T * self._weights[:, None]) @ images.conj())
-        operators = found.vectors @ found.operators @ found.vectors.conj().T
+        solution = solve_lyapunov(
+            self._ensemble, (images.T * self._weights[:, None]) @ images.conj()
+        )
+        operators = solution.vectors @ solution.operators @ solution.vectors.conj().T
         scores = np.concatenate([[(operators @ operators).sum(axis=0)], -2 * operators])
-        return self._ensemble.variance - found.gain, scores, images
+        return self._ensemble.variance - solution.gain, scores, images
 
     def _cost(self, scores: Array) -> Array:
         """The average of the channel's adjoint on S^2 - 2 f S."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -36,8 +36,14 @@ from .._text.summary import summary
 from .._threads import one_thread
 from .._warnings import held_warnings
 
-_MOST_SETTINGS = 40
-_EQUAL_LOSS = 1e-5  # descents to two equally good settings end with losses this close
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_settings: int = 40  # more take too long, since each needs a finite difference
+    equal_loss: float = 1e-5  # descents to two equally good settings end with losses this close
+
+
+_TUNING = _Tuning()
 _ROUGH = Accuracy(1e-3, 1)  # two levels agree this well; the finer is then far better
 
 Item = TypeVar("Item")
@@ -116,7 +122,7 @@ def tune(
     )
     if ends.ndim != 2 or ends.shape[1] != 2 or np.any(ends[:, 0] > ends[:, 1]):
         raise InputError("bounds must map each setting's name to (low, high).")
-    _limits.require(len(ends), _MOST_SETTINGS, "settings", "Fix some of them.")
+    _limits.require(len(ends), _TUNING.most_settings, "settings", "Fix some of them.")
     goal = _checked_objective(Hardware() if objective is None else objective)
 
     def settings(x: Array) -> dict[str, float]:
@@ -162,7 +168,7 @@ def _loss(problem: Problem, goal: Any) -> float:
 
 def _in_order(pairs: Sequence[tuple[float, Item]]) -> list[tuple[float, Item]]:
     """From the least loss. Equal optima keep their order, so that rounding does not choose."""
-    return [pairs[k] for k in ranked(np.array([loss for loss, _ in pairs]), _EQUAL_LOSS)]
+    return [pairs[k] for k in ranked(np.array([loss for loss, _ in pairs]), _TUNING.equal_loss)]
 
 
 def _descend(
@@ -177,8 +183,8 @@ def _descend(
             return 100.0
 
     options = {"maxiter": iterations, "eps": 1e-6, "ftol": 1e-7, "gtol": 1e-3, "maxls": 8}
-    found = optimize.minimize(objective, start, method="L-BFGS-B", bounds=box, options=options)
-    return first * float(np.exp(found.fun / 100)), found.x
+    result = optimize.minimize(objective, start, method="L-BFGS-B", bounds=box, options=options)
+    return first * float(np.exp(result.fun / 100)), result.x
 
 
 def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[Array]:
@@ -193,14 +199,14 @@ def _minimum(loss: Callable[[Array], float], size: int, followed: int) -> list[A
         raise failure
     box = [(0.0, 1.0)] * size
     starts = [start for _, start in _in_order(tried)[:followed]]
-    found = _in_order([_descend(loss, x, box, 12) for x in progress(starts, "Tuning")])
-    best, x = _descend(loss, found[0][1], box, 60)
+    minima = _in_order([_descend(loss, x, box, 12) for x in progress(starts, "Tuning")])
+    best, x = _descend(loss, minima[0][1], box, 60)
     # Try the ends and the middle of each range, which give simpler probes.
     for k, round_value in enumerate(np.round(2 * x) / 2):
         trial = np.where(np.arange(size) == k, round_value, x)
         if abs(x[k] - round_value) < 0.02 and _descend(loss, trial, box, 0)[0] <= best * (1 + 1e-8):
             x = trial
-    return [x, *(other for _, other in found[1:])]
+    return [x, *(other for _, other in minima[1:])]
 
 
 def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: Hardware) -> Array:

@@ -86,9 +86,9 @@ class Script:
         self._own_includes: dict[str, Script] = {}
         named = re.search(r"^name +(\w+)", text, re.MULTILINE)
         self.name = named[1] if named else ""
-        for found in INCLUDE.finditer(text):
-            with at(file, text.count("\n", 0, found.start()) + 1):
-                self._include(found[1])
+        for include in INCLUDE.finditer(text):
+            with at(file, text.count("\n", 0, include.start()) + 1):
+                self._include(include[1])
         sizes = {name: script._size for name, script in self._includes.items()}
         self._size: int = count_operations(text, sizes)
 

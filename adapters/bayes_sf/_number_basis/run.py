@@ -77,8 +77,8 @@ class FockSampler:
             self._drawn(np.abs(kets.reshape(1, len(kets), -1)) ** 2 @ np.ones(kets[0].size))[0]
         ]
 
-    def _drawn(self, chances: Any) -> Any:
-        running = np.cumsum(chances, axis=1)
+    def _drawn(self, probabilities: Any) -> Any:
+        running = np.cumsum(probabilities, axis=1)
         return (running < self._rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
 
     def _measured(self, kets: Any, steps: Sequence[Step]) -> dict[int, Any] | None:

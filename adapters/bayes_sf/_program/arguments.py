@@ -94,7 +94,7 @@ def channel(step: Step, values: Mapping[str, Any]) -> Channel:
     return CHANNELS[step.name](Algebra(), *numbers(step, values))
 
 
-def _require(good: Any, step: Step, values: Mapping[str, Any], found: str) -> None:
+def _require(good: Any, step: Step, values: Mapping[str, Any], culprit: str) -> None:
     if good.all():
         return
     bad = int(good.argmin())
@@ -106,4 +106,4 @@ def _require(good: Any, step: Step, values: Mapping[str, Any], found: str) -> No
         if where
         else ". Correct it"
     )
-    raise bp.InputError(f"{step.name} on mode {step.modes[0]} gets {found}{cure}.")
+    raise bp.InputError(f"{step.name} on mode {step.modes[0]} gets {culprit}{cure}.")

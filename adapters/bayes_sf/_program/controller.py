@@ -29,5 +29,5 @@ class Controller:
             new = self._measurement.next_angle(table[:, :done], angles=angles, hbar=self._hbar)
             angles = np.column_stack([angles, new])
         self._last = table, angles
-        own = angles[:, table.shape[1] + beam]
-        return own if np.ndim(outcomes[0]) else float(own[0])
+        beam_angles = angles[:, table.shape[1] + beam]
+        return beam_angles if np.ndim(outcomes[0]) else float(beam_angles[0])

@@ -29,8 +29,8 @@ class State:
         """Add vacuum modes, up to `modes` in all."""
         larger = State(modes)
         old = larger.rows(range(self.modes))
-        means = _stretched(larger.means, len(self.means))
-        cov = _stretched(larger.cov, len(self.cov))
+        means = _repeated(larger.means, len(self.means))
+        cov = _repeated(larger.cov, len(self.cov))
         means[:, old], cov[:, old[:, None], old] = self.means, self.cov
         self.modes, self.means, self.cov = modes, means, cov
 
@@ -51,11 +51,11 @@ class State:
             means = _times_transposed(means.swapaxes(1, 2), x).swapaxes(1, 2)
             band = _times_transposed(self.cov[:, :, rows], x).swapaxes(1, 2)
             block = _times_transposed(band[:, :, rows], x) + (0 if y is None else y)
-            self.cov = _stretched(self.cov, len(block))
+            self.cov = _repeated(self.cov, len(block))
             self.cov[:, rows], self.cov[:, :, rows] = band, band.swapaxes(1, 2)
             self.cov[:, rows[:, None], rows] = (block + block.swapaxes(1, 2)) / 2
         means = means if d is None else means + d
-        self.means = _stretched(self.means, len(means))
+        self.means = _repeated(self.means, len(means))
         self.means[:, rows] = means[..., 0]
 
     def observe(
@@ -72,7 +72,7 @@ class State:
             mean + np.sqrt(variance) * normals if forced is None else np.full(len(normals), forced)
         )
         gain = cross / variance[:, None]
-        self.means = _stretched(self.means, len(outcome)) + gain * (outcome - mean)[:, None]
+        self.means = _repeated(self.means, len(outcome)) + gain * (outcome - mean)[:, None]
         self.cov = self.cov - gain[:, :, None] * cross[:, None, :]
         return outcome
 
@@ -89,7 +89,7 @@ def _times_transposed(stack: Any, x: Any) -> Any:
     return (stack.reshape(-1, stack.shape[2]) @ x[0].T).reshape(stack.shape)
 
 
-def _stretched(stack: Any, count: int) -> Any:
+def _repeated(stack: Any, count: int) -> Any:
     if len(stack) >= count:
         return stack
     _require_room(stack, count)

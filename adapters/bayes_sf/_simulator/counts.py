@@ -32,9 +32,9 @@ def sample_counts(means: Any, cov: Any, rng: np.random.Generator) -> Any:
         return counts
     pure, means = pure[shots % len(pure)] if len(pure) > 1 else pure, means[shots]
     to_real = np.vstack([np.eye(modes), 1j * np.eye(modes)])
-    pull = to_real.T @ np.linalg.inv(pure + unit)
-    pairing = np.ascontiguousarray(-pull @ to_real)
-    drive = np.ascontiguousarray((pull @ means[..., None])[..., 0])
+    projection = to_real.T @ np.linalg.inv(pure + unit)
+    pairing = np.ascontiguousarray(-projection @ to_real)
+    drive = np.ascontiguousarray((projection @ means[..., None])[..., 0])
     x, p = np.split(means + _noise(pure + unit, means.shape, rng), 2, axis=1)
     drawn = np.zeros((len(shots), modes), np.int64)
     if not _draw(pairing, drive, (x - 1j * p) / 2, rng.random(drawn.shape), drawn):
@@ -87,7 +87,7 @@ def _draw(pairings: Any, drives: Any, heterodyned: Any, uniforms: Any, counts: A
                 drive = abs(g[0]) ** 2 + (b[0, 0].conjugate() * g[0] * g[0]).real
                 log_goal = math.log(uniforms[shot, 0]) + drive / gap - math.log(gap) / 2
                 goal = math.exp(log_goal)
-            # Amplitudes can vanish for a stretch and come back.
+            # Amplitudes can vanish for an interval and come back.
             while quiet < photons + 4 and total <= goal:
                 _next_slab(slabs, n, size, b, g, drawn, strides, mode)
                 if n == len(weights):

@@ -38,9 +38,9 @@ class Register:
 
     def last_shot(self, modes: Sequence[int]) -> tuple[Any, Any]:
         whole, lit = State(len(modes)), [mode for mode in modes if mode in self._slots]
-        own, rows = self.state.rows(self.slots(lit)), whole.rows([modes.index(m) for m in lit])
-        whole.means[0, rows] = self.state.means[-1, own]
-        whole.cov[0][np.ix_(rows, rows)] = self.state.cov[-1][np.ix_(own, own)]
+        lit_rows, rows = self.state.rows(self.slots(lit)), whole.rows([modes.index(m) for m in lit])
+        whole.means[0, rows] = self.state.means[-1, lit_rows]
+        whole.cov[0][np.ix_(rows, rows)] = self.state.cov[-1][np.ix_(lit_rows, lit_rows)]
         return whole.means[0], whole.cov[0]
 
 

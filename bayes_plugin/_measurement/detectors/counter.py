@@ -78,7 +78,7 @@ class Counter(Detector):
         )
 
     def counted(self, populations: Array, counts: Array) -> Array:
-        """The chances of `counts`, with the loss, for populations along the last axis."""
+        """The probabilities of `counts`, with the loss, for populations along the last axis."""
         size = populations.shape[-1]
         if self.efficiency < 1 or self.dark_counts:
             _limits.require(size, 2 * _limits.DIMENSION, "levels", "Use an ideal counter.")
@@ -86,15 +86,17 @@ class Counter(Detector):
             surviving = stats.binom.pmf(photons[:, None], photons, self.efficiency)
             return np.asarray(populations @ (self._response(counts, size) @ surviving).T)
         beyond = populations[..., self.top + 1 :].sum(axis=-1, keepdims=True)
-        own = populations[..., counts.clip(max=size - 1).astype(int)] * (counts < size)
-        return np.asarray(np.where(counts > self.top, beyond, own))
+        counted = populations[..., counts.clip(max=size - 1).astype(int)] * (counts < size)
+        return np.asarray(np.where(counts > self.top, beyond, counted))
 
     def label(self) -> str:
         return "photon counting"
 
     def remarks(self) -> list[str]:
         pooled = self.kind == "counting" and self.max_photons is not None
-        own = [f"counts above {self.top} pooled"] * pooled
+        pooling = [f"counts above {self.top} pooled"] * pooled
         return (
-            own + [f"{self.dark_counts:g} dark counts"] * bool(self.dark_counts) + super().remarks()
+            pooling
+            + [f"{self.dark_counts:g} dark counts"] * bool(self.dark_counts)
+            + super().remarks()
         )

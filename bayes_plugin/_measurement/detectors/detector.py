@@ -55,7 +55,7 @@ class Detector(ABC):
     def label(self) -> str: ...
 
     def log_unit(self, hbar: float) -> float:
-        """The log of the factor by which `read` stretches a sample."""
+        """The log of the factor by which `read` scales a sample."""
         return 0.0
 
     def remarks(self) -> list[str]:

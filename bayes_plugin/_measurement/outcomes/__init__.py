@@ -1,1 +1,1 @@
-"""The chances of a circuit's outcomes, for each kind of state."""
+"""The probabilities of a circuit's outcomes, for each kind of state."""

@@ -29,12 +29,12 @@ class Detected(ABC):
         """A mixture's mean and covariance at detector k, after its loss."""
 
     @abstractmethod
-    def count_chances(self, k: int, counter: Counter, top: int) -> Array:
-        """Every state's chances of 0, ..., `top` and more counts at detector k."""
+    def count_probabilities(self, k: int, counter: Counter, top: int) -> Array:
+        """Every state's probabilities of 0, ..., `top` and more counts at detector k."""
 
     @abstractmethod
     def count_table(self) -> Array:
-        """Every state's chances of all outcomes.
+        """Every state's probabilities of all outcomes.
 
         Each detector must be a counter with a top count.
         """
@@ -59,7 +59,7 @@ class Detected(ABC):
             counts = outcomes[:, 0].astype(int)
             top = min(int(counts.max()), detector.top)
             tally = np.bincount(counts, repeats, minlength=top + 2)
-            return tally_misfit(tally, weights @ self.count_chances(k, detector, top))
+            return tally_misfit(tally, weights @ self.count_probabilities(k, detector, top))
         assert isinstance(detector, Dyne)
         turns = np.zeros(1) if turns is None else turns
         return detector.width * min(

@@ -91,9 +91,11 @@ class DetectedFinite(Detected):
         )
         return lossy.average(mixing[0])
 
-    def count_chances(self, k: int, counter: Counter, top: int) -> Array:
-        own = np.moveaxis(self._given.through(self._gates).populations, 1 + self._modes[k], 1)
-        resolved = counter.counted(own.reshape(*own.shape[:2], -1).sum(axis=2), np.arange(top + 1))
+    def count_probabilities(self, k: int, counter: Counter, top: int) -> Array:
+        of_mode = np.moveaxis(self._given.through(self._gates).populations, 1 + self._modes[k], 1)
+        resolved = counter.counted(
+            of_mode.reshape(*of_mode.shape[:2], -1).sum(axis=2), np.arange(top + 1)
+        )
         return np.column_stack([resolved, np.maximum(1 - resolved.sum(axis=1), 0)])
 
     def count_table(self) -> Array:
@@ -133,12 +135,14 @@ class DetectedFinite(Detected):
             first = moved.shape[-1] == 1
             summed = np.tensordot(moved[..., 0], bras, 1) if first else (moved * bras).sum(axis=-2)
             tensor = np.expand_dims(summed, axis)
-        chances = tensor.real**2 + tensor.imag**2
+        probabilities = tensor.real**2 + tensor.imag**2
         for k, counter in self._counters.items():
             axis = 1 + self._modes[k]
-            response = counter.counted(np.eye(chances.shape[axis]), columns[k][:, 0])
-            chances = np.expand_dims((np.moveaxis(chances, axis, -2) * response).sum(axis=-2), axis)
-        total = chances.reshape(len(states), -1, len(turns)).sum(axis=1)
+            response = counter.counted(np.eye(probabilities.shape[axis]), columns[k][:, 0])
+            probabilities = np.expand_dims(
+                (np.moveaxis(probabilities, axis, -2) * response).sum(axis=-2), axis
+            )
+        total = probabilities.reshape(len(states), -1, len(turns)).sum(axis=1)
         return np.asarray(np.log(total.clip(min=TINY)) + log_unit)
 
     def _at_detectors(self, states: FiniteStates) -> DensityStates:
@@ -152,8 +156,8 @@ class DetectedFinite(Detected):
             zip(self.detectors, cells, strict=True)
         ):
             matrices = np.moveaxis(tensor, (1, 1 + count - done), (-2, -1))
-            stretches = blocks(len(volumes), matrices.size // matrices.shape[-1])
-            parts = [detector.fock_born(matrices, outcomes[rows]) for rows in stretches]
+            batches = blocks(len(volumes), matrices.size // matrices.shape[-1])
+            parts = [detector.fock_born(matrices, outcomes[rows]) for rows in batches]
             tensor = np.concatenate(parts, axis=-1) * volumes
         return tensor.real.reshape(len(states), -1)
 

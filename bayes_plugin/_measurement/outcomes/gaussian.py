@@ -57,7 +57,7 @@ class DetectedGaussian(Detected):
     def moments(self, k: int, weights: Array) -> tuple[Array, Array]:
         return self.states.reduced([k]).average(weights)
 
-    def count_chances(self, k: int, counter: Counter, top: int) -> Array:
+    def count_probabilities(self, k: int, counter: Counter, top: int) -> Array:
         return count_table(self.states.reduced([k]), top, counter.dark_counts)
 
     def dyne_misfit(

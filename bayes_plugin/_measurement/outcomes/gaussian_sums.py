@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -33,9 +34,15 @@ from .gaussian_likelihood import (
     split_log_likelihood,
 )
 
-_LARGEST_GRID = 150_000  # cells at the first level
-_CELLS_PER_AXIS = 60
-_MOST_SAMPLES = 2**17
+
+@dataclass(frozen=True)
+class _Tuning:
+    largest_grid: int = 150_000  # with more outcomes than this at the first level, they are sampled
+    cells_per_axis: int = 60  # about how many cells one analog reading needs
+    most_samples: int = 2**17  # of the outcomes
+
+
+_TUNING = _Tuning()
 _CURE = "Narrow the prior, measure fewer modes, or pool counts with max_photons."
 
 
@@ -64,10 +71,12 @@ def outcome_sums(
     tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
     cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
     is_a_pair = len(tops) == len(detectors) == 2  # one of them has a series, which is much faster
-    largest = _limits.OUTCOME_CELLS / 4 if is_a_pair else _LARGEST_GRID
-    if parts.width > 2 or (len(detectors) > 1 and cells * _CELLS_PER_AXIS**parts.width > largest):
-        found, drawn = _sampled(parts, tops, weights, importance, level)
-        return found._replace(outcomes=lambda: outcomes(drawn))
+    largest = _limits.OUTCOME_CELLS / 4 if is_a_pair else _TUNING.largest_grid
+    if parts.width > 2 or (
+        len(detectors) > 1 and cells * _TUNING.cells_per_axis**parts.width > largest
+    ):
+        summed, drawn = _sampled(parts, tops, weights, importance, level)
+        return summed._replace(outcomes=lambda: outcomes(drawn))
     rules = _axes(parts, importance, level)
     analog, volumes = product_rule(rules)
     shape = [len(volumes), *(top + 2 for top in tops)]
@@ -176,7 +185,7 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
     work = [(slice(0, 1), np.arange(len(parts.means)))]
     if parts.width:  # each part of the grid needs only the nodes near it
         centres, reaches = parts.means[:, 0], 9.5 * np.sqrt(parts.cov[:, 0, 0])
-        stretches = [slice(k, k + 256) for k in range(0, len(analog), 256)]
+        intervals = [slice(k, k + 256) for k in range(0, len(analog), 256)]
         work = [
             (
                 s,
@@ -184,24 +193,24 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
                     (centres + reaches > analog[s][0, 0]) & (centres - reaches < analog[s][-1, 0])
                 ),
             )
-            for s in stretches
+            for s in intervals
         ]
     total = sum(len(near) * len(analog[s]) for s, near in work) * cells
     resolving = sum(top > 0 for top in tops)  # each is oversampled fourfold in a joint table
     _limits.require(total * 4 ** max(resolving - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
-    for stretch, near in work:
-        for rows in blocks(len(near), len(analog[stretch]) * cells):
+    for interval, near in work:
+        for rows in blocks(len(near), len(analog[interval]) * cells):
             some = parts[near[rows]]
             table, counted = np.ones((len(some.means), 1, 1)), some.counted
             if parts.width:
-                scores = some.scores(analog[stretch])
+                scores = some.scores(analog[interval])
                 table = np.exp(some.log_density(scores))[..., None]
                 counted = some.counted_given(scores.clip(-12, 12)) if tops else counted
             if tops:
                 table = table * counts_table(counted, some.counters, tops).reshape(
                     *table.shape[:2], -1
                 )
-            sums[:, stretch] += np.tensordot(weights[:, near[rows]], table, axes=1)
+            sums[:, interval] += np.tensordot(weights[:, near[rows]], table, axes=1)
     return sums
 
 
@@ -210,7 +219,7 @@ def _sampled(
 ) -> tuple[OutcomeSums, Array]:
     """Importance sampling, with detectors drawn independently given the node."""
     log2_count = (8 if tops else 10) + level
-    _limits.require(REPLICATES * 2**log2_count, _MOST_SAMPLES, "sampled outcomes", _CURE)
+    _limits.require(REPLICATES * 2**log2_count, _TUNING.most_samples, "sampled outcomes", _CURE)
     work = REPLICATES * 2**log2_count * len(importance) * (parts.width + 30 * len(tops))
     _limits.require(work, _limits.LIKELIHOODS * (1 if level > 1 else 10), "likelihoods", _CURE)
     dimension = 1 + parts.width + len(tops)
@@ -246,5 +255,5 @@ def _sampled(
         densities = np.exp((proposal - highest).clip(min=-700))
         likelihoods = np.exp(logs - highest) if tops else densities
         sums[:, rows] = weights @ likelihoods / (importance @ densities)
-    found = OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
-    return found, np.hstack([analog, counts])
+    summed = OutcomeSums(sums / len(nodes), sampled=True, largest=counts.max(axis=1, initial=0))
+    return summed, np.hstack([analog, counts])

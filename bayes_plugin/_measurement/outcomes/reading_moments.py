@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def reading_moments(
         return [[taken(states.cov[:, a, b]) for b in (j, j + modes)] for a in (i, i + modes)]
 
     # Each reading has its detector, and its slope against the two quadratures.
-    readings: list[tuple[Any, Any]] = []
+    readings: list[tuple[int, Array, Array]] = []
     means = np.empty((sum(d.width for d in detectors), len(blocks), count))
     for k, detector in enumerate(detectors):
         q, p = taken(states.means[:, k]), taken(states.means[:, k + modes])

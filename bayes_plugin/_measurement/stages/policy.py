@@ -67,11 +67,11 @@ class Policy:
         axes = np.exp(0.5j * np.angle(np.einsum("k,skm->sm", shares, turns * turns)))
         turns *= axes.conj()[:, None] * np.sqrt(shares)[:, None]
         readings = np.zeros((len(outcomes), 2, self.modes, 2 * self.modes + 1))
-        own = np.arange(self.modes)
+        beams = np.arange(self.modes)
         for k, (parts, axis) in enumerate([(turns.real, axes), (turns.imag, 1j * axes)]):
             size = np.sqrt(np.einsum("skm,skm->sm", parts, parts))
-            readings[:, k, own, own] = size * axis.real
-            readings[:, k, own, own + self.modes] = size * axis.imag
+            readings[:, k, beams, beams] = size * axis.real
+            readings[:, k, beams, beams + self.modes] = size * axis.imag
             readings[:, k, :, -1] = np.einsum("skm,skm->sm", parts, outcomes) / (size + TINY)
         return readings.reshape(len(outcomes), 2 * self.modes, -1)
 

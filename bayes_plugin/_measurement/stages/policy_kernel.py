@@ -80,10 +80,10 @@ def walk(
                 state[i, weight + 1], state[i, weight + 2] = (h[d] - mean) ** 2 / variance, variance
                 least = min(least, state[i, weight + 1])
             for i in range(alive):
-                chance = math.exp((least - state[i, weight + 1]) / 2) / math.sqrt(
+                probability = math.exp((least - state[i, weight + 1]) / 2) / math.sqrt(
                     state[i, weight + 2]
                 )
-                state[i, weight] *= chance
+                state[i, weight] *= probability
                 total += state[i, weight]
             for i in range(alive):
                 state[i, weight] *= 1 / total
@@ -148,14 +148,14 @@ def _project(
             work[1, a] += state[i, weight] * state[i, a]
     for i in range(alive):
         w, f, g = state[i, weight], targets[served, live[i], 0], targets[served, live[i], 1]
-        pull = w * (g * first - f * second if periodic else f - first)  # sin(theta - estimate)
+        weighted = w * (g * first - f * second if periodic else f - first)  # sin(theta - estimate)
         for a in range(d):
             offset = state[i, a] - work[1, a]
-            work[2, a] += pull * offset
+            work[2, a] += weighted * offset
             for b in range(d):
                 moment = state[i, d + a * d + b] + offset * (state[i, b] - work[1, b])
                 work[4 + a, b] += w * moment
-                work[4 + d + a, b] += pull * moment
+                work[4 + d + a, b] += weighted * moment
 
 
 @compiled

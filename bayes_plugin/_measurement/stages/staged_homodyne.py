@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,8 +23,15 @@ from ..outcomes.dyne_kernels import one_mode_readings
 from ..samples import sample_columns
 from .policy import Policy, packed
 
-_FAINTEST = 120.0  # the largest drop in twice the log density that single precision can still hold
-_FIRST_DRAWS = 9  # in each replicate, as a power of two
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The largest drop in twice the log density that single precision can still hold.
+    faintest: float = 120.0
+    first_draws: int = 9  # in each replicate, as a power of two
+
+
+_TUNING = _Tuning()
 
 
 class StagedHomodyne(Apparatus):
@@ -179,7 +187,7 @@ class StagedHomodyne(Apparatus):
         drawn = self.policy.sampled(packed(self.arriving(states))[sources], noise)
         return self.with_angles(*drawn), sources
 
-    def chances(self, states: States, outcomes: Array, importance: Array) -> Array:
+    def probabilities(self, states: States, outcomes: Array, importance: Array) -> Array:
         """Each state's likelihood (states, outcomes), relative to the mixture with `importance`."""
         logs = self.log_likelihood(states, outcomes)
         logs -= logs.max(axis=0, where=importance[:, None] > 0, initial=-np.inf)
@@ -187,13 +195,13 @@ class StagedHomodyne(Apparatus):
         likelihoods /= len(outcomes) * (importance @ likelihoods)
         return np.asarray(likelihoods)
 
-    def weighted_chances(
+    def weighted_probabilities(
         self, states: States, outcomes: Array, mixture: Array, weights: Array
     ) -> Array:
-        """`weights @ chances`. One mode needs no logarithms, and only single precision."""
+        """`weights @ probabilities`. One mode needs no logarithms, and only single precision."""
         if self.policy.modes > 1:
-            stretches = (outcomes[rows] for rows in blocks(len(outcomes), len(mixture)))
-            parts = [weights @ self.chances(states, x, mixture) * len(x) for x in stretches]
+            batches = (outcomes[rows] for rows in blocks(len(outcomes), len(mixture)))
+            parts = [weights @ self.probabilities(states, x, mixture) * len(x) for x in batches]
             return np.asarray(np.hstack(parts) / len(outcomes))
         nodes = np.ascontiguousarray(packed(self.arriving(states)).T)
         readings = self.policy.condensed(*self._parts(outcomes))
@@ -202,7 +210,7 @@ class StagedHomodyne(Apparatus):
             exponents, sizes = np.empty((2, shots.stop - shots.start, len(mixture)))
             one_mode_readings(nodes, readings[shots], exponents, sizes)
             exponents -= exponents.min(axis=1, keepdims=True)
-            densities = np.exp(np.minimum(exponents, _FAINTEST).astype("float32") / -2)
+            densities = np.exp(np.minimum(exponents, _TUNING.faintest).astype("float32") / -2)
             parts.append((densities / np.sqrt(sizes.astype("float32"))) @ rows)
         sums = np.vstack(parts).T
         return np.asarray(sums[1:] / (len(outcomes) * sums[0]))
@@ -211,10 +219,10 @@ class StagedHomodyne(Apparatus):
         parts, drawn = [], []
         for k in range(REPLICATES):
             outcomes, _ = self.draw(
-                states, importance, _FIRST_DRAWS + level, REPLICATES * abs(level) + k
+                states, importance, _TUNING.first_draws + level, REPLICATES * abs(level) + k
             )
             drawn.append(outcomes)
-            parts.append(weights @ self.chances(states, outcomes, importance))
+            parts.append(weights @ self.probabilities(states, outcomes, importance))
         return OutcomeSums(
             np.hstack(parts) / REPLICATES, sampled=True, outcomes=lambda: np.vstack(drawn)
         )

@@ -88,10 +88,12 @@ class StagedMeasurement(Measurement):
         used = None if angles is None or not done else finite(angles, "The angles")
         if used is not None and used.shape != given.shape:
             raise InputError(f"angles needs the outcomes' shape {given.shape}, not {used.shape}.")
-        found = staged.policy.angles(
+        next_angles = staged.policy.angles(
             readings, used if used is None else used.reshape(readings.shape)
         )
-        return found[(slice(None) if given.ndim == 2 else 0), -1, (slice(None) if modes > 1 else 0)]
+        return next_angles[
+            (slice(None) if given.ndim == 2 else 0), -1, (slice(None) if modes > 1 else 0)
+        ]
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw what the first stage measures, and the prior's states.

@@ -1,6 +1,7 @@
 """The loss 2 - 2 cos(estimate - theta): the squared distance between points of the unit circle."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +11,16 @@ from ..marginals import Marginal
 from .loss import LeastLoss, Scoring
 
 TURN = 2 * math.pi
-# Singular values below this are zero, and up to this many get a reproducible choice.
-_FREE, _MOST_FREE = 1e-11, 16
-_NO_DIRECTION = 1e-14  # a mean this short is rounding
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    free: float = 1e-11  # a singular value below this is zero, so its phase is free
+    most_free: int = 16  # up to this many free phases are chosen the same on every machine
+    no_direction: float = 1e-14  # a mean this short is rounding
+
+
+_TUNING = _Tuning()
 
 
 class CircularLoss(Scoring):
@@ -40,16 +48,18 @@ class CircularLoss(Scoring):
     def slope(self, theta: Array, room: Array) -> Array:
         return np.ones_like(theta)
 
-    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+    def least(self, levels: Array, first_moments: Array, centre: Array) -> LeastLoss:
         """With R the average of exp(i theta) rho, the optimum is 2 - 2 |R|_1.
 
         The operators are the real and imaginary parts of R's polar unitary, which commute.
         """
         mean = centre[0] + 1j * centre[1]
-        left, sizes, right = np.linalg.svd(pulls[0] + 1j * pulls[1] + mean * np.diag(levels))
-        free = sizes < _FREE * sizes[0]
+        left, sizes, right = np.linalg.svd(
+            first_moments[0] + 1j * first_moments[1] + mean * np.diag(levels)
+        )
+        free = sizes < _TUNING.free * sizes[0]
         # Every pairing of these vectors is optimal, so choose a fixed one.
-        if 0 < free.sum() <= _MOST_FREE:
+        if 0 < free.sum() <= _TUNING.most_free:
             left[:, free], right[free] = (
                 canonical_basis(left[:, free]),
                 canonical_basis(right[free].T).T,
@@ -63,7 +73,7 @@ class CircularLoss(Scoring):
         """Every angle is valid."""
 
     def _angles(self, cosines: Array, sines: Array) -> Array:
-        is_known = np.abs(cosines) + np.abs(sines) > _NO_DIRECTION
+        is_known = np.abs(cosines) + np.abs(sines) > _TUNING.no_direction
         return np.where(is_known, np.arctan2(sines, cosines), self._start + math.pi)
 
 

@@ -62,12 +62,17 @@ class JointLoss:
         pairs = zip(np.moveaxis(targets, 2, 0), best, strict=True)
         return best.T, np.asarray(sum((column - mean[:, None]) ** 2 for column, mean in pairs))
 
-    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+    def least(self, levels: Array, first_moments: Array, centre: Array) -> LeastLoss:
         """The sum of each parameter's own optimum."""
         gain, rounding, operators = 0.0, 0.0, []
         for term in self.terms:
             scale = term.weight**0.5
-            own = term.scoring.least(levels, pulls[term.rows] / scale, centre[term.rows] / scale)
-            gain, rounding = gain + term.weight * own.gain, rounding + term.weight * own.rounding
-            operators.append(scale * own.operators)
+            least = term.scoring.least(
+                levels, first_moments[term.rows] / scale, centre[term.rows] / scale
+            )
+            gain, rounding = (
+                gain + term.weight * least.gain,
+                rounding + term.weight * least.rounding,
+            )
+            operators.append(scale * least.operators)
         return LeastLoss(gain, np.concatenate(operators), rounding)

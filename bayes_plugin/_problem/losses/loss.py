@@ -75,11 +75,11 @@ class Scoring(ABC):
         """The derivative of the target. Theta may be moved by up to `room` on either side."""
 
     @abstractmethod
-    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+    def least(self, levels: Array, first_moments: Array, centre: Array) -> LeastLoss:
         """The optimum over all measurements, in the eigenbasis of rho0.
 
-        `levels` is the spectrum of rho0. `pulls` has rho_bar for each target minus its mean,
-        `centre`.
+        `levels` is the spectrum of rho0. `first_moments` has rho_bar for each target minus its
+        mean, `centre`.
         """
 
     def is_finite_at(self, theta: Array) -> bool:

@@ -49,7 +49,7 @@ class SquareLoss(Scoring):
         above, below = (elementwise(self._loss.f, theta + sign * step) for sign in (1, -1))
         return np.asarray((above - below) / ((theta + step) - (theta - step)))
 
-    def least(self, levels: Array, pulls: Array, centre: Array) -> LeastLoss:
+    def least(self, levels: Array, first_moments: Array, centre: Array) -> LeastLoss:
         """Solves Eq. (16), S rho0 + rho0 S = 2 rho_bar, for the gain Tr(rho0 S^2) of Eq. (15).
 
         S is zero where rho0 has no weight.
@@ -57,8 +57,8 @@ class SquareLoss(Scoring):
         # Negative eigenvalues show how much of the spectrum is rounding.
         floor = max(1e-15 * levels[-1], -4 * levels[0], TINY)
         sums = np.add.outer(levels.clip(min=0), levels.clip(min=0))
-        operators = 2 * pulls * (sums > floor) / np.maximum(sums, floor)
-        return LeastLoss(float(np.vdot(pulls, operators).real), operators)
+        operators = 2 * first_moments * (sums > floor) / np.maximum(sums, floor)
+        return LeastLoss(float(np.vdot(first_moments, operators).real), operators)
 
     def check(self, theta: Array) -> None:
         back = self.parameter(self.targets(theta))

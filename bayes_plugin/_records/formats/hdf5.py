@@ -65,10 +65,10 @@ def _own(group: Any) -> list[str]:
 def _members(
     group: Any, prefix: str, seen: dict[Any, str], aliases: dict[str, str]
 ) -> Iterator[Entry]:
-    own = set(_own(group))
+    reserved = set(_own(group))
     for key in group:
         name = prefix + key.removeprefix("_nc4_non_coord_")
-        if key not in own:
+        if key not in reserved:
             yield Entry(name, None, kind="a link that leaves the file: read the file that it names")
         elif (item := group[key]).id in seen:
             aliases[name] = seen[item.id]
@@ -147,7 +147,7 @@ def _unwritten(item: Any) -> Array:
 
 def _marked(values: Array, item: Any) -> Array:
     """The values that netCDF's attributes, or a fill value other than 0, mark as missing."""
-    attributes, own = item.attrs, _signed(values, item.attrs)
+    attributes, stored = item.attrs, _signed(values, item.attrs)
     marks = [np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
     # netCDF has no default for bytes, since all 256 values may be data.
     marks.append(np.repeat(item.fillvalue, int(bool(item.fillvalue) and values.itemsize > 1)))
@@ -155,7 +155,7 @@ def _marked(values: Array, item: Any) -> Array:
     is_marked |= np.isnan(values) & np.isnan(item.fillvalue)
     limits = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
     low, high = (_signed(np.ravel(x), attributes) for x in attributes.get("valid_range", limits))
-    return np.asarray(is_marked | (own < low) | (own > high))
+    return np.asarray(is_marked | (stored < low) | (stored > high))
 
 
 def _without_missing(values: Array, is_missing: Array, path: str) -> Array:
