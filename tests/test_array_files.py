@@ -170,6 +170,8 @@ def test_octave_s_hdf5_and_matlab_s_empty_arrays(tmp_path):
         run["type"], pairs["type"] = np.bytes_("scalar struct"), np.bytes_("matrix")
         pairs["value"] = X.reshape(-1, 2).T
         run.attrs["OCTAVE_NEW_FORMAT"] = pairs.attrs["OCTAVE_NEW_FORMAT"] = 1
+        made["empty/type"], made["empty/value"] = np.bytes_("matrix"), [0, 3]
+        made["empty"].attrs.update(OCTAVE_NEW_FORMAT=1, OCTAVE_EMPTY_MATRIX=1)
     for name in (None, "run.pairs"):
         assert bp.read_records(file, column=name) == approx(X.reshape(-1, 2))
     with h5py.File(file := tmp_path / "a.mat", "w", userblock_size=512) as made:

@@ -192,6 +192,7 @@ def writing(path):
 
 
 @pytest.mark.filterwarnings("ignore:The last line")
+@pytest.mark.slow
 def test_writers_that_are_killed_at_random_moments(tmp_path):
     path = tmp_path / "s.jsonl"
     for delay in np.random.default_rng(0).uniform(0, 0.15, 6):

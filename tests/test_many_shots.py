@@ -66,6 +66,7 @@ def test_a_qubit_gets_a_basis_that_tells_all_values_apart():
     assert bp.solve(made, shots=1000).expected_loss(1000).msl == approx(1 / 4000, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_comparison_has_both_losses():
     bench = bp.Hardware(detectors=["homodyne", "heterodyne"], max_squeezing=0, stages=3)
     rows = {row["strategy"]: row for row in bp.compare(case("phase"), hardware=bench, shots=500)}

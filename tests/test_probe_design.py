@@ -29,6 +29,7 @@ def test_squeezed_vacuum_is_best_for_a_displacement(objective):
     assert agrees(bayes_sf.simulate(best.strategy, best.program, trials=20_000, seed=0), best.msl)
 
 
+@pytest.mark.slow
 def test_the_budget_holds_and_a_larger_one_is_never_worse():
     losses = []
     for budget in (0, 0.3, 1, 4):
@@ -43,6 +44,7 @@ def test_the_budget_holds_and_a_larger_one_is_never_worse():
     assert losses == sorted(losses, reverse=True) and losses[0] == approx(0.16)
 
 
+@pytest.mark.slow
 def test_an_idler_helps_with_two_shifts():
     encoding, prior = (
         program(lambda x, y: [ops.Xgate(x), ops.Zgate(y)], "x", "y"),

@@ -61,6 +61,7 @@ def test_users_text_stays_text():
     assert "<script>" not in table._repr_html_() and "\x1b" not in str(table)
 
 
+@pytest.mark.slow
 def test_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert [

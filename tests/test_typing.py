@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import pytest
 from mypy import api
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,7 @@ WRONG = [
 ]
 
 
+@pytest.mark.slow
 def test_wrong_arguments_fail_and_the_readme_passes(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     example = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S))

@@ -46,8 +46,8 @@ def heralded(
         raise bp.InputError(
             f"{unknown[0]} acts on light that later meets a measurement with select, so the "
             "probability of that herald can depend on it. Keeping only the selected shots would "
-            "then throw away what the herald tells, and understate the cost. Remove select, and let the "
-            "strategy measure that mode too."
+            "then throw away what the herald tells, and understate the cost. Remove select, and "
+            "let the strategy measure that mode too."
         )
     modes = sorted({mode for step in causes for mode in step.modes})
     local = [replace(step, modes=tuple(map(modes.index, step.modes))) for step in causes]

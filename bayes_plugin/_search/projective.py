@@ -8,6 +8,7 @@ from .._measurement.discrete import Projective
 from .._numerics.rules import sobol
 from .._numerics.ties import canonical_basis, canonical_eigh, ranked
 from .._optimum.minimum import MatrixMinimum
+from .._text.progress import progress
 from . import settings
 from .goals import Goal
 
@@ -32,7 +33,8 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
         for a, b in zip(symmetric, random, strict=False)
     ]
     starts = *symmetric, *nudged, *random
-    climbed = [_climb(goal, mixtures, start, settings.BASES.basis_rough_steps) for start in starts]
+    steps = settings.BASES.basis_rough_steps
+    climbed = [_climb(goal, mixtures, start, steps) for start in progress(starts, "Trying bases")]
     leader = ranked(np.array([loss for loss, _ in climbed]), settings.CHOICE.equal_loss)[0]
     _, best = _climb(goal, mixtures, climbed[leader][1], settings.BASES.basis_steps)
     vectors = np.hstack([space @ best, rest])
@@ -46,11 +48,12 @@ def _climb(goal: Goal, mixtures: Array, start: Array, steps: int) -> tuple[float
     def objective(x: Array) -> tuple[float, Array]:
         angles, axes = _generator(x.reshape(size, size))
         vectors = start @ (axes * np.exp(1j * angles)) @ axes.conj().T
-        images = mixtures @ vectors
-        (loss,), slopes = goal.score((images * vectors.conj()).sum(axis=1).real[None])
-        gradient = (
-            axes.conj().T @ start.conj().T @ (2 * slopes()[0, :, None] * images).sum(axis=0) @ axes
-        )
+        # Real and imaginary parts lie side by side, so these sums need no large temporary arrays.
+        images = (mixtures.reshape(-1, size) @ vectors).view(float).reshape(-1, size, 2 * size)
+        parts = np.einsum("mik,ik->mk", images, vectors.view(float))
+        (loss,), slopes = goal.score((parts[:, ::2] + parts[:, 1::2])[None])
+        summed = np.einsum("mik,mk->ik", images, 2 * slopes()[0].repeat(2, axis=1)).view(complex)
+        gradient = axes.conj().T @ start.conj().T @ summed @ axes
         # The derivative of a matrix exponential, in the eigenbasis of its argument.
         gaps, means = (angles[:, None] - angles) / 2, (angles[:, None] + angles) / 2
         slope = (

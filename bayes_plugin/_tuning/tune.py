@@ -231,7 +231,7 @@ def _for_hardware(problem_at: Callable[[Array], Problem], size: int, hardware: H
     if failure and not solved:
         raise failure
     results = []
-    for _, (strategy, x) in _in_order(solved)[:3]:
+    for _, (strategy, x) in progress(_in_order(solved)[:3], "Tuning with the measurement"):
         results.append((strategy.msl, x))
         for _ in range(3):
             x = _jointly(problem_at, x, strategy, hardware)

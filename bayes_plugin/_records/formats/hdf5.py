@@ -81,10 +81,11 @@ def _entries(
     item: Any, name: str, seen: dict[Any, str], aliases: dict[str, str]
 ) -> Iterator[Entry]:
     kind, is_reversed = _word(item.attrs.get("MATLAB_class", "")), "MATLAB_class" in item.attrs
-    if "OCTAVE_NEW_FORMAT" in item.attrs:
+    marks = {*item.attrs}
+    if "OCTAVE_NEW_FORMAT" in marks:
         kind, item, is_reversed = _word(item["type"][()]), item["value"], True
     is_group = hasattr(item, "keys")
-    if {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & {*item.attrs}:  # what is stored is its shape
+    if {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & {*marks, *item.attrs}:  # it stores its shape
         yield Entry(name, (0,), kind="empty")
     elif "MATLAB_sparse" in item.attrs or "sparse" in kind or kind == "cell":
         yield Entry(name, None, kind="sparse or cells: save it as a full matrix")
