@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import qutip
 from pytest import approx
-from scipy import stats
+from scipy import special, stats
 from thewalrus import symplectic
 from thewalrus.random import random_symplectic
 
@@ -221,3 +221,20 @@ def test_a_counter_that_a_homodyne_outcome_leaves_dark():
     joint = stats.norm.pdf(x, t, np.cosh(1) ** 0.5) * prior.pdf(t) * 0.005
     gain = sum(((p @ t) ** 2 / p.sum(axis=1)).sum() for p in (joint * dark, joint * (1 - dark)))
     assert both.msl == approx(prior.var() - 1e-3 * gain, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("photons", [150, 1000])
+def test_heterodyne_of_a_bright_phase_on_the_whole_circle(photons):
+    """The loss is 2 - 2 <cos>, for the phase of a complex normal number with this mean square."""
+    beam = bp.GaussianFamily(lambda t: (2 * photons**0.5 * np.r_[np.cos(t), np.sin(t)], np.eye(2)))
+    made = bp.Problem(beam, stats.uniform(-np.pi, 2 * np.pi), "circular")
+    cosine = (np.pi * photons) ** 0.5 * (special.i0e(photons / 2) + special.i1e(photons / 2)) / 2
+    assert bp.evaluate(made, bp.Heterodyne()).msl == approx(2 - 2 * cosine, rel=1e-5)
+
+
+def test_counts_on_twelve_correlated_modes_are_refused():
+    even = np.kron(np.eye(2), np.full((12, 12), 1 / 12))
+    shared = bp.GaussianFamily(lambda n: (np.zeros(24), np.eye(24) + 2 * n * even))
+    with pytest.raises(bp.LimitError, match="joint counts"):
+        bp.evaluate(bp.Problem(shared, stats.uniform(0.5, 2)), bp.PhotonCounting())

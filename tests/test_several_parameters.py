@@ -144,3 +144,10 @@ def test_names_must_match():
     ]:
         with pytest.raises(bp.InputError, match="x, y"):
             bp.Problem(family, prior, estimate=estimate)
+
+
+def test_three_displacements_get_heterodyne_and_homodyne():
+    """Heterodyne adds noise of variance 2 to a and to b. Homodyne adds 1 to c."""
+    family = bp.GaussianFamily(lambda a, b, c: ([a, c, b, 0], np.eye(4)), vectorized=True)
+    strategy = bp.solve(bp.Problem(family, dict.fromkeys("abc", stats.norm())))
+    assert strategy.msl == pytest.approx(2 / 3 + 2 / 3 + 1 / 2, rel=2e-3)

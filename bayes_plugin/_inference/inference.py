@@ -143,7 +143,7 @@ class Inference:
     @cached_property
     def best(self) -> Array:
         """A likely parameter value that fits the data well."""
-        near = likely_points(self.density)
+        near = np.unique(likely_points(self.density), axis=0)
         return np.asarray(near[np.argmax(self.likelihood(near))])
 
     @cached_property

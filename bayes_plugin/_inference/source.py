@@ -73,6 +73,10 @@ class Source:
         rows = [self._rows.get(x.tobytes(), -1) for x in settings] if self._rows else [-1]
         if min(rows) >= 0 and self._table and self._table[0].covers(points):
             return self._read(points, owners, np.array(rows))
+        if points.shape[1] == 1 < len(settings) and not self.family._is_quick:  # cases often repeat
+            which = distinct_rows(np.hstack([points[owners, 0], settings]) + 0.0)[1]
+            first = np.unique(which, return_index=True)[1]
+            return self.family._states(self.values(points, owners[first], settings[first]))[which]
         return self.family._states(self.values(points, owners, settings))
 
     def values(self, points: Array, owners: Array, settings: Array) -> dict[str, Array]:

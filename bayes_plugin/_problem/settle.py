@@ -175,5 +175,7 @@ def _finished(
         # The nodes are so far apart that a measurement tells them apart, so keep refining.
         return False
     stalled = attempt.error >= 0.9 * before.error and best.level > 2 and not is_sampled
+    if wanted.falls == "unevenly" and best.error > wanted.quiet * best.msl > 10 * attempt.error:
+        stalled = False  # the error is still that of an earlier level
     stuck = stalled or attempt.at_limit
     return stuck and abs(attempt.msl - before.msl) <= attempt.error + rounding

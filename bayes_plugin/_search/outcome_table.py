@@ -52,7 +52,7 @@ class OutcomeTable:
         log2_draws: int,
     ) -> None:
         counters = [detector for detector in detectors if isinstance(detector, Counter)]
-        self._selector, noise = _selector(tuple(detectors))
+        self._selector, noise = selector(tuple(detectors))
         self._means, self._cov = states.means, states.cov.reshape(len(states), -1)
         self._rows = rows = self._selector @ designs.matrices
         count, size = rows.shape[:2]
@@ -90,7 +90,7 @@ class OutcomeTable:
 
 
 @lru_cache(maxsize=64)
-def _selector(detectors: tuple[Detector, ...]) -> tuple[Array, Array]:
+def selector(detectors: tuple[Detector, ...]) -> tuple[Array, Array]:
     """Rows for the dyne outcomes, then for the counted modes; and what each variance gains.
 
     A counted mode's variance is kept as its excess over the vacuum's.

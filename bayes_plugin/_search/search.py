@@ -1,6 +1,7 @@
 """The search for one problem on one bench. It chooses the answer from the finalists."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeAlias
 
@@ -13,6 +14,7 @@ from .._measurement.apparatus import Apparatus, posterior_mean_loss
 from .._measurement.circuit import Circuit
 from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.ties import ranked
+from .._optimum.exact import is_linear_gaussian
 from .._problem.model import Model
 from .._problem.settle import Attempt
 from .._projection.polynomial_basis import FullBasis
@@ -65,7 +67,7 @@ class Search:
 
     def answer(self) -> Plan:
         """The best for one shot. Stages must win by more than their error plus the allowance."""
-        plan = captured(self.best)
+        plan = captured(partial(self.best, self._may_win))
         if self.hardware.stages > 1:
             staged = captured(lambda: self.plan(self.staged(1).released()))
             if not isinstance(staged.result, Plan):
@@ -77,6 +79,15 @@ class Search:
             ):
                 return staged.released()
         return plan.released()
+
+    def _may_win(self, kinds: set[str]) -> bool:
+        return kinds <= {"homodyne", "heterodyne"} or not self._has_a_gaussian_optimum
+
+    @cached_property
+    def _has_a_gaussian_optimum(self) -> bool:
+        """For displacements with normal priors, no measurement beats the best Gaussian one."""
+        is_ideal = replace(self.hardware, stages=1) == Hardware()
+        return is_ideal and self.model.is_gaussian and is_linear_gaussian(self.model)
 
     def staged(self, shots: int) -> Captured[StagedHomodyne]:
         def tune() -> StagedHomodyne:

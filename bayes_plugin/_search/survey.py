@@ -8,6 +8,7 @@ from .._errors import LimitError
 from .._numerics.rules import product_rule
 from .._numerics.thinning import thinned
 from .._optics.symplectic import Frame, passive
+from .._optimum.exact import is_linear_gaussian
 from .._problem.ensemble import Ensemble
 from .._problem.model import Model
 from .._problem.prior import REFINEMENT, is_discrete
@@ -23,6 +24,7 @@ from .gaussian_landscape import GaussianLandscape
 from .goals import Goal, ManyShots, OneShot
 from .hardware import Hardware
 from .landscape import Landscape
+from .linear_landscape import LinearLandscape
 from .matrix_landscape import MatrixLandscape
 
 
@@ -41,7 +43,9 @@ def survey(model: Model, hardware: Hardware, shots: int = 1) -> Landscape:
     rows = _informative_rows(states, weights, hardware)
     is_partial = len(rows) > 2 * settings.SURVEY.most_modes
     frame = Frame(_leading_rows(states, weights, cov) if is_partial else rows, mean)
-    landscape = GaussianLandscape(goal, frame, cov)
+    # Several parameters need so many nodes that a closed form is worth having.
+    is_linear = shots == 1 and len(model.names) > 2 and is_linear_gaussian(model)
+    landscape = (LinearLandscape if is_linear else GaussianLandscape)(goal, frame, cov)
     landscape.is_partial = is_partial
     if len(model.names) == 1 and len(weights) > settings.SURVEY.most_nodes / 2:
         gaps = np.diff(ensemble.targets[np.argsort(ensemble.points[:, 0]), 0])

@@ -62,6 +62,12 @@ class Split:
 
     def scores(self, analog: Array) -> Array:
         """Standardised outcomes (..., nodes, d, shots), from outcomes (..., shots, d)."""
+        if self.width > 2 and analog.ndim == self.means.ndim == 2:  # one large product is faster
+            centre = self.means[0]
+            scores = self.whitener.reshape(-1, self.width) @ (analog - centre).T
+            scores = scores.reshape(len(self.means), self.width, -1)
+            scores -= self.whitener @ (self.means - centre)[..., None]
+            return np.asarray(scores)
         offsets = np.ascontiguousarray(transposed(analog))[..., None, :, :] - self.means[..., None]
         return np.asarray(offsets * self.whitener if self.width == 1 else self.whitener @ offsets)
 
