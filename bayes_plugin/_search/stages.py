@@ -18,6 +18,7 @@ from .._numerics.thinning import thinned
 from .._numerics.ties import ranked
 from .._problem.ensemble import Ensemble
 from .._states.gaussian import gaussian
+from .._text.progress import progress
 from . import settings
 from .goals import Goal
 from .landscape import Landscape
@@ -73,7 +74,7 @@ def best_stages(landscape: Landscape, bases: Sequence[Circuit], stages: int) -> 
     # the same ladder, so one that allows more stages has seen the best policy of one with fewer.
     counts = [count for count in settings.STAGES.stage_counts if count < stages] + [stages]
     best = _tuned(loss, starts)
-    for count in counts[1:]:
+    for count in progress(counts[1:], "Tuning stages"):
         rival = _tuned(loss, [start._replace(stages=count) for start in starts])
         best = rival if is_better(rival, best) else best
     fixed = _least(loss, [start._replace(is_fixed=True) for start in starts])[0]
