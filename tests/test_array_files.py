@@ -170,10 +170,13 @@ def test_octave_s_hdf5_and_matlab_s_empty_arrays(tmp_path):
         run["type"], pairs["type"] = np.bytes_("scalar struct"), np.bytes_("matrix")
         pairs["value"] = X.reshape(-1, 2).T
         run.attrs["OCTAVE_NEW_FORMAT"] = pairs.attrs["OCTAVE_NEW_FORMAT"] = 1
-        made["empty/type"], made["empty/value"] = np.bytes_("matrix"), [0, 3]
-        made["empty"].attrs.update(OCTAVE_NEW_FORMAT=1, OCTAVE_EMPTY_MATRIX=1)
     for name in (None, "run.pairs"):
         assert bp.read_records(file, column=name) == approx(X.reshape(-1, 2))
+    with h5py.File(file, "a") as made:
+        made["x/type"], made["x/value"] = np.bytes_("matrix"), [0, 3]
+        made["x"].attrs.update(OCTAVE_NEW_FORMAT=1, OCTAVE_EMPTY_MATRIX=1)
+    with pytest.raises(bp.InputError, match=r"'x' \(empty\)"):
+        bp.read_records(file, column="x")
     with h5py.File(file := tmp_path / "a.mat", "w", userblock_size=512) as made:
         made["x"] = np.array([0, 3], "u8")
         made["x"].attrs.update(MATLAB_class="double", MATLAB_empty=1)

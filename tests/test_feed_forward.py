@@ -70,7 +70,7 @@ def test_measuring_and_preparing_a_coherent_state_adds_two_vacua():
     ],
 )
 def test_other_measurements_in_a_probe_are_refused(measurement, gate):
-    with pytest.raises(bp.InputError, match=r"not Gaussian|Remove it|chance of that herald"):
+    with pytest.raises(bp.InputError, match=r"not Gaussian|Remove it|probability of that herald"):
         bayes_sf.family(fed(measurement, gate))
 
 
