@@ -11,9 +11,8 @@ import numpy as np
 
 from .._arrays import TINY, Array, blocks
 from .._inference.likelihood import Record
-from .._inference.particles import DriftingParticles, MovingParticles, Particles
-from .._inference.posterior import before_any_shots
-from .._inference.search import Fringes, searched
+from .._inference.particles import DriftingParticles, Particles
+from .._inference.search import Fringes, before_any_shots, searched_from_the_prior
 from .._measurement.discrete import Discrete
 from .._numerics.rules import resampled
 from .bench import TUNING as BENCH
@@ -74,15 +73,7 @@ def first_particles(
         return GridParticles(grid, runs, math.inf if grid.space.listed else effort.most_cells)
     if bench.drift:
         return DriftingParticles(bench.model, bench.drift, (runs, 2 * effort.particles), rng)
-    return searched_particles(bench, [], (runs, effort.particles), rng)
-
-
-def searched_particles(
-    bench: Bench, records: Sequence[Record], shape: tuple[int, int], rng: np.random.Generator
-) -> MovingParticles:
-    space, earlier, _ = before_any_shots(bench.model.space)
-    records = [*earlier, *records]
-    return searched(bench.model, space, records, Fringes(space, records), shape, rng)
+    return searched_from_the_prior(bench.model, [], (runs, effort.particles), rng)
 
 
 def _first_grid(bench: Bench, effort: Effort) -> Grid:
@@ -136,8 +127,7 @@ class Belief:
     def targets(self, points: Array) -> Array:
         if self._grid_targets and self._grid_targets[0] is points:
             return self._grid_targets[1]
-        targets = self.bench.model.loss.targets(points.reshape(-1, points.shape[2]))
-        targets = targets.reshape(*points.shape[:2], -1)
+        targets = self.bench.model.loss.targets(points)
         if isinstance(self.particles, GridParticles):
             self._grid_targets = points, targets
         return targets

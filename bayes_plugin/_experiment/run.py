@@ -14,9 +14,10 @@ from .._files import PathLike
 from .._inference.inference import Inference, infer
 from .._inference.laboratory import warn_of_calibration
 from .._inference.likelihood import Record, merged
+from .._inference.search import searched_from_the_prior
 from .._results.posterior import Posterior
 from .._text.progress import counting_states
-from .belief import LIVE, Belief, first_particles, searched_particles
+from .belief import LIVE, Belief, first_particles
 from .bench import Bench
 from .choice import chosen_settings
 from .controls import Settings, Value
@@ -170,7 +171,7 @@ class Run(RunSoFar):
         if not (on_a_grid or bench.drift):
             return Belief(
                 bench,
-                searched_particles(bench, told.records, (1, LIVE.particles), rng),
+                searched_from_the_prior(bench.model, told.records, (1, LIVE.particles), rng),
                 LIVE,
                 np.random.default_rng(1),
             )

@@ -19,8 +19,8 @@ from .._inference.likelihood import Likelihood, Record
 from .._inference.order_checks import FEWEST_SHOTS, correlation, largest_change, zero_mean_p_value
 from .._inference.particles import DriftingParticles, Particles
 from .._inference.pooled_checks import replica_p_value
-from .._inference.posterior import Landed, before_any_shots, with_tables
-from .._inference.search import Fringes
+from .._inference.posterior import Landed, with_tables
+from .._inference.search import Fringes, before_any_shots
 from .._numerics.thinning import thinned
 from .._plots.experiments import plot_track
 from .._problem.losses.circular import TURN

@@ -38,13 +38,13 @@ class Cloud:
         self.is_exact = listed is not None and not (self._space.earlier and has_density)
         # At many shots, rare mistakes in the tails can be most of the loss, so sample them more.
         self._widening = 1 + 1 / size
-        self._frame: tuple[Array, Array] | None = None
+        self._mean_and_root: tuple[Array, Array] | None = None
         if listed is not None:
             self.points, self.weights = listed
             mean = self.weights @ self.points
             offsets = self.points - mean
             root = matrix_function((offsets.T * self.weights) @ offsets, lambda v: np.abs(v) ** 0.5)
-            self._frame, self.coordinates = (mean, root), offsets @ np.linalg.pinv(root)
+            self._mean_and_root, self.coordinates = (mean, root), offsets @ np.linalg.pinv(root)
             return
         if size == 1:
             count = max(_TUNING.on_a_line // thinning, _TUNING.fewest_on_a_line)
@@ -56,17 +56,17 @@ class Cloud:
         self.points = self.at(self.coordinates)
 
     def at(self, coordinates: Array) -> Array:
-        if self._frame is None:
+        if self._mean_and_root is None:
             return self._space.at_scores(coordinates)
-        points = self._frame[0] + coordinates @ self._frame[1]
+        points = self._mean_and_root[0] + coordinates @ self._mean_and_root[1]
         return np.asarray(points if self.is_exact else points.clip(*self._space.span.T))
 
     def log_prior(self, coordinates: Array) -> Array:
-        if self._frame is None:
+        if self._mean_and_root is None:
             return np.asarray(-(coordinates**2).sum(axis=1) / 2)
         assert self._space.earlier
         points, logs = (
-            self._frame[0] + coordinates @ self._frame[1],
+            self._mean_and_root[0] + coordinates @ self._mean_and_root[1],
             self._space.earlier(self.at(coordinates)),
         )
         for marginal, column in zip(self._space.marginals, points.T, strict=True):
@@ -76,7 +76,7 @@ class Cloud:
 
     def draws(self, uniforms: Array) -> tuple[Array, Array]:
         """The coordinates of true values, and their weights."""
-        if self._frame is None:
+        if self._mean_and_root is None:
             scores = (self._widening * special.ndtri(uniforms)).clip(-_TUNING.reach, _TUNING.reach)
             reached = np.abs(scores).max(axis=1) < _TUNING.reach
             logs = (scores**2).sum(axis=1) * (self._widening**-2 - 1) / 2

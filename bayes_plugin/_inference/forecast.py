@@ -186,7 +186,7 @@ def simulate(
         if doublings <= 0:
             break
         run = _Run(simulator, shots, seed, run.log2_count + doublings)
-    # The gap may be probability, so check it with more records.
+    # The gap may be only noise, so check it with more records.
     if gap > _TUNING.sample_gap * run.msl and run.log2_count > _TUNING.first_records:
         gap = abs(_Run(half, shots, seed, run.log2_count).msl - run.msl)
     bias = (

@@ -26,8 +26,9 @@ from .._warnings import warn
 from .checks import Verdict, check
 from .folding import folded_around
 from .likelihood import Likelihood, Record
-from .posterior import EarlierShots, Landed, find_posterior, likely_points, shift
+from .posterior import Landed, find_posterior, likely_points, shift
 from .sampled import TOO_WIDE, SampledDensity
+from .search import EarlierShots
 
 
 @dataclass(frozen=True)

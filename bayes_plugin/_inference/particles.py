@@ -253,7 +253,7 @@ class DriftingParticles(MovingParticles):
         cov = transposed(offsets * weights * blur) @ (offsets * blur)
         cov += np.diag(self._drift.steps**2)
         self._anchors = self._points - (1 - np.sqrt(1 - blur**2)) * offsets
-        self._scales, self._was_resampled[:], self.is_ahead = _root(cov), False, True
+        self._scales, self._was_resampled[:], self.is_ahead = covariance_root(cov), False, True
         self.coordinates = self._rng.normal(size=self._points.shape)
         self._points, self.log_prior = self._placed(self.coordinates, np.arange(len(weights)))
 
@@ -288,11 +288,10 @@ def _longest_steps(log_weights: Array, logs: Array, left: Array) -> Array:
     return steps
 
 
-def _root(cov: Array) -> Array:
-    """R with R^T R = cov, whatever the units. A variance may be zero."""
-    sds = np.sqrt(np.einsum("rii->ri", cov))
-    safe = sds + (sds == 0)
-    correlations = cov / safe[:, None] / safe[..., None] + 1e-10 * np.eye(cov.shape[1])
+def covariance_root(cov: Array) -> Array:
+    """R with R^T R = cov, whatever the units. It can be inverted even if a variance is zero."""
+    sds = np.sqrt(np.einsum("rii->ri", cov) + 1e-80)
+    correlations = cov / sds[:, None] / sds[..., None] + 1e-10 * np.eye(cov.shape[1])
     return np.asarray(transposed(np.linalg.cholesky(correlations)) * sds[:, None])
 
 
@@ -300,7 +299,7 @@ def _from_normal_fit(pool: Array, now: Array, rng: np.random.Generator) -> tuple
     """Independent proposals, and the log ratios that make a Metropolis move to them fair."""
     means = pool.mean(axis=1, keepdims=True)
     cov = transposed(pool - means) @ (pool - means) / pool.shape[1]
-    roots, normals = _root(cov + 1e-40 * np.eye(pool.shape[2])), rng.normal(size=pool.shape)
+    roots, normals = covariance_root(cov), rng.normal(size=pool.shape)
     scores = (now - means) @ np.linalg.inv(roots)
     return means + normals @ roots, (normals**2 - scores**2).sum(axis=2) / 2
 

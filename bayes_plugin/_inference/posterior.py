@@ -1,6 +1,6 @@
 """Find a posterior, check the range and the likelihood where it lands, and repeat if need be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .density import JointDensity
 from .likelihood import Likelihood, Record, Shot
 from .on_panels import PanelDensity, first_edges
 from .sampled import SampledDensity
-from .search import Fringes
+from .search import Fringes, before_any_shots
 from .source import Source, spread_over
 
 
@@ -32,26 +32,6 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
-
-
-@dataclass(frozen=True, eq=False)
-class EarlierShots:
-    """The factor by which a posterior differs from its prior, so that it can be a prior itself."""
-
-    likelihood: Likelihood
-    first: Callable[[Array], Array] | None  # any factor that the prior had already
-    log_evidence: float
-
-    def __call__(self, points: Array) -> Array:
-        first = self.first(points) if self.first else 0
-        return np.asarray(first + self.likelihood(points) - self.log_evidence)
-
-
-def before_any_shots(space: Space) -> tuple[Space, list[Record], float]:
-    """The first prior, and the records and log evidence that turned it into this one."""
-    if not isinstance(earlier := space.earlier, EarlierShots):
-        return space, [], 0.0
-    return replace(space, earlier=earlier.first), earlier.likelihood.records, earlier.log_evidence
 
 
 class Landed(NamedTuple):

@@ -1,7 +1,7 @@
 """Find the peaks of a posterior, by giving the rows to particles from coarse to fine."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,26 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierShots:
+    """The factor by which a posterior differs from its prior, so that it can be a prior itself."""
+
+    likelihood: Likelihood
+    first: Callable[[Array], Array] | None  # any factor that the prior had already
+    log_evidence: float
+
+    def __call__(self, points: Array) -> Array:
+        first = self.first(points) if self.first else 0
+        return np.asarray(first + self.likelihood(points) - self.log_evidence)
+
+
+def before_any_shots(space: Space) -> tuple[Space, list[Record], float]:
+    """The first prior, and the records and log evidence that turned it into this one."""
+    if not isinstance(earlier := space.earlier, EarlierShots):
+        return space, [], 0.0
+    return replace(space, earlier=earlier.first), earlier.likelihood.records, earlier.log_evidence
 
 
 class Fringes:
@@ -97,6 +117,15 @@ def searched(
     particles.history = list(records)
     particles.sharpen(gentle, power)
     return particles
+
+
+def searched_from_the_prior(
+    model: Model, records: Sequence[Record], shape: tuple[int, int], rng: np.random.Generator
+) -> MovingParticles:
+    """If the prior is itself a posterior, its shots are searched too."""
+    space, earlier, _ = before_any_shots(model.space)
+    records = [*earlier, *records]
+    return searched(model, space, records, Fringes(space, records), shape, rng)
 
 
 def _gentle_power(records: Sequence[Record], points: Array) -> float:

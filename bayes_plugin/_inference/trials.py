@@ -108,13 +108,13 @@ class Simulator:
             ]
             return np.asarray(np.eye(size) + shots * np.concatenate(parts) / _TUNING.difference**2)
 
-        coefficients = np.arange(len(truths))
+        indices = np.arange(len(truths))
         densities = Densities(log_density, information)
         starts, owners, is_crowded = self._other_starts(
             densities, truths, logs + cloud.log_densities
         )
         nodes, fits = integrate_peaks(
-            densities, np.vstack([truths, starts]), np.append(coefficients, owners), 0
+            densities, np.vstack([truths, starts]), np.append(indices, owners), 0
         )
         return nodes, (fits < _TUNING.poor_fit) | is_crowded
 

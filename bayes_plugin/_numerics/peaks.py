@@ -1,9 +1,9 @@
 """Integrate many densities at once, each with a few narrow peaks in several dimensions.
 
-Each peak is found by Fisher scoring. It is integrated in its own frame: the coordinates in which it
-is nearly standard normal. So the cost does not depend on how narrow it is.
+Each peak is found by Fisher scoring. It is integrated around a normal fit, with nodes that follow
+the fit's mean and covariance. So the cost does not depend on how narrow it is.
 
-No such frame fits a thin curved ridge. There the narrow directions are integrated first, in slices.
+No normal distribution fits a thin curved ridge. There the narrow directions are integrated first, in slices.
 That leaves a smooth density along the wide directions.
 """
 
@@ -67,7 +67,7 @@ class Nodes(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """Peaks, sorted by owner. A peak's frame is centre + root @ x, for standard normal x."""
+    """Peaks, sorted by owner. A peak's normal fit is centre + root @ x, for standard normal x."""
 
     centres: Array
     roots: Array
@@ -92,13 +92,13 @@ def joined(parts: list[Nodes]) -> Nodes:
 def integrate_peaks(
     densities: Densities, starts: Array, owners: Array, effort: int, floor: float | None = None
 ) -> tuple[Nodes, Array]:
-    """Weighted nodes, and for each density how well its frames fit, from 0 to 1.
+    """Weighted nodes, and for each density how well its peaks are fitted, from 0 to 1.
 
     Every density needs a start. There are 2^effort times the usual nodes. A poor fit is tried again
     in slices, unless the density's log mass is more than `floor` below the largest.
     """
     peaks, size = _climbed(densities, starts, owners), starts.shape[1]
-    nodes, fits = _in_frames(densities.log_density, peaks, _rule(size, effort), size == 1)
+    nodes, fits = _around_peaks(densities.log_density, peaks, _rule(size, effort), size == 1)
     poor = fits < _TUNING.good_fit
     if floor is not None:
         totals = nodes.log_totals(len(fits))
@@ -161,7 +161,7 @@ def _distinct(peaks: Peaks) -> Peaks:
     return peaks.at(np.bincount(first, is_covered & (other < first), len(masses)) == 0)
 
 
-def _in_frames(
+def _around_peaks(
     log_density: LogDensity, peaks: Peaks, rule: tuple[Array, Array], may_reshape: bool
 ) -> tuple[Nodes, Array]:
     """Integrate around each peak. Overlapping peaks share a point, so that it counts once."""
@@ -190,7 +190,7 @@ def _in_frames(
         )
         if not (len(poor) and attempts):
             break
-        # The last term keeps a frame from shrinking onto a single node.
+        # The last term keeps a fit from shrinking onto a single node.
         mean, cov = mean[poor], cov[poor] + 0.03 * np.eye(size)
         peaks.centres[poor] += apply(peaks.roots[poor], mean)
         peaks.roots[poor] = _power(peaks.roots[poor] @ cov @ peaks.roots[poor], 0.5)
@@ -242,7 +242,7 @@ class _Slices:
         self._numbers: dict[bytes, int] = {}
 
     def integrated(self, effort: int) -> tuple[Nodes, Array]:
-        outer, fits = _in_frames(self._log_integral, self._outer, _rule(self._wide, effort), True)
+        outer, fits = _around_peaks(self._log_integral, self._outer, _rule(self._wide, effort), True)
         numbers = np.array([self._numbers[key] for key in _keys(outer.points, outer.owners)])
         # Slices miss the far side of a ridge that turns back, as a ring does.
         shares = np.exp(outer.log_weights - outer.log_totals(len(fits))[outer.owners])
@@ -276,7 +276,7 @@ class _Slices:
             slices, tops = np.nonzero((logs >= padded[:, :-2]) & (logs >= padded[:, 2:]))
             starts = _LINE[tops, None]
         peaks = _climbed(inside, starts, slices)
-        nodes = _in_frames(inside.log_density, peaks, _rule(across.shape[2], -2), False)[0]
+        nodes = _around_peaks(inside.log_density, peaks, _rule(across.shape[2], -2), False)[0]
         done = sum(map(len, self._totals))
         self._numbers.update(zip(_keys(wide, owners), range(done, done + len(wide)), strict=True))
         self._inner.append(Nodes(whole(*nodes[:2])[0], nodes.owners + done, nodes.log_weights))

@@ -41,8 +41,11 @@ class JointLoss:
         self.is_square = all(term.scoring.period is None for term in self.terms)
 
     def targets(self, points: Array) -> Array:
-        parts = [term.scoring.targets(points[:, term.column]) for term in self.terms]
-        return np.asarray(np.hstack(parts) * self.scales)
+        """From (..., parameters) to (..., targets)."""
+        parts = [term.scoring.targets(points[..., term.column].ravel()) for term in self.terms]
+        return np.asarray(np.hstack(parts) * self.scales).reshape(
+            *points.shape[:-1], len(self.scales)
+        )
 
     def nearest(self, means: Array) -> Array:
         """For means of shape (targets, ...)."""
