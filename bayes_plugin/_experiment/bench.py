@@ -24,10 +24,10 @@ from .._measurement.measurement import Measurement, apparatus_of, face_of
 from .._measurement.shots import Batch
 from .._measurement.swept import Swept
 from .._numerics.rules import sobol
-from .._optics.moments import distinct_rows
 from .._problem.drift import checked_drift
 from .._problem.family import Family
 from .._problem.problem import Problem, model_of
+from .._rows import distinct_rows, members_of_each
 from .._text.progress import progress
 from .._warnings import held_warnings, warn
 from .controls import Controls, Range, Value
@@ -267,9 +267,7 @@ class Bench:
         """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
         records = []
         for shot, rows, turns in self.groups(settings):
-            log_unit = getattr(shot.apparatus, "fixed", shot.apparatus).log_unit(
-                self.model.family.hbar
-            )
+            log_unit = shot.apparatus.unswept.log_unit(self.model.family.hbar)
             batch = Batch(
                 shot.apparatus, outcomes, log_unit=log_unit, settings=settings, **columns
             ).only(rows)
@@ -331,5 +329,5 @@ def _equal_rows(table: Array) -> Iterator[Array]:
     which = distinct_rows(table)[1]
     cure = "Round the controls that change the measurement."
     _limits.require(which.max() + 1, _limits.RECORDED_MEASUREMENTS, "different measurements", cure)
-    parts = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    parts = members_of_each(which)
     yield from progress(parts, "Building the measurements")

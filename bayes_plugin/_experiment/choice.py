@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows
 from .belief import Belief, Scores
 from .score import after_drift
 

@@ -67,7 +67,7 @@ def read_rows(
     used = np.flatnonzero(kept[places] if weights is None else kept[places] & (weights > 0))
     records, vacuum_shots = [], 0
     for shot, rows, turns in bench.groups(table[places[used]]) if len(used) else ():
-        rows, fixed = used[rows], getattr(shot.apparatus, "fixed", shot.apparatus)
+        rows, fixed = used[rows], shot.apparatus.unswept
         try:
             batch, vacuum_shots = read_batch(
                 fixed, given[rows], bench.model.family.hbar, vacuum=vacuum

@@ -12,8 +12,8 @@ from .._arrays import Array, finite
 from .._errors import InputError
 from .._files import PathLike
 from .._inference.likelihood import Likelihood, Record
-from .._optics.moments import distinct_rows
 from .._problem.prior import marginals_of
+from .._rows import distinct_rows, members_of_each
 from .._storage.document import Document, header, reading
 from .._storage.journal import Change, Journal, MovedOnError, recorded
 from .bench import Bench
@@ -92,7 +92,7 @@ class RunJournal:
         batch, parts = record.batch, []
         assert batch.settings is not None
         settings, which = distinct_rows(batch.settings)
-        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+        groups = members_of_each(which)
         checked = np.concatenate([rows[: _FORMAT.checked_rows] for rows in groups])
         logs, width = iter(self._log_likelihoods(record.only(checked))), _width(record)
         for setting, rows in zip(settings, groups, strict=True):
@@ -229,7 +229,7 @@ class RunJournal:
 
 def _width(record: Record) -> int:
     """The numbers in an outcome, without the angles."""
-    return len(getattr(record.shot.apparatus, "fixed", record.shot.apparatus).analog)
+    return len(record.shot.apparatus.unswept.analog)
 
 
 def _agree(saved: Any, now: Any) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import TINY, Array, transposed
 from .._inference.drawing import cell_probabilities, circuit_of, listed_cells
 from .._inference.likelihood import Shot
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows
 from .._states.stack import States
 from .bench import Bench
 

@@ -13,7 +13,7 @@ from .._inference.drawing import draw, listed_cells
 from .._inference.likelihood import Record
 from .._measurement.circuit import Circuit
 from .._numerics.rules import resampled, sobol
-from .._problem.losses.circular import TURN
+from .._problem.losses.circular import shortest_way
 from .._problem.marginals import Density
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
@@ -257,8 +257,8 @@ class Runs:
             axis = particles.grid.axes[term.column]
             widths = np.median(np.abs(np.diff(axis.values[:, 0]))) * np.isfinite(axis.widest)
         if term.scoring.period:  # measure angles within half a turn of the estimate
-            start = np.arctan2(best[:, 1], best[:, 0])[:, None] - TURN / 2
-            values, true = (values - start) % TURN, (true - start) % TURN
+            estimates = np.arctan2(best[:, 1], best[:, 0])[:, None]
+            values, true = shortest_way(values - estimates), shortest_way(true - estimates)
         gaps = true - values
         below, up_to = (
             (weights * ((gaps / widths + 0.5).clip(0, 1) if widths else side)).sum(axis=1)

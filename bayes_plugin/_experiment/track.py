@@ -23,7 +23,7 @@ from .._inference.posterior import Landed, with_tables
 from .._inference.search import Fringes, before_any_shots
 from .._numerics.thinning import thinned
 from .._plots.experiments import plot_track
-from .._problem.losses.circular import TURN
+from .._problem.losses.circular import TURN, shortest_way
 from .._problem.marginals import Density, Points
 from .._problem.model import Model
 from .._problem.space import Space
@@ -179,7 +179,7 @@ class Tracked(Inference):
             targets = np.tensordot(shares, [term.scoring.targets(x) for x in estimates[..., k]], 1)
             self._estimates[:, k] = model.parameter(term, targets)
             gaps = estimates[..., k] - self._estimates[:, k]
-            gaps -= TURN * np.round(gaps / TURN) * bool(term.scoring.period)
+            gaps = shortest_way(gaps) if term.scoring.period else gaps
             self._sds[:, k] = np.sqrt(shares @ (gaps**2 + sds[..., k] ** 2))
 
     def _by_particles(self) -> tuple[JointDensity, list[str]]:

@@ -11,8 +11,8 @@ from .._arrays import TINY, Array
 from .._measurement.apparatus import warn_of_mismatch
 from .._measurement.misfit import Shots
 from .._measurement.shots import Batch
-from .._optics.moments import distinct_rows
 from .._problem.model import Model
+from .._rows import distinct_rows, first_of_each
 from .._warnings import held_warnings
 from . import order_checks
 from .density import JointDensity
@@ -142,7 +142,7 @@ def _each_shot(record: Record, points: Array) -> Array:
 
     if not batch.apparatus.analog.any():
         which = distinct_rows(np.hstack([batch.outcomes, record.family_settings]) + 0.0)[1]
-        return scored(record.only(np.unique(which, return_index=True)[1]))[:, which]
+        return scored(record.only(first_of_each(which)))[:, which]
     x, bins = batch.outcomes[:, 0], _TUNING.bins
     if (
         shot.is_normal

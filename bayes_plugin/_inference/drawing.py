@@ -36,7 +36,7 @@ class Drawn(NamedTuple):
 
 
 def circuit_of(shot: Shot) -> Circuit:
-    circuit = getattr(shot.apparatus, "fixed", shot.apparatus)
+    circuit = shot.apparatus.unswept
     assert isinstance(circuit, Circuit)
     return circuit
 

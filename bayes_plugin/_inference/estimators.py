@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import Array, blocks, normalised_exp
 from .._measurement.apparatus import Apparatus
-from .._optics.moments import distinct_rows
 from .._optics.symbols import Symbol, evaluated
+from .._rows import distinct_rows
 from .._states.stack import States
 
 

@@ -45,7 +45,7 @@ class Fit(NamedTuple):
 
 def reading_names(record: Record) -> tuple[str, list[str]]:
     """What the readings are, and the name of each."""
-    circuit = getattr(record.shot.apparatus, "fixed", record.shot.apparatus)
+    circuit = record.shot.apparatus.unswept
     if isinstance(circuit, Discrete):
         return "probability", [f"probability of outcome {k}" for k in range(circuit.count)]
     if not isinstance(circuit, Circuit):
@@ -62,7 +62,7 @@ def reading_names(record: Record) -> tuple[str, list[str]]:
 def fitted_histogram(records: Sequence[Record], draws: Array) -> Fit:
     record = merged(records)[0]
     (shot, batch), (label, names), series = record, reading_names(record), []
-    analog = getattr(shot.apparatus, "fixed", shot.apparatus).analog
+    analog = shot.apparatus.unswept.analog
     for k, is_analog in enumerate(analog[: _TUNING.most_readings]):
         values, count = batch.outcomes[:, k], int(np.clip(batch.shots**0.5 / 2, *_TUNING.bins))
         if is_analog:
@@ -84,7 +84,7 @@ def _bin_probabilities(record: Record, draws: Array, column: int, edges: Array) 
     """Of shape (bins, draws)."""
     first = record.only(np.zeros(1, int))
     shot, turns = replace(record.shot, settings=first.family_settings), turns_of(first)
-    circuit, weights = getattr(shot.apparatus, "fixed", shot.apparatus), shot.noise.weights
+    circuit, weights = shot.apparatus.unswept, shot.noise.weights
     if shot.model.is_gaussian and isinstance(circuit, Circuit) and circuit.analog[column]:
         states = shot.mixture(draws, np.ones(len(draws)))[0]
         means, cov = circuit.reading_moments(states, len(states), np.zeros(1, int), turns)

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import BayesError, InputError
 from .._measurement.discrete import Discrete
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows, first_of_each
 from .fitted_histogram import Fit, Series, fitted_histogram, reading_names
 from .likelihood import Record
 from .pooled_checks import predicted, readings_of, turns_of
@@ -42,7 +42,7 @@ def fitted(records: Sequence[Record], draws: Array, scan: Scan | None) -> Fit:
     distinct, which = distinct_rows(settings + 0.0)
     if len(distinct) == 1:
         return fitted_histogram(records, draws)
-    firsts, start = np.unique(which, return_index=True)[1], 0
+    firsts, start = first_of_each(which), 0
     counts = np.concatenate([record.batch.counts for record in records])
     readings, shots = np.vstack([readings_of(r) for r in records]), np.bincount(which, counts)
     means, variances = np.empty((2, len(distinct), width, len(draws)))

@@ -14,7 +14,7 @@ from .._arrays import TINY, Array
 from .._numerics.rules import pick
 from .._numerics.thinning import thinned
 from .._problem.drift import ALMOST_A_TURN
-from .._problem.losses.circular import TURN
+from .._problem.losses.circular import TURN, shortest_way
 from .._problem.losses.joint import JointLoss, Term
 from .._problem.losses.named import NAMED
 from .._problem.marginals import Points
@@ -186,7 +186,7 @@ class Inference:
         if term.scoring.period:  # cut the circle where it is lowest
             low, high = self.model.marginals[term.column].support
             if abs(TURN - (high - low)) < ALMOST_A_TURN:
-                kept = np.abs((values - high + np.pi) % TURN - np.pi) > ALMOST_A_TURN
+                kept = np.abs(shortest_way(values - high)) > ALMOST_A_TURN
                 values, weights, logs = np.array([values, weights, logs])[
                     :, kept | (logs > logs.max() - 100)
                 ]

@@ -12,8 +12,8 @@ from .._measurement.apparatus import Apparatus
 from .._measurement.shots import Batch, joined, on_few_angles, summarised
 from .._numerics.piecewise import ORDER
 from .._numerics.rules import sobol
-from .._optics.moments import distinct_rows
 from .._problem.model import Model
+from .._rows import distinct_rows
 from .._states.stack import States
 from .noise import NoiseNodes
 from .source import Source, source_of

@@ -12,7 +12,7 @@ from .._arrays import TINY, Array
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._numerics.rules import resampled
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows, first_of_each
 from .drawing import cell_probabilities, circuit_of, draw, listed_cells
 from .likelihood import Record
 
@@ -63,13 +63,13 @@ def pooled(record: Record, groups: Array) -> ScanPoints:
     counts = record.batch.counts
     shots = np.bincount(groups, counts)
     means = [np.bincount(groups, counts * column) / shots for column in readings_of(record).T]
-    return ScanPoints(np.unique(groups, return_index=True)[1], shots, np.column_stack(means))
+    return ScanPoints(first_of_each(groups), shots, np.column_stack(means))
 
 
 def predicted(record: Record, points: Array) -> tuple[Array, Array] | None:
     """The mean and variance of `readings_of`, of shape (rows, readings, points), if known."""
     shot, (settings, cases) = record.shot, distinct_rows(record.family_settings)
-    circuit, weights = getattr(shot.apparatus, "fixed", shot.apparatus), shot.noise.weights
+    circuit, weights = shot.apparatus.unswept, shot.noise.weights
     states = shot.states(points[None], np.zeros(len(settings), int), settings)
     is_plain = isinstance(circuit, Circuit) and not any(
         getattr(d, "max_photons", None) is not None for d in circuit.detectors

@@ -11,9 +11,9 @@ from scipy import special
 from .._arrays import TINY, Array
 from .._errors import ConvergenceError
 from .._numerics.rules import resampled
-from .._optics.moments import distinct_rows
 from .._problem.model import Model
 from .._problem.space import Space
+from .._rows import distinct_rows
 from .density import JointDensity
 from .likelihood import Likelihood, Record, Shot
 from .on_panels import PanelDensity, first_edges

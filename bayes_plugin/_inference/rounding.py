@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._measurement.shots import Batch
 from .._numerics.rules import gauss_legendre
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows, first_of_each
 from .likelihood import Likelihood, Record
 
 
@@ -50,7 +50,7 @@ def bin_widths(batch: Batch) -> Array:
 def unrounding(record: Record, widths: Array, points: Array) -> Array:
     """The change in the log likelihood at each point, if each outcome means its whole bin."""
     _, which = distinct_rows(np.hstack([record.batch.outcomes, record.family_settings]) + 0.0)
-    counts, rows = np.bincount(which, record.batch.counts), np.unique(which, return_index=True)[1]
+    counts, rows = np.bincount(which, record.batch.counts), first_of_each(which)
     kept = slice(None, None, 1 + len(counts) // _TUNING.most_rows)
     (shot, batch), widths = record.only(rows[kept]), widths[rows[kept]]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
-from .._optics.moments import distinct_rows
 from .._problem.model import Model
 from .._problem.space import Space
+from .._rows import distinct_rows
 from .._text.progress import progress
 from .likelihood import Likelihood, Record
 from .particles import MovingParticles, factor_of

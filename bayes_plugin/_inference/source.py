@@ -14,11 +14,11 @@ from .._arrays import Array
 from .._errors import BayesError
 from .._numerics.piecewise import Piecewise
 from .._numerics.rules import sobol
-from .._optics.moments import distinct_rows
 from .._problem.family import Family
 from .._problem.model import Model
 from .._problem.space import Space
 from .._problem.state_table import StateTable, filled_table, fitted_axes
+from .._rows import distinct_rows, first_of_each
 from .._states.stack import States
 
 
@@ -75,7 +75,7 @@ class Source:
             return self._read(points, owners, np.array(rows))
         if points.shape[1] == 1 < len(settings) and not self.family._is_quick:  # cases often repeat
             which = distinct_rows(np.hstack([points[owners, 0], settings]) + 0.0)[1]
-            first = np.unique(which, return_index=True)[1]
+            first = first_of_each(which)
             return self.family._states(self.values(points, owners[first], settings[first]))[which]
         return self.family._states(self.values(points, owners, settings))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import TINY, Array, blocks, normalised_exp
 from .._numerics.peaks import Densities, Nodes, integrate_peaks
+from .._problem.losses.circular import shortest_way
 from .._problem.model import Model
 from .cloud import Cloud
 from .simulated_records import SimulatedRecords
@@ -160,7 +161,7 @@ class Simulator:
         offsets = targets[:, term.rows][:, 0] - estimates[term.rows][0, owners]
         if term.scoring.period:
             middle = np.arctan2(*estimates[term.rows][::-1])
-            offsets = (points[:, term.column] - middle[owners] + np.pi) % (2 * np.pi) - np.pi
+            offsets = shortest_way(points[:, term.column] - middle[owners])
         scores = offsets / np.sqrt(means(offsets**2) + TINY)[owners]
         bins = (2 * scores + (_TUNING.bins + 1) / 2).clip(0, _TUNING.bins - 1).astype(int)
         shares = np.bincount(owners * _TUNING.bins + bins, weights, count * _TUNING.bins).reshape(

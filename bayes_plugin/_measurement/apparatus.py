@@ -13,6 +13,7 @@ from .._optics.gates import Instruction
 from .._problem.ensemble import Ensemble
 from .._problem.family import Family
 from .._problem.settle import KINKED, QUADRATURE, SAMPLED, Attempt
+from .._rows import members_of_each
 from .._states.stack import States
 from .._warnings import warn
 from .misfit import Shots
@@ -51,6 +52,11 @@ class Apparatus(ABC):
         The cells cover the outcomes of all nodes that have some `importance`.
         """
 
+    @property
+    def unswept(self) -> "Apparatus":
+        """The same measurement, without the angles that change from shot to shot."""
+        return self
+
     def read(self, samples: ArrayLike, hbar: float) -> Array:
         raise self.no_outcomes()
 
@@ -62,8 +68,8 @@ class Apparatus(ABC):
         self, states: States, count: int, blocks: Array, outcomes: Array
     ) -> Array:
         """Of shape (rows, count), where each row reads its own block of `count` states."""
-        logs, order = np.empty((len(outcomes), count)), np.argsort(blocks, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
+        logs = np.empty((len(outcomes), count))
+        for rows in members_of_each(blocks):
             start = blocks[rows[0]] * count
             logs[rows] = self.log_likelihood(states[start : start + count], outcomes[rows]).T
         return logs

@@ -8,8 +8,8 @@ import numpy as np
 from .._arrays import Array
 from .._numerics.piecewise import ORDER, Axis
 from .._numerics.rules import matching_pairs
-from .._optics.moments import distinct_rows
 from .._optics.symplectic import matrix_function
+from .._rows import distinct_rows
 from .apparatus import Apparatus
 
 

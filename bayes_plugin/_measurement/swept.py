@@ -21,6 +21,10 @@ class Swept(Apparatus):
     def __init__(self, fixed: Circuit) -> None:
         self.fixed, self.is_dyne = fixed, fixed.is_dyne
 
+    @property
+    def unswept(self) -> Circuit:
+        return self.fixed
+
     def _parts(self, outcomes: Array) -> tuple[Array, Array]:
         count = len(self.fixed.detectors)
         return outcomes[:, :-count], outcomes[:, -count:]

@@ -3,8 +3,8 @@
 Each peak is found by Fisher scoring. It is integrated around a normal fit, with nodes that follow
 the fit's mean and covariance. So the cost does not depend on how narrow it is.
 
-No normal distribution fits a thin curved ridge. There the narrow directions are integrated first, in slices.
-That leaves a smooth density along the wide directions.
+No normal distribution fits a thin curved ridge. There the narrow directions are integrated first,
+in slices. That leaves a smooth density along the wide directions.
 """
 
 from collections.abc import Callable
@@ -242,7 +242,9 @@ class _Slices:
         self._numbers: dict[bytes, int] = {}
 
     def integrated(self, effort: int) -> tuple[Nodes, Array]:
-        outer, fits = _around_peaks(self._log_integral, self._outer, _rule(self._wide, effort), True)
+        outer, fits = _around_peaks(
+            self._log_integral, self._outer, _rule(self._wide, effort), True
+        )
         numbers = np.array([self._numbers[key] for key in _keys(outer.points, outer.owners)])
         # Slices miss the far side of a ridge that turns back, as a ring does.
         shares = np.exp(outer.log_weights - outer.log_totals(len(fits))[outer.owners])

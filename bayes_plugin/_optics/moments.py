@@ -8,6 +8,7 @@ from thewalrus import hermite_multidimensional
 
 from .. import _limits
 from .._arrays import Array, blocks
+from .._rows import distinct_rows
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,6 @@ def gaussian_moments(means: Array, cov: Array, exponents: Array, weights: Array)
         for mean, v in zip(means, cov, strict=True)
     ]
     return np.asarray(weights @ np.array(tables))
-
-
-def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """np.unique(rows, axis=0, return_inverse=True) in some order, and many times faster."""
-    if rows.shape[1] == 0:
-        return rows[:1], np.zeros(len(rows), int)
-    packed = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    _, first, where = np.unique(packed, return_index=True, return_inverse=True)
-    return rows[first], where
 
 
 def _by_recurrence(means: Array, cov: Array, exponents: Array, weights: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, unmasked
 from .._errors import BayesError, InputError
-from .._optics.moments import distinct_rows
+from .._rows import distinct_rows, members_of_each
 from .._states.checks import Values, where
 
 _RULE = (
@@ -55,7 +55,7 @@ class VectorizedCall:
         if not texts:
             return self._parts(_guarded(call, dict(values)), count)
         which = distinct_rows(np.column_stack(texts))[1]
-        groups = [np.flatnonzero(which == k) for k in range(which.max() + 1)]
+        groups = members_of_each(which)
         results = [self._parts(_guarded(call, _at(values, rows)), len(rows)) for rows in groups]
         order = np.argsort(np.concatenate(groups))
         return [

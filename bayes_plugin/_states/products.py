@@ -13,8 +13,8 @@ import numpy as np
 
 from .. import _limits
 from .._arrays import Array
-from .._optics.moments import distinct_rows
 from .._optics.symbols import Monomial, exponents_of, moyal_terms
+from .._rows import distinct_rows
 
 
 class GramSystem(NamedTuple):

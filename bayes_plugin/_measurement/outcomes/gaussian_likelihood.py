@@ -9,8 +9,8 @@ import numpy as np
 
 from ... import _limits
 from ..._arrays import EPSILON, TINY, Array, blocks, transposed
-from ..._optics.moments import distinct_rows
 from ..._optics.symplectic import quadratures
+from ..._rows import distinct_rows
 from ..._states.gaussian import GaussianStates
 from ..._states.joint_counts import Stencil, joint_count_table, pooled_count_table, stencil
 from ..._states.one_mode_counts import count_bounds, count_table, log_count_probabilities

@@ -23,6 +23,11 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
+def shortest_way(differences: Array) -> Array:
+    """Differences of angles, brought within half a turn of zero."""
+    return np.asarray(differences - TURN * np.round(differences / TURN))
+
+
 class CircularLoss(Scoring):
     """Estimates lie in a range of 2 pi that holds the prior, centred near its median."""
 

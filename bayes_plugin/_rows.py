@@ -1,0 +1,25 @@
+"""Find the equal rows of a table. `which` gives each row the number of its group."""
+
+import numpy as np
+
+from ._arrays import Array
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """np.unique(rows, axis=0, return_inverse=True) in some order, and many times faster."""
+    if rows.shape[1] == 0 or len(rows) == 1:
+        return rows[:1].copy(), np.zeros(len(rows), int)
+    packed = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, first, which = np.unique(packed, return_index=True, return_inverse=True)
+    return rows[first], which
+
+
+def first_of_each(which: Array) -> Array:
+    """The first row of each group."""
+    return np.unique(which, return_index=True)[1]
+
+
+def members_of_each(which: Array) -> list[Array]:
+    """The rows of each group, in their order."""
+    order = np.argsort(which, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
