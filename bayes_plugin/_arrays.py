@@ -26,6 +26,8 @@ def unmasked(value: Any, name: str) -> Any:
 
 def as_table(given: Any) -> Any:
     """Rows as an array, from a list, a pandas object or a structured array. A mask is kept."""
+    if type(given) is np.ndarray and given.dtype.kind in "biufc":
+        return given
     given = given.detach().cpu() if hasattr(given, "detach") else given
     try:
         if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):

@@ -63,6 +63,19 @@ def test_four_unknowns_are_followed_live():
     assert abs(run.estimate - exact.estimate) < 0.2 * exact.sd
 
 
+def test_a_long_run_searches_less_often_but_heeds_a_new_question():
+    prior = flat(w=(0.1, 1), rate=(0.005, 0.025), contrast=(0.7, 1), phase=(-0.3, 0.3))
+    run = ramsey(prior, bp.Range(1, 200, log=True), estimate="w").start()
+    times, rng = np.geomspace(1, 100, 40), np.random.default_rng(0)
+    ups = rng.binomial(25, fringe(0.43, times, 0.9, 0.01, 0.1))
+    run.tell(counts=np.column_stack([25 - ups, ups]), settings={"t": times})
+    for _ in range(300):
+        run.tell([int(rng.random() < fringe(0.43, run.ask()["t"], 0.9, 0.01, 0.1))])
+    changes = np.flatnonzero(np.diff(run.settings["t"][1000:]))
+    assert len(changes) > 1 and np.diff(changes).min() >= 0.015 * 1000
+    assert run.ask(settings={"t": 3})["t"] == 3 and run.ask()["t"] > 30
+
+
 def test_a_held_control_keeps_its_value():
     run = interferometer([1, 2, 4]).start()
     assert run.ask()["k"] == 1 and run.ask(settings={"k": 4})["k"] == 4

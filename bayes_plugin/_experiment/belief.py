@@ -62,6 +62,7 @@ class _Tabulated(NamedTuple):
     settings: Array
     costs: Array
     tables: list[Table]
+    places: dict[bytes, int]  # of each setting in the first table
 
 
 def first_particles(
@@ -154,10 +155,11 @@ class Belief:
         (table, *others), outcomes = known.tables, batch.outcomes[:, 0].astype(int)
         if others or table.size or outcomes.max() >= table.values.shape[1]:
             return None
-        is_same = (known.settings[table.rows, None] == batch.settings).all(axis=2)
-        if not is_same.any(axis=0).all():
+        assert batch.settings is not None
+        places = [known.places.get(setting.tobytes(), -1) for setting in batch.settings]
+        if -1 in places:
             return None
-        logs = np.log(table.values[is_same.argmax(axis=0), outcomes] + TINY)
+        logs = np.log(table.values[places, outcomes] + TINY)
         counts = np.zeros((len(self.particles.weights), len(logs)))
         counts[0 if batch.runs is None else batch.runs, np.arange(len(logs))] = batch.counts
         return np.asarray(counts @ logs)
@@ -167,7 +169,7 @@ class Belief:
         bench, particles, known = self.bench, self.particles, self._tabulated
         grid = particles.grid if isinstance(particles, GridParticles) else None
         if not known or known[:3] != (grid, held.tobytes(), shots):
-            controls = bench.controls.as_lists(BENCH.range_points)
+            controls = bench.cached("lists", bench.controls.as_lists, BENCH.range_points)
             count = controls.counts()[np.isnan(held)].prod()
             is_small = grid and 5 * count * grid.size <= _TUNING.most_numbers
             if count > (BENCH.most_tabulated if is_small else _TUNING.few_settings):
@@ -176,11 +178,11 @@ class Belief:
             if not (grid and is_small):
                 shares = self.scorer(runs, shots)(np.tile(settings, (len(runs), 1, 1)))
                 return Scores(settings, bench.costs(settings), shares)
-            key, owners = (grid, held.tobytes(), shots), np.zeros(len(settings), int)
-            make = partial(tabulated, bench, particles.points, owners, settings, shots)
+            key = grid, held.tobytes(), shots
+            make = partial(self._tabulate, key, settings)
             is_first = grid is bench.cached(self._effort, _first_grid, bench, self._effort)
-            tables = bench.cached(key, make) if is_first and np.isnan(held).all() else make()
-            known = self._tabulated = _Tabulated(*key, settings, bench.costs(settings), tables)
+            known = bench.cached(key, make) if is_first and np.isnan(held).all() else make()
+            self._tabulated = known
         weights = particles.weights[runs]
         shares = self._from_tables(known, weights, self.targets(particles.points))
         if (is_stuck := shares.min(axis=1) > 1 - _TUNING.no_gain).any():
@@ -190,6 +192,12 @@ class Belief:
             if np.ptp(means, axis=1).any():
                 shares[is_stuck] = self._from_tables(known, weights[is_stuck], means)
         return Scores(known.settings, known.costs, shares)
+
+    def _tabulate(self, key: tuple[Grid, bytes, int], settings: Array) -> _Tabulated:
+        (grid, _, shots), owners = key, np.zeros(len(settings), int)
+        tables = tabulated(self.bench, grid.stacked_points, owners, settings, shots)
+        places = {x.tobytes(): k for k, x in enumerate(settings[tables[0].rows])}
+        return _Tabulated(*key, settings, self.bench.costs(settings), tables, places)
 
     def _from_tables(self, known: _Tabulated, weights: Array, targets: Array) -> Array:
         rows = moment_weights(weights, targets).swapaxes(0, 1)

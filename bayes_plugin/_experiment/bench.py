@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -134,14 +134,12 @@ class Bench:
         if not self._of_cost:
             return np.full(len(settings), self.cached("cost", self._new_cost, np.zeros(0)))
         distinct, which = distinct_rows(settings[:, self._of_cost])
-        return np.array([self.cached(("cost", x.tobytes()), self._new_cost, x) for x in distinct])[
-            which
-        ]
+        costs = [self.cached(("cost", x.tobytes()), self._new_cost, x) for x in distinct]
+        return np.asarray(np.array(costs)[which])
 
     def _new_cost(self, values: Array) -> float:
-        named = {
-            k: x.item() for k, x in self.controls.arguments(self._of_cost, values[None]).items()
-        }
+        arguments = self.controls.arguments(self._of_cost, values[None])
+        named = {name: x.item() for name, x in arguments.items()}
         cost = number(self._cost(**named) if callable(self._cost) else self._cost, "The cost")
         if cost <= 0:
             raise InputError(
@@ -177,6 +175,9 @@ class Bench:
         if len(settings) == 1:  # as in every step of a live run
             key = "groups", settings[0, self._of_measurement].tobytes(), for_drawing
             return self.cached(key, self._groups, settings, for_drawing)
+        if len(settings) and not self._of_measurement:
+            (group,) = self.groups(settings[:1], for_drawing=for_drawing)
+            return [group._replace(rows=np.arange(len(settings)))]
         return self._groups(settings, for_drawing)
 
     def _groups(self, settings: Array, for_drawing: bool) -> list[Group]:
@@ -193,23 +194,15 @@ class Bench:
                 each = _equal_rows(settings[rows][:, angles])
                 parts = [(rows[some], self.apparatus(settings[rows[some[0]]])) for some in each]
             for some, apparatus in parts:
-                shot, turns = self._shot(
-                    apparatus, len(some), may_turn and (not for_drawing or apparatus.is_dyne)
-                )
+                is_swept = may_turn and (apparatus.is_dyne or not for_drawing)
+                shot, turns = self._shot(apparatus, len(some), is_swept)
                 by_shot.setdefault(shot, []).append((some, turns))
-        return [
-            Group(shot, np.hstack(rows), None if turns[0] is None else np.vstack(turns))
-            for shot, (rows, turns) in (
-                (shot, zip(*parts, strict=True)) for shot, parts in by_shot.items()
-            )
-        ]
+        return [_joined(shot, parts) for shot, parts in by_shot.items()]
 
     def _is_an_angle(self, column: int) -> bool:
-        is_number = (
-            self.controls.arguments([column], self.examples[:1, [column]]).popitem()[1].dtype.kind
-            != "U"
-        )
-        return is_number and self._traced(self.controls.first[None], [column]) is not None
+        first = self.controls.first
+        (value,) = self.controls.named(first, [column]).values()
+        return not isinstance(value, str) and self._traced(first[None], [column]) is not None
 
     def _traced(self, settings: Array, angles: list[int]) -> Circuit | None:
         """The circuit of all these rows, with columns as its angles, if the function allows."""
@@ -219,15 +212,10 @@ class Bench:
             apparatus = self._built(named)
         except Exception:  # it used a column as a single number, and is called for each row instead
             return None
-        return apparatus if isinstance(apparatus, Circuit) and _has_homodyne(apparatus) else None
+        return apparatus if _has_homodyne(apparatus) else None
 
     def _shot(self, apparatus: Apparatus, rows: int, may_turn: bool) -> tuple[Shot, Array | None]:
-        if not (
-            may_turn
-            and self._of_measurement
-            and isinstance(apparatus, Circuit)
-            and _has_homodyne(apparatus)
-        ):
+        if not (may_turn and self._of_measurement and _has_homodyne(apparatus)):
             return self.cached(apparatus, self._new_shot, apparatus), None
         turns = np.empty((rows, len(apparatus.detectors)))
         for k, detector in enumerate(apparatus.detectors):
@@ -239,15 +227,10 @@ class Bench:
             replace(d, angle=0) if isinstance(d, HomodyneDetector) else d
             for d in apparatus.detectors
         )
-        after = apparatus.after
-        key = (
-            unturned,
-            apparatus.modes,
-            after and (after.symplectic.tobytes(), after.shift.tobytes()),
-        )
-        return self.cached(
-            key, lambda: self._new_shot(Swept(Circuit(unturned, apparatus.modes, after)))
-        ), turns
+        modes, after = apparatus.modes, apparatus.after
+        key = unturned, modes, after and (after.symplectic.tobytes(), after.shift.tobytes())
+        shot = self.cached(key, lambda: self._new_shot(Swept(Circuit(unturned, modes, after))))
+        return shot, turns
 
     def _new_shot(self, apparatus: Apparatus) -> Shot:
         return Shot(
@@ -265,13 +248,12 @@ class Bench:
 
     def records(self, settings: Array, outcomes: Array, **columns: Any) -> list[Record]:
         """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
-        records = []
+        records, hbar = [], self.model.family.hbar
         for shot, rows, turns in self.groups(settings):
-            log_unit = shot.apparatus.unswept.log_unit(self.model.family.hbar)
-            batch = Batch(
-                shot.apparatus, outcomes, log_unit=log_unit, settings=settings, **columns
-            ).only(rows)
-            records.append(Record(shot, with_turns(batch, turns)))
+            columns["log_unit"] = shot.apparatus.unswept.log_unit(hbar)
+            batch = Batch(shot.apparatus, outcomes, settings=settings, **columns).only(rows)
+            batch = batch._replace(outcomes=with_turns(batch.outcomes, turns))
+            records.append(Record(shot, batch))
         return records
 
     @property
@@ -314,12 +296,18 @@ class Bench:
         return bool(np.abs(entries[:, 0] - entries[:, 1]).max() <= allowed)
 
 
-def with_turns(batch: Batch, turns: Array | None) -> Batch:
-    return batch if turns is None else batch._replace(outcomes=np.hstack([batch.outcomes, turns]))
+def _joined(shot: Shot, parts: list[tuple[Array, Array | None]]) -> Group:
+    rows, turns = zip(*parts, strict=True)
+    return Group(shot, np.concatenate(rows), None if turns[0] is None else np.concatenate(turns))
 
 
-def _has_homodyne(circuit: Circuit) -> bool:
-    return any(isinstance(detector, HomodyneDetector) for detector in circuit.detectors)
+def with_turns(outcomes: Array, turns: Array | None) -> Array:
+    return outcomes if turns is None else np.concatenate([outcomes, turns], axis=1)
+
+
+def _has_homodyne(apparatus: Apparatus) -> TypeGuard[Circuit]:
+    detectors = apparatus.detectors if isinstance(apparatus, Circuit) else ()
+    return any(isinstance(detector, HomodyneDetector) for detector in detectors)
 
 
 def _equal_rows(table: Array) -> Iterator[Array]:

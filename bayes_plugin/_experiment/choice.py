@@ -12,6 +12,7 @@ from .score import after_drift
 
 @dataclass(frozen=True)
 class _Tuning:
+    kept_share: float = 0.015  # so few more shots hardly change which setting is best
     most_tables: int = 32  # runs that hold more different values than this search instead
     remembered: int = 6  # a search tries the best candidates of the last one,
     fresh: int = 16  # some random ones,
@@ -24,14 +25,20 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
+def lasting(shots: Array | int) -> Array:
+    """For how many more shots a setting stays good, if it was chosen after so many."""
+    return np.asarray(_TUNING.kept_share * shots)
+
+
 def chosen_settings(belief: Belief, held: Array, shots: int, budgets: Array | None = None) -> Array:
     """A setting for each run. Controls that are not NaN in its row of `held` keep their value."""
     if not np.isnan(held).any():
         return held
     choice, chosen = _Choice(belief, shots, budgets), held.copy()
-    which = distinct_rows(np.nan_to_num(held, nan=np.inf))[1] if len(held) > 1 else np.zeros(1, int)
-    for k in range(which.max() + 1) if which.max() < _TUNING.most_tables else ():
-        runs = np.flatnonzero(which == k)
+    distinct, which = distinct_rows(np.where(np.isnan(held), np.inf, held))
+    count = len(distinct)
+    for k in range(count) if count <= _TUNING.most_tables else ():
+        (runs,) = (which == k).nonzero()
         values = held[runs[0]]
         if np.isnan(values).any() and (scores := belief.all_scored(values, runs, shots)):
             chosen[runs] = scores.settings[_first_best(choice.worths(runs, scores))]

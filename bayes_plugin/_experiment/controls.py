@@ -74,6 +74,7 @@ class Controls:
             for k, x in enumerate(self.values.values())
         ]
         self.first = np.array([x.low if isinstance(x, Range) else x[0] for x in self.options])
+        self._none_held = np.where(self.counts() > 1, np.nan, self.first)
 
     def counts(self) -> Array:
         """The number of values of each control."""
@@ -100,18 +101,13 @@ class Controls:
         settings = np.empty(shares.shape)
         for k, option in enumerate(self.options):
             share = shares[..., k].clip(0, 1)
-            if not isinstance(option, Range):
-                settings[..., k] = np.sort(option)[
-                    (share * len(option)).astype(int).clip(max=len(option) - 1)
-                ]
-            elif option.log:
-                settings[..., k] = (option.low * (option.high / option.low) ** share).clip(
-                    max=option.high
-                )
+            if isinstance(option, Range):
+                low, high = option.low, option.high
+                values = low * (high / low) ** share if option.log else low + (high - low) * share
+                settings[..., k] = np.minimum(values, high)
             else:
-                settings[..., k] = (option.low + (option.high - option.low) * share).clip(
-                    max=option.high
-                )
+                places = np.minimum((share * len(option)).astype(int), len(option) - 1)
+                settings[..., k] = np.sort(option)[places]
         return settings
 
     def arguments(self, columns: Sequence[int], settings: Array) -> dict[str, Array]:
@@ -124,12 +120,14 @@ class Controls:
         return by_name
 
     def named(self, setting: Array, columns: Sequence[int] | None = None) -> dict[str, Any]:
-        columns = range(len(self.names)) if columns is None else columns
-        return {k: x.item() for k, x in self.arguments(columns, setting[None, columns]).items()}
+        columns = list(range(len(self.names)) if columns is None else columns)
+        return {k: x.item() for k, x in self.arguments(columns, setting[columns][None]).items()}
 
     def given(self, settings: Settings | None) -> dict[str, Array]:
         """A user's dict, data frame or structured array, as a column for each control in it."""
-        source: Any = {} if settings is None else settings
+        if settings is None:
+            return {}
+        source: Any = settings
         names = getattr(getattr(source, "dtype", None), "names", None)
         if names is None and not hasattr(source, "keys"):
             raise InputError('settings maps each control to its values, as in {"angle": angles}.')
@@ -157,9 +155,11 @@ class Controls:
 
     def held(self, settings: Settings | None, rows: int) -> Array:
         """The same, with NaN for the controls that are to be chosen."""
+        if settings is None:
+            return self._none_held[None].repeat(rows, axis=0)
         if masked := [k for k, x in self.given(settings).items() if np.ma.is_masked(x)]:
             raise InputError(f"The settings of {masked[0]} are for shots to come, so mask none.")
-        return self.table(settings, rows, np.where(self.counts() > 1, np.nan, self.first))
+        return self.table(settings, rows, self._none_held)
 
     def _column(self, k: int, given: Array, rows: int) -> Array:
         name, is_text = self.names[k], k in self._texts

@@ -57,9 +57,9 @@ class Axis:
         return np.asarray(-(self.centres**2) / 2 * (self.column not in self.space.flat))
 
     @property
-    def open_ends(self) -> Array:
+    def open_ends(self) -> list[bool]:
         """Whether the parameter can go on beyond the first cell, and beyond the last."""
-        return np.full(2, self.column not in self.space.flat)
+        return [self.column not in self.space.flat] * 2
 
     @property
     def wraps(self) -> bool:
@@ -94,8 +94,8 @@ class ListedAxis(Axis):
         return np.asarray(np.log(self.listed[1][self.indices]))
 
     @property
-    def open_ends(self) -> Array:
-        return np.zeros(2, bool)
+    def open_ends(self) -> list[bool]:
+        return [False, False]
 
     def around(self, occupied: Array, shots: int) -> "Axis":
         return replace(self, indices=self.indices[occupied])
@@ -131,8 +131,8 @@ class DriftAxis(Axis):
         return np.array([-np.inf, np.inf]) if self.turn else walls
 
     @property
-    def open_ends(self) -> Array:
-        return np.asarray((self.indices[[0, -1]] + [0, 1] != self._walls) & (not self.wraps))
+    def open_ends(self) -> list[bool]:
+        return list((self.indices[[0, -1]] + [0, 1] != self._walls) & (not self.wraps))
 
     def at(self, coordinates: Array) -> Array:
         period = self.turn * self.width
@@ -187,7 +187,7 @@ class Grid:
     axes: tuple[Axis, ...]
     space: Space
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis.indices) for axis in self.axes)
 
@@ -221,12 +221,11 @@ class Grid:
         roots, ratios = np.sqrt(weights).reshape(-1, *self.shape), np.zeros(len(self.axes))
         for k, axis in enumerate(self.axes):
             along = roots.swapaxes(k + 1, -1)
-            overlap = np.sum(along[..., 1:] * along[..., :-1]) + axis.wraps * np.sum(
-                along[..., 0] * along[..., -1]
-            )
-            ratios[k] = (
-                math.sqrt(-8 * math.log(min(max(overlap / len(roots), 0.1), 1))) / axis.widest
-            )
+            overlap = np.vdot(along[..., 1:], along[..., :-1])
+            if axis.wraps:
+                overlap += np.vdot(along[..., 0], along[..., -1])
+            width = math.sqrt(-8 * math.log(min(max(overlap / len(roots), 0.1), 1)))
+            ratios[k] = width / axis.widest
         return ratios
 
     def at_open_ends(self, weights: Array, steps: int = 0) -> Array:
@@ -234,10 +233,11 @@ class Grid:
         tensor, at_ends = weights.reshape(-1, *self.shape), np.zeros((len(weights), len(self.axes)))
         for k, axis in enumerate(self.axes):
             count = 1 + (steps * len(self.drifting[k].kernel) // 2 if k in self.drifting else 0)
-            for cells in np.array([slice(count), slice(-count, None)])[axis.open_ends]:
-                at_ends[:, k] += (
-                    tensor.swapaxes(1, k + 1)[:, cells].reshape(len(weights), -1).sum(axis=1)
-                )
+            ends = slice(count), slice(-count, None)
+            for is_open, cells in zip(axis.open_ends, ends, strict=True):
+                if is_open:
+                    end = tensor.swapaxes(1, k + 1)[:, cells]
+                    at_ends[:, k] += end.reshape(len(weights), -1).sum(axis=1)
         return at_ends
 
     def refined(self, coarseness: Array, spare: float = 1) -> "Grid":

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._arrays import Array, as_table, finite
 from .._errors import InputError
-from .._inference.laboratory import checked_repeats, read_batch, without_masks
+from .._inference.laboratory import calibrated, checked_repeats, without_masks
 from .._inference.likelihood import Record
 from .._measurement.apparatus import Apparatus
 from .._measurement.discrete import Discrete
 from .._measurement.samples import SampleError, reject, sample_columns
+from .._measurement.shots import Batch
 from .bench import Bench, with_turns
 from .controls import Settings
 
@@ -51,33 +52,28 @@ def read_rows(
     table = bench.controls.table(settings, length, default)
     kept, (given, repeats) = without_masks(length, given, repeats)
     kept &= ~np.isnan(table).any(axis=1)
-    places, weights = (
-        np.arange(length),
-        None if repeats is None else checked_repeats(repeats, length),
-    )
+    if np.count_nonzero(kept) < length and given.ndim:
+        given = np.where(kept.reshape(-1, *[1] * (given.ndim - 1)), given, 0)
+    weights = None if repeats is None else checked_repeats(repeats, length)
     if samples is None:
-        given, places, weights = _from_counts(first, given, kept)
+        given, places, weights = _from_counts(first, given)
     else:
-        given = sample_columns(
-            np.where(kept.reshape(-1, *[1] * (given.ndim - 1)), given, 0)
-            if not kept.all() and not is_one_row
-            else given,
-            len(first.widths),
-        )
-    used = np.flatnonzero(kept[places] if weights is None else kept[places] & (weights > 0))
-    records, vacuum_shots = [], 0
+        given, places = sample_columns(given, len(first.widths)), np.arange(length)
+    (used,) = (kept[places] if weights is None else kept[places] & (weights > 0)).nonzero()
+    records, vacuum_shots, hbar = [], 0, bench.model.family.hbar
     for shot, rows, turns in bench.groups(table[places[used]]) if len(used) else ():
-        rows, fixed = used[rows], shot.apparatus.unswept
+        rows, apparatus = used[rows], shot.apparatus.unswept
         try:
-            batch, vacuum_shots = read_batch(
-                fixed, given[rows], bench.model.family.hbar, vacuum=vacuum
-            )
+            outcomes = apparatus.read(given[rows], hbar)
         except SampleError as error:
             raise SampleError(int(places[rows[error.shot]]), error.reason) from None
-        batch = with_turns(batch, turns)._replace(
-            apparatus=shot.apparatus,
+        outcomes, log_unit, vacuum_shots = calibrated(apparatus, outcomes, vacuum, hbar)
+        batch = Batch(
+            shot.apparatus,
+            with_turns(outcomes, turns),
             repeats=None if weights is None else weights[rows],
             rows=places[rows],
+            log_unit=log_unit,
             length=length,
             settings=table[places[rows]],
         )
@@ -85,11 +81,11 @@ def read_rows(
     return Read(records, length, vacuum_shots)
 
 
-def _from_counts(apparatus: Apparatus, given: Array, kept: Array) -> tuple[Array, Array, Array]:
+def _from_counts(apparatus: Apparatus, given: Array) -> tuple[Array, Array, Array]:
     """Each outcome that occurred as a sample, with its row and how often it came."""
     if apparatus.analog.any():
         raise InputError("counts is for clicks and photon numbers. For a histogram, use repeats.")
-    counts = finite(np.where(kept.reshape(-1, *[1] * (given.ndim - 1)), given, 0), "counts")
+    counts = finite(given, "counts")
     sizes = [getattr(d, "top", 0) + 2 for d in getattr(apparatus, "detectors", ())]
     sizes = [apparatus.count] if isinstance(apparatus, Discrete) else sizes
     counts, total = np.atleast_2d(counts), math.prod(sizes)

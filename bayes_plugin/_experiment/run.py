@@ -19,7 +19,7 @@ from .._results.posterior import Posterior
 from .._text.progress import counting_states
 from .belief import LIVE, Belief, first_particles
 from .bench import Bench
-from .choice import chosen_settings
+from .choice import chosen_settings, lasting
 from .controls import Settings, Value
 from .grid_particles import OutgrownError
 from .reading import Read, read_rows
@@ -45,6 +45,7 @@ class Run(RunSoFar):
         self._records: list[Record] = []
         self._kept, self._length, self.shots, self.cost = 0, 0, 0, 0.0
         self._asked: Asked | None = None
+        self._last_search: tuple[Asked | None, int] = None, 0  # and the shot up to which it holds
         self._belief: Belief | None = None
         self._posterior: Posterior | None = None
         self._listed = 0, *no_rows(bench)
@@ -59,9 +60,8 @@ class Run(RunSoFar):
 
     def __copy__(self) -> Run:
         twin = object.__new__(Run)
-        vars(twin).update(
-            vars(self), _records=list(self._records), _belief=self._belief and self._belief.copy()
-        )
+        vars(twin).update(vars(self))
+        twin._records, twin._belief = list(self._records), self._belief and self._belief.copy()
         twin._journal = RunJournal(None, self._bench)
         return twin
 
@@ -83,21 +83,28 @@ class Run(RunSoFar):
         """
         count, controls, asked = whole(shots, "shots", 1), self._bench.controls, self._asked
         held = controls.held(settings, 1)
-        if (
-            asked is None
-            or asked.shots != count
-            or not np.array_equal(asked.held, held[0], equal_nan=True)
-        ):
-            try:
-                setting = (
-                    chosen_settings(self._believed(), held, count) if np.isnan(held).any() else held
-                )
-            except OutgrownError:
-                self._belief = self._rebuilt(on_a_grid=False)
-                setting = chosen_settings(self._belief, held, count)
-            asked = Asked(setting[0], count, held[0])
+        if asked is None or not asked.answers(count, held[0]):
+            asked = self._new_answer(count, held[0])
             self._journal.add_ask(asked, (self, {"_asked": asked}))
         return controls.named(asked.setting)
+
+    def _new_answer(self, shots: int, held: Array) -> Asked:
+        """A search among the settings is slow, so its answer is kept as a forecast keeps it."""
+        if not np.isnan(held).any():
+            return Asked(held, shots, held)
+        last, until = self._last_search
+        if last and self.shots + shots <= until and last.answers(shots, held):
+            return last
+        try:
+            belief = self._believed()
+            settings = chosen_settings(belief, held[None], shots)
+        except OutgrownError:
+            belief = self._belief = self._rebuilt(on_a_grid=False)
+            settings = chosen_settings(belief, held[None], shots)
+        asked = Asked(settings[0], shots, held)
+        if belief.promising is not None and not self._bench.drift:
+            self._last_search = asked, self.shots + int(lasting(self.shots))
+        return asked
 
     def tell(
         self,
@@ -136,22 +143,19 @@ class Run(RunSoFar):
 
     def _with(self, told: Read) -> dict[str, Any]:
         """The attributes after these rows. Their records count only once `_kept` says so."""
-        batches = [batch for _, batch in told.records]
-        cost = sum(
-            float(self._bench.costs(b.settings) @ b.counts)
-            for b in batches
-            if b.settings is not None
-        )
+        shots, cost = self.shots, self.cost
         del self._records[self._kept :]
-        self._records += [
-            Record(shot, b._replace(rows=self._length + b.places)) for shot, b in told.records
-        ]
+        for shot, batch in told.records:
+            assert batch.settings is not None
+            shots += batch.shots
+            cost += float(self._bench.costs(batch.settings) @ batch.counts)
+            self._records.append(Record(shot, batch._replace(rows=self._length + batch.places)))
         return {
             "_kept": len(self._records),
             "_length": self._length + told.length,
             "_posterior": None,
-            "shots": self.shots + sum(batch.shots for batch in batches),
-            "cost": self.cost + cost,
+            "shots": shots,
+            "cost": cost,
         }
 
     def _told(self) -> Read:
@@ -168,18 +172,12 @@ class Run(RunSoFar):
     @counting_states()
     def _rebuilt(self, on_a_grid: bool) -> Belief:
         bench, told, rng = self._bench, self._told(), np.random.default_rng(0)
-        if not (on_a_grid or bench.drift):
-            return Belief(
-                bench,
-                searched_from_the_prior(bench.model, told.records, (1, LIVE.particles), rng),
-                LIVE,
-                np.random.default_rng(1),
-            )
-        belief = Belief(
-            bench, first_particles(bench, 1, LIVE, rng, on_a_grid), LIVE, np.random.default_rng(1)
-        )
-        _add(belief, told)
-        return belief
+        if on_a_grid or bench.drift:
+            particles = first_particles(bench, 1, LIVE, rng, on_a_grid)
+            _add(belief := Belief(bench, particles, LIVE, np.random.default_rng(1)), told)
+            return belief
+        particles = searched_from_the_prior(bench.model, told.records, (1, LIVE.particles), rng)
+        return Belief(bench, particles, LIVE, np.random.default_rng(1))
 
     def _particles(self) -> tuple[Array, Array]:
         points, weights = self._believed().at_last_shot
@@ -187,16 +185,12 @@ class Run(RunSoFar):
 
     def _rows(self) -> tuple[Array, Array]:
         done, samples, settings = self._listed
-        if parts := [
-            (r.batch.places, *shot_by_shot(r)) for r in merged(self._records[done : self._kept])
-        ]:
-            order = np.argsort(
-                np.concatenate([places[rows] for places, rows, *_ in parts]), kind="stable"
-            )
-            new = (np.concatenate([part[k] for part in parts])[order] for k in (2, 3))
-            samples, settings = (
-                np.concatenate(pair) for pair in zip((samples, settings), new, strict=True)
-            )
+        if records := merged(self._records[done : self._kept]):
+            rows, new_samples, new_settings = zip(*map(shot_by_shot, records), strict=True)
+            places = [record.batch.places[x] for record, x in zip(records, rows, strict=True)]
+            order = np.argsort(np.concatenate(places), kind="stable")
+            samples = np.concatenate([samples, np.concatenate(new_samples)[order]])
+            settings = np.concatenate([settings, np.concatenate(new_settings)[order]])
             self._listed = self._kept, samples, settings
         return samples, settings
 

@@ -38,6 +38,9 @@ class Asked(NamedTuple):
     shots: int
     held: Array  # NaN for the controls that were chosen
 
+    def answers(self, shots: int, held: Array) -> bool:
+        return shots == self.shots and np.array_equal(held, self.held, equal_nan=True)
+
 
 class RunJournal:
     """Without a path it writes nothing, and only makes the changes."""

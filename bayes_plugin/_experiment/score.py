@@ -128,11 +128,14 @@ def moment_weights(weights: Array, targets: Array) -> Array:
 
     The offsets are those of the targets (runs or 1, points, targets), in units of their spread.
     """
-    offsets = transposed(targets) - transposed(weights[:, None] @ targets)
-    squares = np.einsum("rtn,rtn->rn", offsets, offsets) * weights
+    moments = np.empty((len(weights), 2 + targets.shape[2], weights.shape[1]))
+    squares, offsets = moments[:, 1], moments[:, 2:]
+    np.subtract(transposed(targets), transposed(weights[:, None] @ targets), out=offsets)
+    moments[:, 0], squares[:] = weights, np.einsum("rtn,rtn->rn", offsets, offsets) * weights
     spread = squares.sum(axis=1, keepdims=True) + TINY
-    first = offsets * (weights / np.sqrt(spread))[:, None]
-    return np.concatenate([weights[:, None], (squares / spread)[:, None], first], axis=1)
+    squares /= spread
+    offsets *= (weights / np.sqrt(spread))[:, None]
+    return moments
 
 
 def remaining(sums: Array, size: int, power: float) -> Array:

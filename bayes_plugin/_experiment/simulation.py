@@ -18,7 +18,7 @@ from .._problem.marginals import Density
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
 from .bench import Bench
-from .choice import chosen_settings
+from .choice import chosen_settings, lasting
 from .controls import Value
 from .grid_particles import GridParticles, OutgrownError
 from .run_so_far import RunSoFar, SimulatedRun
@@ -28,14 +28,11 @@ Policy: TypeAlias = Callable[[RunSoFar], Mapping[str, Value]]
 
 @dataclass(frozen=True)
 class _Tuning:
-    held_share: float = 0.015  # a setting is kept for this share of the shots so far, to save time
     marks: int = 25  # points on the curve of the loss against the shots
     mixed_parts: int = 24  # a fixed schedule is taken in so many equal parts, and at the marks
     tail_widening: float = 0.5  # true values are drawn from a prior that is so much wider
     furthest_truth: float = 5.5  # in sds
-    lost: float = (
-        1.5  # particles have lost a truth whose loss is this many times the largest of theirs
-    )
+    lost: float = 1.5  # a truth is lost if its loss is this many times that of every particle
     uneven: float = 0.7  # runs are split when their effective share in the loss falls below this
 
 
@@ -147,7 +144,7 @@ class Runs:
             settings = chosen_settings(self.belief, held, batch, left if plan.has_budget else None)
             prices, counts = self._prices(settings), np.full(len(left), plan.batch)
             if not (plan.policy or self._bench.drift):  # keep the setting, up to the next mark
-                longest = _TUNING.held_share * self._shots // plan.batch * plan.batch
+                longest = lasting(self._shots) // plan.batch * plan.batch
                 to_the_mark = (_next_of(self._marks, self._spent) - self._spent) / prices
                 counts = np.maximum(np.minimum(longest, to_the_mark), counts)
             to_the_change = _next_of(changes, self._shots) - self._shots

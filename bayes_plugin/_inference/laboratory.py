@@ -39,9 +39,11 @@ def without_masks(rows: int, *tables: Any) -> tuple[Array, list[Any]]:
     kept, plain = np.ones(rows, bool), []
     for given in tables:
         table: Any = given if given is None else as_table(given)
-        if np.ma.is_masked(table) and table.size % rows == 0:
-            kept &= ~np.ma.getmaskarray(table).reshape(rows, -1).any(axis=1)
-        plain.append(table.filled(0) if np.ma.isMaskedArray(table) else table)
+        if isinstance(table, np.ma.MaskedArray):
+            if np.ma.is_masked(table) and table.size % rows == 0:
+                kept &= ~np.ma.getmaskarray(table).reshape(rows, -1).any(axis=1)
+            table = table.filled(0)
+        plain.append(table)
     return kept, plain
 
 
@@ -55,18 +57,13 @@ def read_batch(
     vacuum: ArrayLike | None = None,
 ) -> CalibratedBatch:
     outcomes, kept = _unmasked_outcomes(measurement, samples, hbar)
-    log_unit, vacuum_shots = measurement.log_unit(hbar), 0
     if angles is not None or repeats is not None:
         used, (angles, repeats) = without_masks(len(outcomes), angles, repeats)
         kept &= used
-    if vacuum is not None:
-        vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
-        log_unit += log_gain
-    if isinstance(measurement, StagedHomodyne):
+    outcomes, log_unit, vacuum_shots = calibrated(measurement, outcomes, vacuum, hbar)
+    if angles is not None and isinstance(measurement, StagedHomodyne):
         readings = outcomes[:, : len(measurement.widths)]
-        if angles is not None or vacuum is not None:
-            turns = None if angles is None else _checked_angles(angles, *readings.shape)
-            outcomes = measurement.with_angles(readings, turns)
+        outcomes = measurement.with_angles(readings, _checked_angles(angles, *readings.shape))
     elif angles is not None:
         turns = _turns(measurement, angles, len(outcomes))
         assert isinstance(measurement, Circuit)
@@ -75,6 +72,18 @@ def read_batch(
     batch = Batch(measurement, outcomes, counts, log_unit=log_unit, length=len(outcomes))
     kept &= batch.counts > 0
     return CalibratedBatch(batch if kept.all() else batch.only(kept), vacuum_shots)
+
+
+def calibrated(
+    measurement: Apparatus, outcomes: Array, vacuum: ArrayLike | None, hbar: float
+) -> tuple[Array, float, int]:
+    """The outcomes in the vacuum's units, the batch's `log_unit`, and the vacuum's shots."""
+    if vacuum is None:
+        return outcomes, measurement.log_unit(hbar), 0
+    vacuum_shots, log_gain = _calibrate(measurement, outcomes, vacuum, hbar)
+    if isinstance(measurement, StagedHomodyne):  # later angles follow from earlier readings
+        outcomes = measurement.with_angles(outcomes[:, : len(measurement.widths)], None)
+    return outcomes, measurement.log_unit(hbar) + log_gain, vacuum_shots
 
 
 def _unmasked_outcomes(

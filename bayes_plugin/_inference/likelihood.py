@@ -1,5 +1,6 @@
 """The log probability of rows, each at its own setting, for an array of parameter values."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -247,6 +248,7 @@ class Likelihood:
         keys[:, 0] *= not is_shared
         is_one = bool((keys == keys[0]).all())
         cases, which = (keys[:1], np.zeros(len(keys), int)) if is_one else distinct_rows(keys)
-        parts = np.split(which, np.cumsum([len(self._parts[k].keys) for k in members])[:-1])
+        ends = [0, *itertools.accumulate(len(self._parts[k].keys) for k in members)]
+        parts = [which[start:end] for start, end in itertools.pairwise(ends)]
         orders = [np.argsort(part, kind="stable") for part in parts]
         return cases, [(k, o, part[o]) for k, o, part in zip(members, orders, parts, strict=True)]

@@ -28,11 +28,11 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
 
 
 def are_indices(column: Array, count: int) -> Array:
-    return np.asarray(column == np.floor(column.real).clip(0, count - 1))
+    return np.asarray(column == np.minimum(np.abs(column.real) // 1, count - 1))
 
 
 def reject(bad: Array, values: Array, reason: str) -> None:
-    if bad.any():
+    if np.count_nonzero(bad):
         shot = int(bad.argmax())
         raise SampleError(shot, f"{np.squeeze(values[shot])} {reason}")
 

@@ -133,9 +133,9 @@ def matching_pairs(keys: Array, ascending: Array) -> tuple[Array, Array]:
 
 def resampled(weights: Array, count: int, offsets: Array | float = 0.5) -> Array:
     """Systematic resampling: `count` evenly spread indices for each row of the weights."""
-    running = np.cumsum(weights, axis=1)
-    ends = np.floor(count * running / running[:, -1:] + np.reshape(offsets, (-1, 1))).clip(
-        max=count
-    )
-    copies = np.diff(ends, axis=1, prepend=0).astype(int).ravel()
-    return np.repeat(np.tile(np.arange(weights.shape[1]), len(weights)), copies).reshape(-1, count)
+    running = weights.cumsum(axis=1)
+    ends = (count * running / running[:, -1:] + np.reshape(offsets, (-1, 1))).astype(int)
+    ends[:, -1] = count
+    # Index k is the number of weights that have ended at or before place k.
+    ends = np.minimum(ends, count) + (count + 1) * np.arange(len(weights))[:, None]
+    return np.bincount(ends.ravel()).reshape(-1, count + 1)[:, :-1].cumsum(axis=1)

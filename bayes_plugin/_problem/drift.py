@@ -25,7 +25,7 @@ class Drift(NamedTuple):
     periods: Array
 
     def __bool__(self) -> bool:
-        return bool(self.steps.any())
+        return bool(np.count_nonzero(self.steps))
 
     def folded(self, points: Array) -> Array:
         """Bring the points that have stepped past an end back inside."""

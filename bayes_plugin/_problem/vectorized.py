@@ -114,7 +114,7 @@ def _stack(given: Any, shape: tuple[int, ...], count: int) -> Array:
     stack = np.empty((len(arrays), max(x.size for x in arrays)), np.result_type(*kinds))
     for row, array in zip(stack, arrays, strict=True):
         row[:] = array
-    return np.moveaxis(stack.reshape(*shape, -1), -1, 0)
+    return stack.T.reshape(-1, *shape)
 
 
 def _require_agreement(parts: list[Array], alone: list[Array], values: Values, index: int) -> None:

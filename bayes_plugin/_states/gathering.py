@@ -67,11 +67,11 @@ def from_stack(stack: Array, values: Values, dims: Dims, kind: str | None) -> Fi
         stack = stack.reshape(len(stack), -1)[:, order]
     if len(order) != math.prod(dims or order.shape[:1]):
         raise InputError(f"The states have size {len(order)}, but dims are {dims}.")
-    stack, sizes = np.broadcast_to(stack, (count, *order.shape)), dims or order.shape[:1]
+    stack, sizes = stack if len(stack) == count else stack.repeat(count, 0), dims or order.shape[:1]
     if order.ndim == 2 and kind != "density":
         diagonals = np.einsum("nii->ni", stack)
         is_real = stack.dtype.kind == "f" or np.abs(diagonals.imag).max() < EPSILON
-        others = np.argwhere(~np.eye(len(order), dtype=bool))
+        others = itertools.permutations(range(len(order)), 2)
         if is_real and not any(stack[:, i, j].any() for i, j in others):
             return _mended("diagonal", np.array(diagonals.real, float, order="F"), values, sizes)
     stack = np.array(stack, complex, order="C")
