@@ -131,6 +131,24 @@ def test_the_standard_error_covers_the_exact_loss(shots):
     assert np.mean(np.abs(scores) < 2) >= 0.85 and np.abs(scores).max() < 4.5
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The forecast is good only")
+def test_the_standard_error_covers_a_confusion_of_the_prior_s_two_ends():
+    """The phase fills a turn but its loss is not circular, so one run in 200 carries the loss."""
+    shots, phases, phi = 4000, np.array([0, np.pi / 2]), (np.arange(4000) + 0.5) * np.pi / 2000
+    family = bp.DensityFamily(
+        lambda phi, c: levels((1 + 0.9 * np.cos(phi - c)) / 2), vectorized=True
+    )
+    bench = bp.Experiment(family, stats.uniform(0, 2 * np.pi), PORTS, controls={"c": phases})
+    ups = np.arange(shots + 1)[:, None]
+    first, second = (stats.binom.pmf(ups, shots, (1 + 0.9 * np.cos(phi - c)) / 2) for c in phases)
+    gain = ((first * phi) @ second.T) ** 2 / (first @ second.T + 1e-300)
+    exact = np.mean(phi**2) - gain.sum() / len(phi)
+    settings = {"c": np.tile(phases, shots)}
+    found = [bench.forecast(settings=settings, runs=128, seed=k) for k in range(20)]
+    assert all(abs(f.msl - exact) < 3 * f.standard_error for f in found)
+
+
 def test_a_truth_far_outside_the_prior_has_its_closed_form():
     shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)), vectorized=True)
     assumed, real = (bp.Experiment(shifted, stats.norm(m, 0.1), bp.Homodyne()) for m in (0, 1))

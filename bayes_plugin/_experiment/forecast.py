@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from .._arrays import TINY, Array
 from .._executors import portable_map
@@ -31,6 +32,8 @@ class _Tuning:
     most_seconds: float = 5.0  # more runs are added past this only if the user asks for them
     enough_jobs: int = 32  # the scatter of so many jobs gives the standard error by itself
     grid_error: float = 0.003  # the relative error that a grid or the particles add
+    many_points: int = 50  # a prior on more points than this may stand for a continuous one
+    resolved: float = 20.0  # its points show in a loss under so many times that of their spacing
 
 
 _TUNING = _Tuning()
@@ -104,49 +107,53 @@ def forecast(
 ) -> RunForecast:
     seeds, listed = np.random.SeedSequence(seed), bench.model.space.listed
     done = finished_runs(bench, truth, plan, runs or _TUNING.runs_together, seeds, executor)
-    while runs is None:
-        count, (means, errors) = len(done.weights), mean_losses(done)
-        # One job's error is itself too uncertain to stop on.
-        wanted = max(
-            1.1 * count * (errors[-1] / (_TUNING.aim * means[-1] + TINY)) ** 2,
-            2 * _TUNING.runs_together,
-        )
-        more = (
-            int(min(wanted, _TUNING.most_runs, count * _TUNING.most_seconds / done.seconds)) - count
-        )
-        if more < max(count / 10, _TUNING.runs_together / 2):
-            break
+    while runs is None and (more := _runs_to_add(done)):
         done = _joined([done, finished_runs(bench, truth, plan, more, seeds, executor)])
-    (means, errors), losses = mean_losses(done), done.curves[:, -1]
+    means, errors = mean_losses(done)
     errors = np.hypot(errors, _TUNING.grid_error * means * (not listed))
-    if errors[-1] > _TUNING.quiet * means[-1] > 1e-6 * bench.model.prior_msl * bool(listed):
-        warn(
-            f"The forecast is good only to {means[-1]:.3g} ± {errors[-1]:.1g}, since a few runs "
-            "cause most of the loss. Ask for more runs."
-        )
-    elif not done.on_a_grid and len(losses) < _TUNING.fewest_runs:
-        warn(
-            f"With {len(losses)} runs, a rare wrong peak can be missed, and the loss can be much "
-            f"higher than its standard error suggests. Ask for {_TUNING.fewest_runs} runs or more."
-        )
-    order = np.argsort(losses)
-    median = losses[order][np.searchsorted(np.cumsum(done.weights[order]), done.weights.sum() / 2)]
-    if (
-        listed
-        and len(listed[1]) > 50
-        and median < bench.model.prior_msl * (1 / len(listed[1])) ** (2 / listed[0].shape[1]) * 20
-    ):
-        warn(
-            "These posteriors are narrower than the spacing of the prior's points. If the points "
-            "approximate a continuous prior, give that prior instead."
-        )
     curve: Callable[[], Any] = partial(tuple, (marks_of(bench, plan), means, errors))
     if plan.is_fixed and not (bench.drift or (truth and truth.drift)):
-        curve = partial(_curve_in_order, bench, truth, plan, len(losses), seed)
-    coverage = float(np.average(done.covered, weights=done.weights))
-    return RunForecast(
-        float(means[-1]), float(errors[-1]), float(median), coverage, plan, curve, len(losses)
-    )
+        curve = partial(_curve_in_order, bench, truth, plan, len(done.weights), seed)
+    losses = done.curves[:, -1]
+    order = np.argsort(losses)
+    median = losses[order][np.searchsorted(np.cumsum(done.weights[order]), done.weights.sum() / 2)]
+    coverage = np.average(done.covered, weights=done.weights)
+    numbers = float(means[-1]), float(errors[-1]), float(median), float(coverage)
+    result = RunForecast(*numbers, plan, curve, len(losses))
+    _warn_of_doubts(result, bench, done.on_a_grid)
+    return result
+
+
+def _runs_to_add(done: Finished) -> int:
+    """To reach the aim, as far as the time allows. It is 0 if so few would not be worth a job."""
+    count, (means, errors) = len(done.weights), mean_losses(done)
+    wanted = 1.1 * count * (errors[-1] / (_TUNING.aim * means[-1] + TINY)) ** 2
+    wanted = max(wanted, 2 * _TUNING.runs_together)  # one job's error is too uncertain to stop on
+    affordable = count * _TUNING.most_seconds / done.seconds
+    more = int(min(wanted, affordable, _TUNING.most_runs)) - count
+    return more if more >= max(count / 10, _TUNING.runs_together / 2) else 0
+
+
+def _warn_of_doubts(result: RunForecast, bench: Bench, on_a_grid: bool) -> None:
+    listed, prior_msl = bench.model.space.listed, bench.model.prior_msl
+    if result.standard_error > _TUNING.quiet * result.msl > 1e-6 * prior_msl * bool(listed):
+        warn(
+            f"The forecast is good only to {result.msl:.3g} ± {result.standard_error:.1g}, since a "
+            "few runs cause most of the loss. Ask for more runs."
+        )
+    elif not on_a_grid and result._runs < _TUNING.fewest_runs:
+        warn(
+            f"With {result._runs} runs, a rare wrong peak can be missed, and the loss can be much "
+            f"higher than its standard error suggests. Ask for {_TUNING.fewest_runs} runs or more."
+        )
+    if listed and len(listed[1]) > _TUNING.many_points:
+        count, parameters = listed[0].shape
+        between_neighbours = prior_msl / count ** (2 / parameters)
+        if result.median < _TUNING.resolved * between_neighbours:
+            warn(
+                "These posteriors are narrower than the spacing of the prior's points. If the "
+                "points approximate a continuous prior, give that prior instead."
+            )
 
 
 def _curve_in_order(
@@ -176,14 +183,21 @@ def finished_runs(
 
 
 def mean_losses(done: Finished) -> tuple[Array, Array]:
-    """The mean at each mark, and its standard error. Copies of one run count as one."""
+    """The mean at each mark, and its standard error. Copies of one run count as one.
+
+    If a few runs give most of the scatter, it is poorly known. So it is widened by Student's factor
+    for a 95% interval, with Satterthwaite's degrees of freedom.
+    """
     shares, count = done.weights / done.weights.sum(), len(done.weights)
     means = shares @ done.curves
     deviations, groups = np.zeros(done.curves.shape), done.origins
     if (jobs := done.jobs[-1] + 1) >= _TUNING.enough_jobs:  # a job's runs are spread evenly
         groups, count = done.jobs, jobs
     np.add.at(deviations, groups, shares[:, None] * (done.curves - means))
-    return means, np.sqrt((deviations**2).sum(axis=0) * count / (count - 1))
+    variances = (deviations**2).sum(axis=0)
+    freedom = 3 / (((deviations**2 / (variances + TINY)) ** 2).sum(axis=0) + 1e-9)
+    widening = special.stdtrit(freedom, 0.975) / special.ndtri(0.975)
+    return means, widening * np.sqrt(variances * count / (count - 1))
 
 
 def _joined(parts: list[Finished]) -> Finished:

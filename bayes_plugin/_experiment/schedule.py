@@ -35,28 +35,22 @@ def best_schedule(bench: Bench, shots: int) -> Array:
     some = controls.at(sobol(len(controls.names), _TUNING.log2_candidates, seed=0))
     scan = some if lattice is None or len(lattice) > len(some) else lattice
     designs = [(_TUNING.blocks, power) for power in _TUNING.powers] + [(1, 1.0)]
-    candidates = [
-        _designed(bench, some, shots, *design)
-        for design in progress(designs, "Designing schedules")
-    ]
-    candidates.append(
-        scan[interleaved(np.diff(np.linspace(0, shots, len(scan) + 1).round()).astype(int))]
-    )
-    gains = []
-    for settings in progress(candidates, "Ranking schedules"):
-        done = finished_runs(
-            bench,
-            None,
-            RunPlan(shots, False, settings),
-            _TUNING.ranking_runs,
-            np.random.SeedSequence(0),
-            None,
-        )
-        gains.append(
-            (bench.model.prior_msl / (mean_losses(done)[0][-1] + TINY**0.5) - 1)
-            / bench.costs(settings).sum()
-        )
+    designs_shown = progress(designs, "Designing schedules")
+    candidates = [_designed(bench, some, shots, *design) for design in designs_shown]
+    candidates.append(scan[interleaved(_equal_parts(shots, len(scan)))])
+    gains = [_gain(bench, settings) for settings in progress(candidates, "Ranking schedules")]
     return candidates[first_largest(np.array(gains))]
+
+
+def _equal_parts(total: int, count: int) -> Array:
+    return np.diff(np.linspace(0, total, count + 1).round()).astype(int)
+
+
+def _gain(bench: Bench, settings: Array) -> float:
+    plan, seeds = RunPlan(len(settings), False, settings), np.random.SeedSequence(0)
+    means, _ = mean_losses(finished_runs(bench, None, plan, _TUNING.ranking_runs, seeds, None))
+    precision = bench.model.prior_msl / (means[-1] + TINY**0.5) - 1
+    return float(precision / bench.costs(settings).sum())
 
 
 def _designed(
@@ -64,29 +58,29 @@ def _designed(
 ) -> Array:
     """Simulate runs that must all take the same setting: the best for them on average."""
     held, count = bench.controls.held(None, 1), _TUNING.designing_runs // (1 if on_a_grid else 4)
-    sizes, chosen = np.diff(np.linspace(0, shots, min(shots, blocks) + 1).round()).astype(int), []
+    plan, seed = RunPlan(shots, False, held), np.random.SeedSequence(0)
+    sizes, chosen = _equal_parts(shots, min(shots, blocks)), []
     try:
-        runs = Runs(
-            bench, None, RunPlan(shots, False, held), count, np.random.SeedSequence(0), on_a_grid
-        )
-        belief, everyone = runs.belief, np.arange(count)
-        belief.power = power
+        runs = Runs(bench, None, plan, count, seed, on_a_grid)
+        runs.belief.power = power
         for size in sizes.tolist():
-            settings, costs, shares = belief.all_scored(held[0], everyone, size) or (
-                some,
-                bench.costs(some),
-                belief.scorer(everyone, size)(np.broadcast_to(some, (count, *some.shape))),
-            )
-            losses = (
-                runs.weights
-                * belief.losses(belief.particles.points, belief.particles.weights) ** power
-            )
-            chosen.append(settings[first_largest(losses @ (1 - shares**power) / costs)])
+            chosen.append(_best_for_all(runs, held[0], some, size))
             if len(chosen) < len(sizes):
-                runs.take(
-                    np.tile(chosen[-1], (count, 1)), np.full(count, size), np.ones(count), -math.inf
-                )
+                settings = np.tile(chosen[-1], (count, 1))
+                runs.take(settings, np.full(count, size), np.ones(count), -math.inf)
     except OutgrownError:
-        return _designed(bench, some, shots, blocks, power, False)
+        return _designed(bench, some, shots, blocks, power, on_a_grid=False)
     distinct, which = np.unique(chosen, axis=0, return_inverse=True)
     return np.asarray(distinct[interleaved(np.bincount(which.ravel(), sizes).astype(int))])
+
+
+def _best_for_all(runs: Runs, held: Array, some: Array, shots: int) -> Array:
+    belief, everyone = runs.belief, np.arange(len(runs.weights))
+    if scores := belief.all_scored(held, everyone, shots):
+        settings, costs, shares = scores
+    else:
+        settings, costs = some, belief.bench.costs(some)
+        shares = belief.scorer(everyone, shots)(np.broadcast_to(some, (len(everyone), *some.shape)))
+    losses = belief.losses(belief.particles.points, belief.particles.weights) ** belief.power
+    falls = (runs.weights * losses) @ (1 - shares**belief.power)
+    return np.asarray(settings[first_largest(falls / costs)])

@@ -107,6 +107,7 @@ class Runs:
         self._bench, self._maker, self._plan = bench, truth or bench, plan
         self._rng = rng = np.random.default_rng(seed)
         self._truths, self.weights = _true_values(self._maker, runs, rng)
+        self._first_weights = self.weights + TINY
         particles = first_particles(bench, runs, SIMULATED, rng, on_a_grid)
         self.belief = Belief(bench, particles, SIMULATED, rng)
         self._drifts = bool(bench.drift or self._maker.drift)
@@ -264,8 +265,12 @@ class Runs:
         return np.asarray((up_to > 0.025) & (below < 0.975))
 
     def _split(self, losses: Array) -> None:
-        """If a few runs carry the loss, copy them at a lower weight, and drop some others."""
-        sizes = self.weights * (1 + losses / (np.average(losses, weights=self.weights) + TINY))
+        """If a few runs carry the loss, copy them at a lower weight, and drop some others.
+
+        A true value that was drawn too often on purpose is not dropped for its low weight.
+        """
+        mean = np.average(losses, weights=self.weights) + TINY
+        sizes = self.weights * (1 / self._first_weights[self._origins] + losses / mean)
         is_over = np.all(self._spent >= self._marks[-1] * (1 - 1e-12)) or not losses.any()
         is_even = sizes.sum() ** 2 > _TUNING.uneven * len(sizes) * (sizes @ sizes)
         if is_over or is_even or self._maker is not self._bench:
@@ -294,16 +299,25 @@ def interleaved(counts: Array) -> Array:
 
 
 def _true_values(bench: Bench, runs: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Rare values in the tails can carry the loss, so they are drawn more often, with weights."""
+    """Values in the prior's tails or at its ends are drawn more often, with weights.
+
+    They can carry the loss: the two ends of a range often give nearly the same outcomes.
+    """
     prior, space = bench.model.steady, bench.model.space
-    uniforms = sobol(len(prior.names), (runs - 1).bit_length(), int(rng.integers(2**31)))
-    scores, has_tails = special.ndtri(uniforms[:runs]), np.zeros(len(prior.names))
-    for k, marginal in enumerate(space.marginals if prior.points is None else ()):
-        has_tails[k] = k not in space.flat and isinstance(marginal, Density)
-    widening = 1 + has_tails * _TUNING.tail_widening / max(has_tails.sum(), 1)
-    wide = (scores * widening).clip(-_TUNING.furthest_truth, _TUNING.furthest_truth)
-    weights = np.exp((scores**2 - (scores * widening) ** 2).sum(axis=1) / 2) * widening.prod()
-    return prior.from_uniform(special.ndtr(wide)), weights
+    uniforms = sobol(len(prior.names), (runs - 1).bit_length(), int(rng.integers(2**31)))[:runs]
+    marginals = space.marginals if prior.points is None else ()
+    continuous = [k for k, marginal in enumerate(marginals) if isinstance(marginal, Density)]
+    weights, tailed = np.ones(runs), [k for k in continuous if k not in space.flat]
+    for k in continuous:
+        if k in tailed:
+            scores, factor = special.ndtri(uniforms[:, k]), 1 + _TUNING.tail_widening / len(tailed)
+            weights *= factor * np.exp(scores**2 * (1 - factor**2) / 2)
+            furthest = _TUNING.furthest_truth
+            uniforms[:, k] = special.ndtr((factor * scores).clip(-furthest, furthest))
+        else:  # the arcsine distribution
+            weights *= np.pi / 2 * np.sin(np.pi * uniforms[:, k])
+            uniforms[:, k] = np.sin(np.pi / 2 * uniforms[:, k]) ** 2
+    return prior.from_uniform(uniforms), weights
 
 
 def true_columns(bench: Bench, truth: Bench) -> list[int]:
