@@ -200,13 +200,10 @@ class Belief:
         return _Tabulated(*key, settings, self.bench.costs(settings), tables, places)
 
     def _from_tables(self, known: _Tabulated, weights: Array, targets: Array) -> Array:
-        rows = moment_weights(weights, targets).swapaxes(0, 1)
+        moments = moment_weights(weights, targets)
         shares = np.empty((len(weights), len(known.settings)))
-        flat = rows.reshape(-1, rows.shape[2])
         for table in known.tables:
-            sums = flat @ table.values.reshape(-1, flat.shape[1]).T
-            sums = sums.reshape(*rows.shape[:2], *table.values.shape[:2])
-            shares[:, table.rows] = remaining(sums, table.size, self.power)
+            shares[:, table.rows] = remaining(table, moments, _every_pair, self.power)
         return shares
 
     def scorer(self, runs: Array, shots: int) -> Callable[[Array], Array]:
@@ -217,12 +214,11 @@ class Belief:
         weights, points = self.particles.weights[runs], self.particles.points
         points = points if len(points) == 1 else points[runs]
         targets, rows = self.targets(points), np.arange(len(runs))[:, None]
-        sizes = weights + moment_weights(weights, targets)[:, 1]
+        sizes = weights + moment_weights(weights, targets)[1]
         chosen = resampled(sizes, self._effort.scored, self.rng.random(len(runs)))
         weights = weights[rows, chosen] / sizes[rows, chosen]
         points, targets = (x[rows % len(x), chosen] for x in (points, targets))
         moments = moment_weights(weights / weights.sum(axis=1, keepdims=True), targets)
-        moments = np.ascontiguousarray(moments.swapaxes(1, 2))
 
         def shares_of(candidates: Array) -> Array:
             shares, count = np.empty(candidates.shape[:2]), candidates.shape[1]
@@ -231,8 +227,20 @@ class Belief:
                 owners = np.arange(some.stop - some.start).repeat(count)
                 settings = candidates[some].reshape(len(owners), -1)
                 for table in tabulated(self.bench, points[some], owners, settings, shots):
-                    sums = np.moveaxis(table.values @ moments[some][owners[table.rows]], 2, 0)
-                    shares[some].reshape(-1)[table.rows] = remaining(sums, table.size, self.power)
+                    of_owners = moments[:, some.start + owners[table.rows]]
+                    left = remaining(table, of_owners, _row_by_row, self.power)
+                    shares[some].reshape(-1)[table.rows] = left
             return shares
 
         return shares_of
+
+
+def _every_pair(moments: Array, values: Array) -> Array:
+    """Each run's moments with each setting's values."""
+    count = values.shape[2]
+    sums = moments.reshape(-1, count) @ values.reshape(-1, count).T
+    return np.asarray(sums.reshape(*moments.shape[:2], *values.shape[:2]))
+
+
+def _row_by_row(moments: Array, values: Array) -> Array:
+    return np.asarray((values @ moments.transpose(1, 2, 0)).transpose(2, 0, 1))

@@ -4,9 +4,10 @@ For one click it is a sum over the outcomes. For an analog outcome or a batch it
 of Gandar and Rubio: the best estimate that is linear in some statistics gains b^T G^-1 b, Eq. (24).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,12 +18,17 @@ from .._rows import distinct_rows
 from .._states.stack import States
 from .bench import Bench
 
+# From some moments and some columns of a table to their sums over the points. The result has the
+# moments first and the columns last.
+Summed: TypeAlias = Callable[[Array, Array], Array]
+
 
 @dataclass(frozen=True)
 class _Tuning:
     most_outcomes: int = 32  # more are not summed over, but projected on a few statistics
     statistics: int = 6  # this many
     squared_readings: int = 3  # with more readings than this, their products are left out
+    rounding: float = 1e-13  # a variance under this share of the mean square is only rounding
 
 
 _TUNING = _Tuning()
@@ -124,38 +130,57 @@ def _columns(means: Array, products: Array, shots: int) -> tuple[Array, int]:
 
 
 def moment_weights(weights: Array, targets: Array) -> Array:
-    """Of shape (runs, 2 + targets, points): the weights times 1, the squared offset, the offsets.
+    """Of shape (2 + targets, runs, points): the weights times 1, the squared offset, the offsets.
 
     The offsets are those of the targets (runs or 1, points, targets), in units of their spread.
     """
-    moments = np.empty((len(weights), 2 + targets.shape[2], weights.shape[1]))
-    squares, offsets = moments[:, 1], moments[:, 2:]
-    np.subtract(transposed(targets), transposed(weights[:, None] @ targets), out=offsets)
-    moments[:, 0], squares[:] = weights, np.einsum("rtn,rtn->rn", offsets, offsets) * weights
+    moments, means = np.empty((2 + targets.shape[2], *weights.shape)), weights[:, None] @ targets
+    squares, offsets = moments[1], moments[2:]
+    np.subtract(targets.transpose(2, 0, 1), means.transpose(2, 0, 1), out=offsets)
+    moments[0], squares[:] = weights, (offsets * offsets).sum(axis=0) * weights
     spread = squares.sum(axis=1, keepdims=True) + TINY
     squares /= spread
-    offsets *= (weights / np.sqrt(spread))[:, None]
+    offsets *= weights / np.sqrt(spread)
     return moments
 
 
-def remaining(sums: Array, size: int, power: float) -> Array:
-    """From a table's columns summed with `moment_weights`, of shape (2 + targets, ..., columns).
+def remaining(table: Table, moments: Array, summed: Summed, power: float) -> Array:
+    """The share of the loss that each of the table's settings leaves.
 
-    Over the outcomes of one click, it is the loss to this `power` that is averaged.
+    The `moments` come from `moment_weights`. A projection needs only some of their sums.
     """
+    if not table.size:
+        return _after_a_click(summed(moments, table.values), power)
+    means = summed(moments[:1], table.values)[0]
+    return _after_projection(means, summed(moments[2:], table.values[:, : table.size]))
+
+
+def _after_a_click(sums: Array, power: float) -> Array:
+    """Over the outcomes, it is the loss to this `power` that is averaged."""
     totals, seconds, firsts = sums[0], sums[1], sums[2:]
-    if not size:
-        spreads = np.abs(totals * seconds - (firsts * firsts).sum(axis=0))
-        parts = (
-            np.sqrt(spreads) if power == 0.5 else totals * (spreads / (totals**2 + TINY)) ** power
-        )
-        return np.asarray((parts @ np.ones(parts.shape[-1])) ** (1 / power))
-    gram, upper = np.empty((*totals.shape[:-1], size, size)), _pairs(size)
-    gram[..., upper[0], upper[1]] = gram[..., upper[1], upper[0]] = totals[..., size:]
-    ridge = 1e-13 * np.einsum("...ii->...i", gram) + TINY**0.5
-    gram += ridge[..., None] * np.eye(size) - totals[..., :size, None] * totals[..., None, :size]
-    b = np.moveaxis(firsts[..., :size], 0, -1)
-    return np.asarray((1 - (b * np.linalg.solve(gram, b)).sum(axis=(-2, -1))).clip(1e-15, 1))
+    spreads = np.abs(totals * seconds - (firsts * firsts).sum(axis=0))
+    parts = np.sqrt(spreads) if power == 0.5 else totals * (spreads / (totals**2 + TINY)) ** power
+    return np.asarray((parts @ np.ones(parts.shape[-1])) ** (1 / power))
+
+
+def _after_projection(means: Array, b: Array) -> Array:
+    """1 - b^T G^-1 b by Gauss's elimination, which is faster than LAPACK on many tiny matrices."""
+    size, left = b.shape[-1], np.ones(b.shape[1:-1])
+    pairs = zip(*_pairs(size), strict=True)
+    gram = {(i, j): means[..., size + k].copy() for k, (i, j) in enumerate(pairs)}
+    floors = [_TUNING.rounding * gram[i, i] + TINY**0.5 for i in range(size)]
+    for i, j in gram:
+        gram[i, j] -= means[..., i] * means[..., j]
+    columns = [b[..., i] for i in range(size)]
+    for k in range(size):
+        pivot = np.maximum(gram[k, k], 0) + floors[k]
+        left -= (columns[k] ** 2).sum(axis=0) / pivot
+        for i in range(k + 1, size):
+            ratio = gram[k, i] / pivot
+            columns[i] = columns[i] - ratio * columns[k]
+            for j in range(i, size):
+                gram[i, j] -= ratio * gram[k, j]
+    return np.maximum(left, 1e-15)
 
 
 def after_drift(shares: Array, before: Array, now: Array, shots: int) -> Array:
