@@ -1,7 +1,8 @@
 """Warnings that can be held back, separately in each thread.
 
-`warnings.catch_warnings` swaps the filters of the whole process, so two threads that use it can
-restore the wrong ones. Here there is one filter, which acts only in threads that are listening.
+Our own warnings need only a context variable. Those of other code, which a sweep puts in each row,
+need more. `warnings.catch_warnings` swaps the filters of the whole process, so one thread could
+swallow another's warning. Here one filter acts only in the threads that are listening.
 """
 
 import sys

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import TINY, Array, transposed
-from .._inference.drawing import cell_probabilities, circuit_of, listed_cells
+from .._inference.drawing import bin_probabilities, circuit_of, listed_bins
 from .._inference.likelihood import Shot
 from .._rows import distinct_rows
 from .._states.stack import States
@@ -60,9 +60,9 @@ def tabulated(
     states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
     alike: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
     for shot, rows, turns in groups:
-        if cells := listed_cells(shot):
+        if bins := listed_bins(shot):
             values, size = _of_outcomes(
-                cell_probabilities(shot, cells, states, count, which[rows]), shots
+                bin_probabilities(shot, bins, states, count, which[rows]), shots
             )
         else:
             values, size = _of_readings(shot, states, count, which[rows], turns, shots)

@@ -9,7 +9,7 @@ from scipy import special
 
 from .._arrays import TINY, Array
 from .._errors import InputError
-from .._inference.drawing import draw, listed_cells
+from .._inference.drawing import draw, listed_bins
 from .._inference.likelihood import Record
 from .._measurement.circuit import Circuit
 from .._numerics.rules import resampled, sobol
@@ -207,8 +207,8 @@ class Runs:
         for shot, rows, turns in maker.groups(made, for_drawing=True):
             where = self._truths[runs[rows]], made[rows][:, maker.of_family], turns
             cases, outcomes, counts = draw(shot, *where, shots[rows], self._rng, may_summarise)
-            if isinstance(shot.apparatus, Circuit) and (cells := listed_cells(shot)):
-                self._seconds += _SECONDS.outcome * len(rows) * len(cells.outcomes)
+            if isinstance(shot.apparatus, Circuit) and (bins := listed_bins(shot)):
+                self._seconds += _SECONDS.outcome * len(rows) * len(bins.outcomes)
             rows = rows[cases]
             records += bench.records(settings[rows], outcomes, repeats=counts, runs=runs[rows])
         np.add.at(self._shots, runs, shots)

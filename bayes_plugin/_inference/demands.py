@@ -38,7 +38,7 @@ def photons_needed(ensemble: Ensemble, summed: OutcomeSums, msl: float, *, pooli
         largest = np.broadcast_to(
             reduce(np.maximum, [axes[k] for k in summed.counted]), summed.grid
         ).ravel()
-    losses = ensemble.cell_losses(sums)
+    losses = ensemble.bin_losses(sums)
     beyond = np.cumsum(np.bincount(largest, sums[-1] - losses)[::-1])[::-1]
     enough = int(np.sum(beyond[1:] > _KEPT_WITHIN * msl))
     if summed.sampled or not pooling:
@@ -48,6 +48,6 @@ def photons_needed(ensemble: Ensemble, summed: OutcomeSums, msl: float, *, pooli
         pooled = sums.reshape(-1, *summed.grid)
         for axis in summed.counted:
             pooled = np.add.reduceat(pooled, np.arange(min(top + 2, summed.grid[axis])), axis + 1)
-        return bool(ensemble.cell_losses(pooled).sum() <= losses.sum() + _KEPT_WITHIN * msl)
+        return bool(ensemble.bin_losses(pooled).sum() <= losses.sum() + _KEPT_WITHIN * msl)
 
     return bisect.bisect_left(range(enough), True, key=suffices)

@@ -12,19 +12,19 @@ from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._numerics.rules import pick, sobol
 from .._states.stack import States
-from .cells import Cells, cells_for
+from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
 
 
 @dataclass(frozen=True)
 class _Tuning:
-    most_cells: int = 1000  # brighter counts are described by their mean and variance instead
-    missing: float = 1e-3  # the cells may miss this much probability, or a run gets its own
+    most_bins: int = 1000  # brighter counts are described by their mean and variance instead
+    missing: float = 1e-3  # the bins may miss this much probability, or a run gets its own
     readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
 
 
 _TUNING = _Tuning()
-_known_cells: WeakKeyDictionary[Shot, Cells | None] = WeakKeyDictionary()
+_known_bins: WeakKeyDictionary[Shot, Bins | None] = WeakKeyDictionary()
 
 
 class Drawn(NamedTuple):
@@ -41,9 +41,9 @@ def circuit_of(shot: Shot) -> Circuit:
     return circuit
 
 
-def listed_cells(shot: Shot) -> Cells | None:
+def listed_bins(shot: Shot) -> Bins | None:
     """The outcomes over the whole prior, or None if they are normal or too many."""
-    if shot not in _known_cells:
+    if shot not in _known_bins:
         space = shot.model.space
         points = space.at(1.5 * space.coordinates(sobol(len(space.marginals), 5, seed=0)))
         weights, is_few = np.full(len(points), 1 / len(points)), not shot.has_normal_readings
@@ -55,23 +55,23 @@ def listed_cells(shot: Shot) -> Cells | None:
                 getattr(d, "top", 0) + 2 for d in shot.apparatus.detectors for _ in range(d.width)
             ]
             sizes = np.where(shot.apparatus.analog, 30, np.minimum(tops, highest + 1))
-            is_few = sizes.prod() <= _TUNING.most_cells
-        _known_cells[shot] = cells_for(shot, points, weights) if is_few else None
-    return _known_cells[shot]
+            is_few = sizes.prod() <= _TUNING.most_bins
+        _known_bins[shot] = bins_for(shot, points, weights) if is_few else None
+    return _known_bins[shot]
 
 
-def cell_probabilities(shot: Shot, cells: Cells, states: States, count: int, cases: Array) -> Array:
-    """Of shape (cases, cells, count), for blocks of states as in `Shot.log_rows`."""
-    size, weights = len(cells.outcomes), shot.noise.weights
+def bin_probabilities(shot: Shot, bins: Bins, states: States, count: int, cases: Array) -> Array:
+    """Of shape (cases, bins, count), for blocks of states as in `Shot.log_rows`."""
+    size, weights = len(bins.outcomes), shot.noise.weights
     if len(states) > len(cases) * count * len(weights):
         states, cases = blocks_of(states, count * len(weights), cases)
     if isinstance(shot.apparatus, Discrete):
-        table = shot.apparatus.probabilities(states, cells.outcomes[:, 0].astype(int))
+        table = shot.apparatus.probabilities(states, bins.outcomes[:, 0].astype(int))
         table = table.reshape(size, -1, len(weights))
         table = (table[..., 0] if len(weights) == 1 else table @ weights).clip(min=0)
     else:
-        logs = shot.log_rows(states, len(states) // len(weights), np.zeros(size), cells.outcomes)
-        table = np.exp(logs + cells.log_volumes[:, None])
+        logs = shot.log_rows(states, len(states) // len(weights), np.zeros(size), bins.outcomes)
+        table = np.exp(logs + bins.log_volumes[:, None])
     return np.asarray(table.reshape(size, -1, count).swapaxes(0, 1)[cases])
 
 
@@ -87,10 +87,10 @@ def draw(
     """So many `shots` for each case. Normal ones may come as a summary with their likelihood."""
     cases, weights = np.arange(len(truths)), shot.noise.weights
     states = shot.states(truths[:, None], cases, settings)
-    if cells := listed_cells(shot):
-        probabilities = cell_probabilities(shot, cells, states, 1, cases)[..., 0]
-        if cells.sampled or np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
-            return _tallied(cells.outcomes[None], probabilities, shots, rng)
+    if bins := listed_bins(shot):
+        probabilities = bin_probabilities(shot, bins, states, 1, cases)[..., 0]
+        if bins.sampled or np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
+            return _tallied(bins.outcomes[None], probabilities, shots, rng)
     elif shot.has_normal_readings or circuit_of(shot).has_poisson_counts(states):
         means, cov = circuit_of(shot).reading_moments(states, len(weights), cases, turns)
         means, roots = (
@@ -111,9 +111,9 @@ def draw(
     parts = []
     for case in cases:
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
-        cells = cells_for(one, truth, np.ones(1))
-        probabilities = np.exp(cells.log_probabilities(one, truth))
-        drawn = _tallied(cells.outcomes[None], probabilities, shots[case, None], rng)
+        bins = bins_for(one, truth, np.ones(1))
+        probabilities = np.exp(bins.log_probabilities(one, truth))
+        drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
     return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -121,16 +121,16 @@ def draw(
 def _tallied(
     outcomes: Array, probabilities: Array, shots: Array, rng: np.random.Generator
 ) -> Drawn:
-    """`outcomes` has the shape (cases or 1, cells, readings)."""
+    """`outcomes` has the shape (cases or 1, bins, readings)."""
     probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
     if (shots == 1).all():  # steps of the golden ratio spread the luck of neighbouring cases evenly
         cases = np.arange(len(shots))
         uniforms = (rng.random() + cases * (5**0.5 - 1) / 2) % 1
-        cells = (np.cumsum(probabilities[:, :-1], axis=1) < uniforms[:, None]).sum(axis=1)
-        return Drawn(cases, outcomes[cases % len(outcomes), cells], np.ones(len(cases)))
+        bins = (np.cumsum(probabilities[:, :-1], axis=1) < uniforms[:, None]).sum(axis=1)
+        return Drawn(cases, outcomes[cases % len(outcomes), bins], np.ones(len(cases)))
     tallies = rng.multinomial(shots, probabilities)
-    cases, cells = np.nonzero(tallies)
-    return Drawn(cases, outcomes[cases % len(outcomes), cells], tallies[cases, cells] + 0.0)
+    cases, bins = np.nonzero(tallies)
+    return Drawn(cases, outcomes[cases % len(outcomes), bins], tallies[cases, bins] + 0.0)
 
 
 def _on_even_grids(

@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._numerics.rules import panel_rule
-from .cells import cells_for
+from .bins import bins_for
 from .likelihood import Record, merged
 from .pooled_checks import turns_of
 
@@ -100,6 +100,6 @@ def _bin_probabilities(record: Record, draws: Array, column: int, edges: Array) 
         pairs = zip(circuit.detectors, turns[0], strict=True)
         detectors = [detector.absorbing(-turn) or detector for detector, turn in pairs]
         shot = replace(shot, apparatus=Circuit(detectors, circuit.modes, circuit.after))
-    cells = cells_for(shot, draws, np.ones(len(draws)))
-    values, probabilities = cells.outcomes[:, column], np.exp(cells.log_probabilities(shot, draws))
+    fine = bins_for(shot, draws, np.ones(len(draws)))
+    values, probabilities = fine.outcomes[:, column], np.exp(fine.log_probabilities(shot, draws))
     return np.column_stack([np.histogram(values, edges, weights=x)[0] for x in probabilities])

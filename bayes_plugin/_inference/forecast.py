@@ -16,7 +16,7 @@ from .._problem.model import Model
 from .._text.progress import progress
 from .._text.summary import msl_rows, summary
 from .._warnings import warn
-from .cells import cells_for
+from .bins import bins_for
 from .cloud import cloud_of
 from .likelihood import shot_of
 from .simulated_records import NormalMoments, Tallies
@@ -33,9 +33,9 @@ class _Tuning:
     more_records: int = 3  # the records may be doubled this many more times
     aim: float = 0.006  # the standard error that is enough, as a share of the loss
     quiet: float = 0.05  # a larger relative standard error gives a warning
-    # The records are not doubled past this much work, where a state or 100 cells count as 1.
+    # The records are not doubled past this much work, where a state or 100 bins count as 1.
     most_work: int = 150_000
-    # Use fewer points for the prior if cells times nodes of the noise is above this.
+    # Use fewer points for the prior if bins times nodes of the noise is above this.
     cloud_work: int = 20_000
     # The relative error from integrating over several parameters with few points.
     scattered_bias: float = 0.005
@@ -169,11 +169,11 @@ def simulate(
             simulator, shots, seed, _TUNING.first_records - rough * min(simulator.cloud.size, 3)
         )
         records = simulator.records
-        if rough or not (isinstance(records, Tallies) and records.cells.sampled):
+        if rough or not (isinstance(records, Tallies) and records.bins.sampled):
             break
         # Too few sampled outcomes bias all records in the same way, so their scatter cannot show
         # it. Compare with half of the outcomes instead.
-        half = Simulator(model, Tallies(records.shot, records.cells.half()), simulator.cloud)
+        half = Simulator(model, Tallies(records.shot, records.bins.half()), simulator.cloud)
         gap = abs(_Run(half, shots, seed, _TUNING.first_records).msl - run.msl)
         if gap < _TUNING.sample_gap * run.msl + 4 * run.noise + unseen_loss(model):
             break
@@ -236,13 +236,11 @@ def _simulator(model: Model, apparatus: Apparatus, doublings: int) -> Simulator:
         typical = slice(None, None, 1 + len(cloud.points) // 200)
         weights = cloud.weights[typical] / cloud.weights[typical].sum()
         return Simulator(model, NormalMoments(shot, cloud.points[typical], weights), cloud)
-    flatter = cloud.weights**0.25  # the cells must cover the outcomes of rare true values too
-    cells = cells_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
-    cloud = cloud_of(model, 1 + len(cells.outcomes) * len(shot.noise.weights) // _TUNING.cloud_work)
-    _limits.require(
-        len(cloud.points) * len(cells.outcomes), _limits.STATE_ENTRIES, "numbers", _CURE
-    )
-    return Simulator(model, Tallies(shot, cells), cloud)
+    flatter = cloud.weights**0.25  # the bins must cover the outcomes of rare true values too
+    bins = bins_for(shot, cloud.points, cloud.weights + flatter / flatter.sum(), doublings)
+    cloud = cloud_of(model, 1 + len(bins.outcomes) * len(shot.noise.weights) // _TUNING.cloud_work)
+    _limits.require(len(cloud.points) * len(bins.outcomes), _limits.STATE_ENTRIES, "numbers", _CURE)
+    return Simulator(model, Tallies(shot, bins), cloud)
 
 
 class _Run:

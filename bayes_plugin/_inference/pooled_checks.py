@@ -13,7 +13,7 @@ from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._numerics.rules import resampled
 from .._rows import distinct_rows, first_of_each
-from .drawing import cell_probabilities, circuit_of, draw, listed_cells
+from .drawing import bin_probabilities, circuit_of, draw, listed_bins
 from .likelihood import Record
 
 
@@ -85,10 +85,10 @@ def predicted(record: Record, points: Array) -> tuple[Array, Array] | None:
         return mean.swapaxes(0, 1), (
             (variances + (means - mean[..., None]) ** 2) @ weights
         ).swapaxes(0, 1)
-    if shot.apparatus.turns or shot.apparatus.never_repeats or not (cells := listed_cells(shot)):
+    if shot.apparatus.turns or shot.apparatus.never_repeats or not (bins := listed_bins(shot)):
         return None
-    values = readings_of(Record(shot, record.batch._replace(outcomes=cells.outcomes))).T
-    probabilities = cell_probabilities(shot, cells, states, len(points), np.arange(len(settings)))
+    values = readings_of(Record(shot, record.batch._replace(outcomes=bins.outcomes))).T
+    probabilities = bin_probabilities(shot, bins, states, len(points), np.arange(len(settings)))
     mean = values @ probabilities
     return mean[cases], (values**2 @ probabilities - mean**2).clip(min=0)[cases]
 
@@ -134,7 +134,7 @@ def replica_p_value(records: Sequence[Record], points: Sequence[Array]) -> float
     for record, truths in zip(records, points, strict=True):
         count = math.ceil(record.batch.shots * min(1, _TUNING.most_shots / total))
         shot, rows = record.shot, resampled(record.batch.counts[None], count)[0]
-        can_list = not (shot.apparatus.turns or shot.apparatus.never_repeats) and listed_cells(shot)
+        can_list = not (shot.apparatus.turns or shot.apparatus.never_repeats) and listed_bins(shot)
         if shot.has_normal_readings or can_list:
             real, cases = record.only(rows), np.arange(count)
             turns, settings = turns_of(real), real.family_settings

@@ -10,7 +10,7 @@ from .._arrays import Array, apply, blocks, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.outcomes.gaussian_likelihood import Split
 from .._measurement.outcomes.gaussian_sums import combined, informative_readings
-from .cells import Cells
+from .bins import Bins
 from .likelihood import Shot
 
 
@@ -32,13 +32,13 @@ class SimulatedRecords(ABC):
 
 
 class Tallies(SimulatedRecords):
-    """How often each of some cells occurred."""
+    """How often each of some bins occurred."""
 
-    def __init__(self, shot: Shot, cells: Cells) -> None:
-        self.shot, self.cells, self.size = shot, cells, len(cells.outcomes)
+    def __init__(self, shot: Shot, bins: Bins) -> None:
+        self.shot, self.bins, self.size = shot, bins, len(bins.outcomes)
 
     def coefficients(self, points: Array) -> Array:
-        return self.cells.log_probabilities(self.shot, points)
+        return self.bins.log_probabilities(self.shot, points)
 
     def drawn(self, truths: Array, shots: int, rng: np.random.Generator) -> Array:
         probabilities = np.exp(self.coefficients(truths))

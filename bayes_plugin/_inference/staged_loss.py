@@ -111,12 +111,12 @@ def _thinned(
 def _posterior_losses(
     staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array, mixture: Array
 ) -> Array:
-    return ensemble.cell_losses(_sums(staged, ensemble, outcomes, mixture))
+    return ensemble.bin_losses(_sums(staged, ensemble, outcomes, mixture))
 
 
 def _mean_loss(staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array) -> float:
     sums = _sums(staged, ensemble, outcomes, ensemble.importance)
-    return float(ensemble.cell_losses(sums).sum() / sums[0].sum())
+    return float(ensemble.bin_losses(sums).sum() / sums[0].sum())
 
 
 def _sums(staged: StagedHomodyne, ensemble: Ensemble, outcomes: Array, mixture: Array) -> Array:

@@ -19,20 +19,20 @@ from .._warnings import warn
 from .misfit import Shots
 
 REPLICATES = 8
-_KINK_STRIDE = 4  # a level adds few cells, so a loss with a kink skips this many levels at a time
+_KINK_STRIDE = 4  # a level adds few bins, so a loss with a kink skips this many levels at a time
 _CURE = "Use bp.solve(problem) for the best strategy that can be run."
 
 
 class OutcomeSums(NamedTuple):
-    """sums[k, cell] is the sum over nodes of weights[k, node] * P(cell | node)."""
+    """sums[k, bin] is the sum over nodes of weights[k, node] * P(bin | node)."""
 
     sums: Array
-    unresolved: Array | None = None  # cells that merge outcomes which the detector can tell apart
-    sampled: bool = False  # the cells are REPLICATES independent quasi-random samples
-    grid: tuple[int, ...] = ()  # the shape of the cells, if they are a product
+    unresolved: Array | None = None  # bins that merge outcomes which the detector can tell apart
+    sampled: bool = False  # the bins are REPLICATES independent quasi-random samples
+    grid: tuple[int, ...] = ()  # the shape of the bins, if they are a product
     counted: tuple[int, ...] = ()  # the axes of that product which are photon counts
-    largest: Array | None = None  # if sampled, each cell's largest count
-    outcomes: Callable[[], Array] | None = None  # gives an outcome for each of the first cells
+    largest: Array | None = None  # if sampled, each bin's largest count
+    outcomes: Callable[[], Array] | None = None  # gives an outcome for each of the first bins
 
 
 class Apparatus(ABC):
@@ -47,9 +47,9 @@ class Apparatus(ABC):
 
     @abstractmethod
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
-        """Sum over the nodes, for each cell of outcomes. A higher level gives finer cells.
+        """Sum over the nodes, for each bin of outcomes. A higher level gives finer bins.
 
-        The cells cover the outcomes of all nodes that have some `importance`.
+        The bins cover the outcomes of all nodes that have some `importance`.
         """
 
     @property
@@ -116,7 +116,7 @@ class Apparatus(ABC):
 
     @property
     def is_a_grid(self) -> bool:
-        """Whether its outcomes are one or two real numbers, so that finer cells are cheap."""
+        """Whether its outcomes are one or two real numbers, so that finer bins are cheap."""
         return False
 
     @property
@@ -169,7 +169,7 @@ def posterior_mean_loss(apparatus: Apparatus, ensemble: Ensemble, level: int) ->
         level *= _KINK_STRIDE
     summed = apparatus.sums(ensemble.states, ensemble.moment_weights, ensemble.importance, level)
     sums, unresolved, sampled = summed[:3]
-    losses = ensemble.cell_losses(sums)
+    losses = ensemble.bin_losses(sums)
     if sampled:
         parts = losses.reshape(REPLICATES, -1).sum(axis=1) / sums[0].reshape(REPLICATES, -1).sum(1)
         return Attempt(parts.mean(), 2 * parts.std(ddof=1) / REPLICATES**0.5, summed, SAMPLED)

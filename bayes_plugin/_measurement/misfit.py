@@ -70,7 +70,7 @@ def moment_misfit(low: Array, high: Array, repeats: Array | None) -> float:
 
 
 def tally_misfit(tally: Array, probabilities: Array) -> float:
-    """From exact binomial tests of each cell, and of each run of first cells."""
+    """From exact binomial tests of each bin, and of each run of first bins."""
     seen = np.concatenate([tally, np.cumsum(tally)[:-1]])
     expected = np.concatenate([probabilities, np.cumsum(probabilities)[:-1]]).clip(TINY, 1 - 1e-13)
     shots = int(tally.sum())

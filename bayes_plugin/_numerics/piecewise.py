@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 
 from .. import _limits
 from .._arrays import Array, blocks
+from .._rows import members_of_each
 from .rules import gauss_legendre, halved_edges, panel_rule
 
 ORDER = 16
@@ -84,8 +85,7 @@ class Piecewise:
                 result[rows] = np.einsum("ns,nsc->nc", weights[0], near)
                 continue
             cells = np.ravel_multi_index(firsts, self.values.shape[:-1])
-            order = np.argsort(cells, kind="stable")
-            for group in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            for group in members_of_each(cells):
                 cell = (
                     slice(f[group[0]], f[group[0]] + n) for f, n in zip(firsts, orders, strict=True)
                 )

@@ -69,7 +69,7 @@ def covering_edges(centres: Array, reaches: Array, widths: Array) -> Array:
     sizes = 2.0 ** np.floor(np.log2(widths))
     first = np.floor((centres - reaches) / sizes)
     counts = np.ceil((centres + reaches) / sizes) - first + 1
-    _limits.require(counts.sum(), 10 * _limits.OUTCOME_CELLS, "grid cells", "Narrow the prior.")
+    _limits.require(counts.sum(), 10 * _limits.OUTCOME_BINS, "grid cells", "Narrow the prior.")
     counts = counts.astype(int)
     steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.unique((np.repeat(first, counts) + steps) * np.repeat(sizes, counts))

@@ -26,7 +26,7 @@ class DiagonalRoute(Route):
 
     def attempt(self, method: Method, ensemble: Ensemble, level: int) -> Attempt:
         sums = ensemble.moment_weights @ _probabilities(ensemble)
-        return Attempt(float(ensemble.cell_losses(sums).sum()), details=ensemble.estimates(sums))
+        return Attempt(float(ensemble.bin_losses(sums).sum()), details=ensemble.estimates(sums))
 
     def copies(self, ensemble: Ensemble, shots: int) -> tuple[Method, Compute]:
         return "counting", partial(_by_tallies, shots=shots)
@@ -46,7 +46,7 @@ def _by_tallies(ensemble: Ensemble, level: int, shots: int) -> Attempt:
     probabilities = probabilities[:, ensemble.importance @ probabilities > TAIL / shots]
     levels = probabilities.shape[1]
     count = special.comb(shots + levels - 1, shots)
-    _limits.require(count, _limits.OUTCOME_CELLS, "tallies", FEWER_SHOTS)
+    _limits.require(count, _limits.OUTCOME_BINS, "tallies", FEWER_SHOTS)
     _limits.require(count * len(probabilities), _limits.LIKELIHOODS, "likelihoods", FEWER_SHOTS)
     _limits.require(count * min(levels, shots), _limits.STATE_ENTRIES // 4, "numbers", FEWER_SHOTS)
     spend(10 * count * len(probabilities))

@@ -46,5 +46,5 @@ def by_overlaps(overlaps: Callable[[Ensemble], Column], shots: int) -> Compute:
 
 
 def from_sums(ensemble: Ensemble, sums: Array) -> Attempt:
-    msl = float(ensemble.cell_losses(sums).sum())
+    msl = float(ensemble.bin_losses(sums).sum())
     return Attempt(msl, abs(1 - sums[0].sum()) * msl)

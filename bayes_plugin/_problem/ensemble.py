@@ -13,7 +13,7 @@ from .._states.products import GramSystem
 from .._states.stack import States
 from .losses.joint import JointLoss
 
-_EMPTY = 1e-150  # a cell less likely than this could overflow a squared estimate
+_EMPTY = 1e-150  # a bin less likely than this could overflow a squared estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Ensemble:
 
     @cached_property
     def prior_msl(self) -> float:
-        return float(self.cell_losses(self.moment_weights.sum(axis=1, keepdims=True))[0])
+        return float(self.bin_losses(self.moment_weights.sum(axis=1, keepdims=True))[0])
 
     @cached_property
     def importance(self) -> Array:
@@ -69,15 +69,15 @@ class Ensemble:
         return replace(self, states_at=lambda _: states)
 
     def estimates(self, sums: Array) -> Array:
-        """Each cell's best centred target, from sums (moment weights, ...): Eq. (18)."""
+        """Each bin's best centred target, from sums (moment weights, ...): Eq. (18)."""
         means = sums[1:-1] * (sums[0] > _EMPTY) / np.maximum(sums[0], _EMPTY)
         if self.loss.is_square:
             return np.asarray(means)
         centre = self.centre.reshape(-1, *[1] * (sums.ndim - 1))
         return np.asarray(self.loss.nearest(means + centre) - centre)
 
-    def cell_losses(self, sums: Array) -> Array:
-        """Each cell's probability times its posterior loss. They add up to Eq. (41)."""
+    def bin_losses(self, sums: Array) -> Array:
+        """Each bin's probability times its posterior loss. They add up to Eq. (41)."""
         best = self.estimates(sums)
         losses = sums[-1] + (best * (best * sums[0] - 2 * sums[1:-1])).sum(axis=0)
         return np.asarray(np.maximum(losses, 0) * (sums[0] > _EMPTY))

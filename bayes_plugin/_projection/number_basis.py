@@ -32,21 +32,21 @@ class NumberBasis(Basis):
     def _attempt(self, ensemble: Ensemble, level: int) -> Attempt:
         counting = _counting(self.max_photons, ensemble.states.modes)
         sums = ensemble.moment_weights @ counting.detected(ensemble.states).count_table()
-        return Attempt(float(ensemble.cell_losses(sums).sum()), details=sums)
+        return Attempt(float(ensemble.bin_losses(sums).sum()), details=sums)
 
 
 def _counting(top: int, modes: int) -> Circuit:
     return Circuit([Counter(max_photons=top)], range(modes), None)
 
 
-def _cells(dims: tuple[int, ...], top: int) -> Array:
+def _bins(dims: tuple[int, ...], top: int) -> Array:
     """The outcome that each number state gives."""
     counts = np.indices(dims).reshape(len(dims), -1).clip(max=top + 1)
     return np.asarray(np.ravel_multi_index(tuple(counts), (top + 2,) * len(dims)))
 
 
 class NumberSolution(Solution):
-    """The basis is the identity and every cell but the last, where all counts are above the top."""
+    """The basis is the identity and every bin but the last, where all counts are above the top."""
 
     def __init__(self, model: Model, settled: Settled, top: int) -> None:
         self.msl, self.error = settled.msl, settled.error
@@ -58,7 +58,7 @@ class NumberSolution(Solution):
 
     def operators(self) -> list[Any]:
         dims = self._model.dims
-        values = self._values[_cells(dims, self._top)] if dims else self._values
+        values = self._values[_bins(dims, self._top)] if dims else self._values
         return [np.diag(column) for column in values.T]
 
     def coefficients(self) -> Array:

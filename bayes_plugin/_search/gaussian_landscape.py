@@ -97,8 +97,8 @@ class GaussianLandscape(Landscape):
     ) -> Iterator[OutcomeTable]:
         tops = [detector.top for detector in detectors if isinstance(detector, Counter)]
         log2_draws = 0 if len(tops) == len(detectors) else log2_draws - bool(tops)
-        cells = (math.prod(top + 2 for top in tops) + 8 * len(detectors)) << log2_draws
-        for rows in blocks(len(designs.matrices), 2 * len(states) * cells):
+        bins = (math.prod(top + 2 for top in tops) + 8 * len(detectors)) << log2_draws
+        for rows in blocks(len(designs.matrices), 2 * len(states) * bins):
             yield OutcomeTable(
                 states, self.ensemble.weights, detectors, designs.at(rows), log2_draws
             )

@@ -18,7 +18,7 @@ Score: TypeAlias = tuple[Array, Callable[[], Array]]
 
 
 class Goal(ABC):
-    """A function of sums (designs, rows, cells): the states' probabilities, mixed by `weights`."""
+    """A function of sums (designs, rows, bins): the states' probabilities, mixed by `weights`."""
 
     weights: Array
     is_exact: ClassVar[bool]  # whether it is the loss of Eq. (41)
@@ -31,7 +31,7 @@ class Goal(ABC):
         """Each design's loss, and a function that computes its derivatives."""
 
     def of_probabilities(self, probabilities: Array) -> Score:
-        """The same for the unmixed probabilities (designs, states, cells)."""
+        """The same for the unmixed probabilities (designs, states, bins)."""
         losses, slopes = self.score(self.weights @ probabilities)
         return losses, lambda: self.weights.T @ slopes()
 
@@ -39,14 +39,14 @@ class Goal(ABC):
         summed = apparatus.sums(states, self.weights, self.ensemble.importance, 0)
         return float(self.score(summed.sums[None])[0][0])
 
-    def _cell_slopes(self, sums: Array) -> Array:
-        """Derivatives of the cells' losses.
+    def _bin_slopes(self, sums: Array) -> Array:
+        """Derivatives of the bins' losses.
 
         The estimates are optimal, so they can be held fixed.
         """
         best = self.ensemble.estimates(sums)
         slopes = np.concatenate([[(best**2).sum(axis=0)], -2 * best, np.ones_like(sums[:1])])
-        return np.asarray(slopes * (sums[0] > settings.ACCURACY.empty_cell))
+        return np.asarray(slopes * (sums[0] > settings.ACCURACY.empty_bin))
 
 
 class OneShot(Goal):
@@ -58,8 +58,8 @@ class OneShot(Goal):
 
     def score(self, sums: Array) -> Score:
         by_row = sums.swapaxes(0, 1)
-        losses = self.ensemble.cell_losses(by_row).sum(axis=1)
-        return losses, lambda: self._cell_slopes(by_row).swapaxes(0, 1)
+        losses = self.ensemble.bin_losses(by_row).sum(axis=1)
+        return losses, lambda: self._bin_slopes(by_row).swapaxes(0, 1)
 
 
 class ManyShots(Goal):
@@ -88,7 +88,7 @@ class ManyShots(Goal):
 
     def score(self, sums: Array) -> Score:
         ensemble = self._steady
-        roots = np.sqrt(sums.clip(min=0) + settings.ACCURACY.empty_cell)
+        roots = np.sqrt(sums.clip(min=0) + settings.ACCURACY.empty_bin)
         norms = np.linalg.norm(roots, axis=2, keepdims=True)
         units = roots / norms
         overlaps = units @ transposed(units)
@@ -96,10 +96,10 @@ class ManyShots(Goal):
         moments = (ensemble.moment_weights @ likelihoods).swapaxes(0, 1)
         totals = moments[0].copy()
         moments /= totals
-        losses = ensemble.cell_losses(moments)
+        losses = ensemble.bin_losses(moments)
 
         def slopes() -> Array:
-            by_moments = self._cell_slopes(moments)
+            by_moments = self._bin_slopes(moments)
             by_moments[0] -= losses
             by_moments *= ensemble.weights / totals
             by_overlaps = ensemble.moment_weights.T @ by_moments.swapaxes(0, 1)

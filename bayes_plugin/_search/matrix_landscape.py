@@ -50,10 +50,10 @@ class MatrixLandscape(Landscape):
         self._generators, operators = _generators(self._dims, self.may_squeeze)
         average, mixtures = mixtures[0], mixtures[1:]
         levels, vectors = np.linalg.eigh(average)
-        kept = levels > settings.ACCURACY.empty_cell
+        kept = levels > settings.ACCURACY.empty_bin
         support = vectors[:, kept] * np.sqrt(levels[kept])
         reached = np.hstack([support, *(operator @ support for operator in operators)])
-        self._kets = linalg.orth(reached, settings.ACCURACY.empty_cell**0.5)
+        self._kets = linalg.orth(reached, settings.ACCURACY.empty_bin**0.5)
         bras = self._kets.conj().T
         self._weights = np.abs(np.diagonal(bras @ average @ self._kets))
         self._mixtures = bras @ mixtures @ self._kets
@@ -163,7 +163,7 @@ def _along_modes(tensor: Array, matrices: Sequence[Array | None]) -> Array:
 @lru_cache(maxsize=32)
 def _reading(detector: Detector, size: int) -> tuple[Array | None, Array | None]:
     """The bras of the ideal detector's outcomes, and the real one's response to those."""
-    outcomes, volumes = detector.fock_cells(size, 0)
+    outcomes, volumes = detector.fock_bins(size, 0)
     if isinstance(detector, Counter):
         return None, detector.counted(np.eye(size), outcomes[:, 0]).T
     assert isinstance(detector, Dyne)

@@ -41,7 +41,7 @@ from .designs import Designs
 
 
 class OutcomeTable:
-    """`probabilities` has the shape (designs, states, cells). Under `weights` they add up to 1."""
+    """`probabilities` has the shape (designs, states, bins). Under `weights` they add up to 1."""
 
     def __init__(
         self,
@@ -73,8 +73,8 @@ class OutcomeTable:
         self.probabilities = self._table.swapaxes(1, 2).reshape(count, len(states), -1)
 
     def backward(self, slopes: Array) -> Designs:
-        count, draws, nodes, cells = self._table.shape
-        slopes = slopes.reshape(count, nodes, draws, cells).swapaxes(1, 2)
+        count, draws, nodes, bins = self._table.shape
+        slopes = slopes.reshape(count, nodes, draws, bins).swapaxes(1, 2)
         if self._counts:
             by_mean, by_cov, by_log = self._counts.backward(slopes)
         else:
@@ -164,14 +164,14 @@ class _Counts:
         self._series = CountSeries(mean, cov, log, last.top, last.dark_counts)
         self._last_shapes, self.table = (mean.shape, cov.shape), self._series.table
         if earlier:
-            cells = (self._matrix @ self.table.reshape(self._matrix.shape[1], -1)).real
-            cells = np.moveaxis(cells.reshape(-1, *self.table.shape[-4:]), 0, 3)
-            self.table = cells.reshape(*cells.shape[:3], -1)
+            bins = (self._matrix @ self.table.reshape(self._matrix.shape[1], -1)).real
+            bins = np.moveaxis(bins.reshape(-1, *self.table.shape[-4:]), 0, 3)
+            self.table = bins.reshape(*bins.shape[:3], -1)
 
     def backward(self, slopes: Array) -> tuple[Array, Array, Array]:
         if self._steps:
-            cells = np.moveaxis(slopes.reshape(*slopes.shape[:3], len(self._matrix), -1), 3, 0)
-            slopes = (self._matrix.T @ cells.reshape(len(cells), -1)).reshape(
+            bins = np.moveaxis(slopes.reshape(*slopes.shape[:3], len(self._matrix), -1), 3, 0)
+            slopes = (self._matrix.T @ bins.reshape(len(bins), -1)).reshape(
                 self._series.table.shape
             )
         by_mean, by_cov, by_log = self._series.backward(slopes)

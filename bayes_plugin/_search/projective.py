@@ -18,7 +18,7 @@ def best_basis(bound: MatrixMinimum, goal: Goal) -> Projective:
     states, dims = goal.ensemble.states, bound.model.dims
     levels, axes = canonical_eigh(states.summed_matrices(goal.ensemble.importance[None], dims)[0])
     unused = len(levels) - settings.BASES.basis_room * int(
-        np.sum(levels > settings.ACCURACY.empty_cell)
+        np.sum(levels > settings.ACCURACY.empty_bin)
     )
     rest, space = np.hsplit(axes, [unused]) if unused > 0 else (axes[:, :0], np.eye(len(axes)))
     operators, mixtures = (

@@ -89,7 +89,7 @@ class _Accuracy:
     check_samples: int = 2  # the end of a descent is scored with 2^this times more
     folded_counts: float = 1e-5  # the weight with which high counts may alias onto low ones
     # A smaller probability is only rounding error, and gets no derivative.
-    empty_cell: float = 1e-12
+    empty_bin: float = 1e-12
     spill: float = 1e-6  # the probability that may reach the edge of a number basis
     # Number states beyond twice the cutoff; designs that need more are rarely useful.
     room: int = 130

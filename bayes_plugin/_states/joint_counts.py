@@ -58,7 +58,7 @@ def joint_count_table(states: GaussianStates, stencils: Sequence[Stencil]) -> Ar
     widest = int(np.argmax([len(s.points) for s in stencils]))
     stencils = [s.halved() if k == widest else s for k, s in enumerate(stencils)]
     size = math.prod(len(s.points) for s in stencils)
-    _limits.require(size, _limits.OUTCOME_CELLS, "points for joint counts", _CURE)
+    _limits.require(size, _limits.OUTCOME_BINS, "points for joint counts", _CURE)
     tables = []
     for rows in blocks(len(states), 32 * size):
         table = np.exp(_integrated(states[rows], [s.points for s in stencils])[2])
@@ -74,7 +74,7 @@ def pooled_count_table(
     """The same, with the last mode's counts up to `top` from its series, which is much faster."""
     stencils = [stencils[0].halved(), *stencils[1:]]
     size = math.prod(len(s.points) for s in stencils) * (top + 2)
-    _limits.require(size, _limits.OUTCOME_CELLS, "points for joint counts", _CURE)
+    _limits.require(size, _limits.OUTCOME_BINS, "points for joint counts", _CURE)
     tables = []
     for rows in blocks(len(states), 8 * size):
         mean, excess, log = _integrated(states[rows], [s.points for s in stencils])

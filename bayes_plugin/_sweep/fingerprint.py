@@ -1,4 +1,8 @@
-"""A fingerprint of a value's content, which is the same in another process or on another day."""
+"""A fingerprint of a value's content, which is the same in another process or on another day.
+
+A hash of a pickle would not do: it names a function without its code, and it can hold addresses.
+Sweep journals store these fingerprints, so a change here makes users compute their points again.
+"""
 
 import functools
 import hashlib

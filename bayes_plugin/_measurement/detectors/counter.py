@@ -52,7 +52,7 @@ class Counter(Detector):
     def absorbing(self, phase: float) -> "Counter":
         return self
 
-    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+    def fock_bins(self, size: int, level: int) -> tuple[Array, Array]:
         dark = (
             math.ceil(self.dark_counts + 8 * self.dark_counts**0.5 + 10) if self.dark_counts else 0
         )

@@ -40,7 +40,7 @@ class Detector(ABC):
         """One detector that equals a phase shift followed by this detector, or None."""
 
     @abstractmethod
-    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+    def fock_bins(self, size: int, level: int) -> tuple[Array, Array]:
         """Outcomes and volumes that cover all states of fewer than `size` photons."""
 
     @abstractmethod

@@ -41,7 +41,7 @@ class HeterodyneDetector(Dyne):
     def absorbing(self, phase: float) -> "HeterodyneDetector | None":
         return self if abs(phase) < 1e-10 else None
 
-    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+    def fock_bins(self, size: int, level: int) -> tuple[Array, Array]:
         step, radius = 1 / 1.4**level, 2 * math.sqrt(size) + 8
         line = step * np.arange(-math.ceil(radius / step) + 0.3, math.ceil(radius / step))
         points, volumes = product_rule([(line, np.full(len(line), step))] * 2)

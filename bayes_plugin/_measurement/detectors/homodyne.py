@@ -47,7 +47,7 @@ class HomodyneDetector(Dyne):
             return self
         return replace(self, angle=math.remainder(self.angle - phase, 2 * math.pi))
 
-    def fock_cells(self, size: int, level: int) -> tuple[Array, Array]:
+    def fock_bins(self, size: int, level: int) -> tuple[Array, Array]:
         step = 1 / math.sqrt(size) / 1.6**level
         half = math.ceil((2 * math.sqrt(size) + 7) / step)
         return step * np.arange(-half + 0.3, half)[:, None], np.full(2 * half, step)

@@ -42,29 +42,29 @@ class DetectedFinite(Detected):
         states, weights = self._given.mixed(weights)
         states = states.through(self._gates)
         pairs = zip(self.detectors, self._modes, strict=True)
-        cells = [detector.fock_cells(states.dims[mode], level) for detector, mode in pairs]
-        count = math.prod(len(volumes) for _, volumes in cells)
-        _limits.require(count, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+        bins = [detector.fock_bins(states.dims[mode], level) for detector, mode in pairs]
+        count = math.prod(len(volumes) for _, volumes in bins)
+        _limits.require(count, _limits.OUTCOME_BINS, "outcome bins", _CURE)
         _limits.require(count * len(weights), _limits.STATE_ENTRIES, "probabilities", _CURE)
-        grid = tuple(len(volumes) for _, volumes in cells)
-        sums = self._summed(states, weights, cells)
-        outcomes = partial(all_combinations, [points for points, _ in cells])
+        grid = tuple(len(volumes) for _, volumes in bins)
+        sums = self._summed(states, weights, bins)
+        outcomes = partial(all_combinations, [points for points, _ in bins])
         return OutcomeSums(sums, grid=grid, counted=tuple(self._counters), outcomes=outcomes)
 
     def _summed(
-        self, states: FiniteStates, weights: Array, cells: list[tuple[Array, Array]]
+        self, states: FiniteStates, weights: Array, bins: list[tuple[Array, Array]]
     ) -> Array:
         is_cheaper_mixed = self._dynes and len(states) > len(weights) * states.size
         if self._needs_matrices(states) or is_cheaper_mixed:
             if len(weights) >= len(states):
-                return np.asarray(weights @ self._matrix_table(states, cells))
+                return np.asarray(weights @ self._matrix_table(states, bins))
             return self._matrix_table(
-                DensityStates(states.summed_matrices(weights), states.dims), cells
+                DensityStates(states.summed_matrices(weights), states.dims), bins
             )
-        count = math.prod(len(volumes) for _, volumes in cells)
+        count = math.prod(len(volumes) for _, volumes in bins)
         total = np.zeros((len(weights), count))
         for rows in blocks(len(states), max(count, states.size)):
-            total += weights[:, rows] @ self._table(states[rows], cells)
+            total += weights[:, rows] @ self._table(states[rows], bins)
         return total
 
     def log_likelihood(self, outcomes: Array, turns: Array | None = None) -> Array:
@@ -77,8 +77,8 @@ class DetectedFinite(Detected):
         if not self._dynes:
             distinct = [np.unique(column[:, 0], return_inverse=True) for column in columns]
             table = self._table(states, [(c[:, None], np.ones(len(c))) for c, _ in distinct])
-            cells = np.ravel_multi_index([k for _, k in distinct], [len(c) for c, _ in distinct])
-            return np.asarray(np.log(table[:, cells].clip(min=TINY)))
+            bins = np.ravel_multi_index([k for _, k in distinct], [len(c) for c, _ in distinct])
+            return np.asarray(np.log(table[:, bins].clip(min=TINY)))
         for rows in blocks(len(outcomes), len(states) * states.size // min(states.dims)):
             logs[:, rows] = self._ket_likelihood(states, [c[rows] for c in columns], turns[rows])
         return logs
@@ -100,26 +100,26 @@ class DetectedFinite(Detected):
 
     def count_table(self) -> Array:
         counts = [np.arange(counter.top + 2.0) for counter in self._counters.values()]
-        cells = [(line[:, None], np.ones(len(line))) for line in counts]
-        return self._table(self._given.through(self._gates), cells)
+        bins = [(line[:, None], np.ones(len(line))) for line in counts]
+        return self._table(self._given.through(self._gates), bins)
 
     def _needs_matrices(self, states: FiniteStates) -> bool:
         is_lossy = any(dyne.efficiency < 1 for dyne in self._dynes.values())
         return bool(self._dynes) and (is_lossy or states.amplitudes is None)
 
-    def _table(self, states: FiniteStates, cells: list[tuple[Array, Array]]) -> Array:
-        """The probability of every cell, of shape (states, cells)."""
+    def _table(self, states: FiniteStates, bins: list[tuple[Array, Array]]) -> Array:
+        """The probability of every bin, of shape (states, bins)."""
         tensor = states.populations
         if self._dynes and (amplitudes := states.amplitudes) is not None:
             for k, dyne in self._dynes.items():
-                (outcomes, volumes), axis = cells[k], 1 + self._modes[k]
+                (outcomes, volumes), axis = bins[k], 1 + self._modes[k]
                 kets, log_unit = dyne.fock_kets(outcomes, amplitudes.shape[axis])
                 bras = kets.conj().T * np.exp(log_unit) * np.sqrt(volumes)
                 amplitudes = np.moveaxis(np.tensordot(amplitudes, bras, (axis, 0)), -1, axis)
             tensor = amplitudes.real**2 + amplitudes.imag**2
         tensor = tensor.sum(axis=tuple(1 + m for m in range(states.modes) if m not in self._modes))
         for k, counter in self._counters.items():
-            counted = counter.counted(np.moveaxis(tensor, 1 + k, -1), cells[k][0][:, 0])
+            counted = counter.counted(np.moveaxis(tensor, 1 + k, -1), bins[k][0][:, 0])
             tensor = np.moveaxis(counted, -1, 1 + k)
         return np.asarray(tensor.reshape(len(states), -1))
 
@@ -150,10 +150,10 @@ class DetectedFinite(Detected):
         efficiencies = np.array([detector.efficiency for detector in self.detectors])
         return DensityStates(states.reduced_matrices(self._modes), dims).attenuated(efficiencies)
 
-    def _matrix_table(self, states: FiniteStates, cells: list[tuple[Array, Array]]) -> Array:
-        tensor, count = self._at_detectors(states).tensors, len(cells)
+    def _matrix_table(self, states: FiniteStates, bins: list[tuple[Array, Array]]) -> Array:
+        tensor, count = self._at_detectors(states).tensors, len(bins)
         for done, (detector, (outcomes, volumes)) in enumerate(
-            zip(self.detectors, cells, strict=True)
+            zip(self.detectors, bins, strict=True)
         ):
             matrices = np.moveaxis(tensor, (1, 1 + count - done), (-2, -1))
             batches = blocks(len(volumes), matrices.size // matrices.shape[-1])
@@ -195,10 +195,10 @@ def povm(
     if gates:
         matrix, outer = through_gates(matrix, dims, gates, np.ones(size), _limits.DIMENSION)
     factors = [np.eye(d)[None] for d in outer]
-    cells = [d.fock_cells(outer[m], 1) for d, m in zip(detectors, modes, strict=True)]
-    count = math.prod(len(volumes) for _, volumes in cells)
+    bins = [d.fock_bins(outer[m], 1) for d, m in zip(detectors, modes, strict=True)]
+    count = math.prod(len(volumes) for _, volumes in bins)
     _limits.require(count * size**2, _limits.STATE_ENTRIES, "numbers", _CURE)
-    for detector, mode, (outcomes, volumes) in zip(detectors, modes, cells, strict=True):
+    for detector, mode, (outcomes, volumes) in zip(detectors, modes, bins, strict=True):
         _limits.require(len(volumes) * outer[mode] ** 2, _limits.STATE_ENTRIES, "numbers", _CURE)
         elements, log_unit = detector.fock_povm(outcomes, outer[mode])
         ideal = DensityStates(
@@ -211,4 +211,4 @@ def povm(
         @ matrix
         for index in np.ndindex(*map(len, factors))
     ]
-    return all_combinations([outcomes for outcomes, _ in cells]), np.array(operators)
+    return all_combinations([outcomes for outcomes, _ in bins]), np.array(operators)

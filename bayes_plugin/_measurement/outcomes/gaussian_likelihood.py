@@ -177,7 +177,7 @@ def counts_table(
     counters: Sequence[Counter],
     tops: Sequence[int],
 ) -> Array:
-    """Probabilities (states, cells), where each counter's last cell pools counts above its top."""
+    """Probabilities (states, bins), where each counter's last bin pools counts above its top."""
     if not _independent(states):
         stencils = _stencils(states, counters, tops, 1e-13)
         return pooled_count_table(states, stencils[:-1], tops[-1], counters[-1].dark_counts)
@@ -223,12 +223,11 @@ def _log_counts(states: GaussianStates, counters: Sequence[Counter], patterns: A
     patterns = np.minimum(patterns, ceilings + 1)
     tops = np.minimum(patterns, ceilings)
     whole = np.prod(tops.max(axis=0) + 2.0)
-    if whole < min(_limits.OUTCOME_CELLS / 16, np.prod(tops + 1.0, axis=1).sum()):
-        cells = np.ravel_multi_index(tuple(patterns.T), tuple(tops.max(axis=0) + 2))
+    if whole < min(_limits.OUTCOME_BINS / 16, np.prod(tops + 1.0, axis=1).sum()):
+        bins = np.ravel_multi_index(tuple(patterns.T), tuple(tops.max(axis=0) + 2))
         stencils = _stencils(states, counters, tops.max(axis=0), 1e-13)
         parts = [
-            joint_count_table(states[r], stencils)[:, cells]
-            for r in blocks(len(states), int(whole))
+            joint_count_table(states[r], stencils)[:, bins] for r in blocks(len(states), int(whole))
         ]
         return np.asarray(np.log(np.concatenate(parts) + _JOINT_FLOOR))
     columns = []

@@ -38,7 +38,7 @@ from .gaussian_likelihood import (
 @dataclass(frozen=True)
 class _Tuning:
     largest_grid: int = 150_000  # with more outcomes than this at the first level, they are sampled
-    cells_per_axis: int = 60  # about how many cells one analog reading needs
+    bins_per_axis: int = 60  # about how many bins one analog reading needs
     most_samples: int = 2**17  # of the outcomes
 
 
@@ -69,18 +69,18 @@ def outcome_sums(
         return table
 
     tops = _tops(parts, importance, 10.0 ** -min(9 + level, 13))
-    cells = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
+    bins = math.prod(top + 2 for top in _tops(parts, importance, 1e-9))
     is_a_pair = len(tops) == len(detectors) == 2  # one of them has a series, which is much faster
-    largest = _limits.OUTCOME_CELLS / 4 if is_a_pair else _TUNING.largest_grid
+    largest = _limits.OUTCOME_BINS / 4 if is_a_pair else _TUNING.largest_grid
     if parts.width > 2 or (
-        len(detectors) > 1 and cells * _TUNING.cells_per_axis**parts.width > largest
+        len(detectors) > 1 and bins * _TUNING.bins_per_axis**parts.width > largest
     ):
         summed, drawn = _sampled(parts, tops, weights, importance, level)
         return summed._replace(outcomes=lambda: outcomes(drawn))
     rules = _axes(parts, importance, level)
     analog, volumes = product_rule(rules)
     shape = [len(volumes), *(top + 2 for top in tops)]
-    _limits.require(math.prod(shape), _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    _limits.require(math.prod(shape), _limits.OUTCOME_BINS, "outcome bins", _CURE)
     _limits.require(math.prod(shape) * len(weights), _limits.STATE_ENTRIES, "numbers", _CURE)
     if parts.width == 2 and not tops:
         sums = (
@@ -156,17 +156,17 @@ def _axes(parts: Split, importance: Array, level: int) -> list[tuple[Array, Arra
     # For bright light it is the prior's nodes that need the levels. So the order stops where the
     # plane is full, and from there only changes, so that two levels still show its error.
     if parts.width == 2 and level > 2:
-        full = int((_limits.OUTCOME_CELLS / 2 / len(edges[0]) / len(edges[1])) ** 0.5)
+        full = int((_limits.OUTCOME_BINS / 2 / len(edges[0]) / len(edges[1])) ** 0.5)
         order = min(order, max(full, 14) - level % 3)
     panels = (panel_rule(x[:-1], x[1:], order) for x in edges)
     rules = [(points.ravel(), widths.ravel()) for points, widths in panels]
     size = math.prod(len(points) for points, _ in rules)
-    _limits.require(size, _limits.OUTCOME_CELLS, "outcome cells", _CURE)
+    _limits.require(size, _limits.OUTCOME_BINS, "outcome bins", _CURE)
     return rules
 
 
 def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importance: Array) -> Array:
-    """The sums (weights, cells), if the only outcomes are two dyne readings."""
+    """The sums (weights, bins), if the only outcomes are two dyne readings."""
     reaches = np.sqrt(2 * _depths(parts, importance).clip(min=0))
     spans = 2 * reaches[:, None] * np.diagonal(parts.root, axis1=1, axis2=2)
     spacings = [np.interp(parts.means[:, k], x, np.gradient(x)) for k, x in enumerate(axes)]
@@ -179,9 +179,9 @@ def _summed_in_a_plane(parts: Split, axes: list[Array], weights: Array, importan
 
 
 def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) -> Array:
-    """Of shape (weights, dyne points, count cells)."""
-    cells = math.prod(top + 2 for top in tops)
-    sums = np.zeros((len(weights), len(analog), cells))
+    """Of shape (weights, dyne points, count bins)."""
+    bins = math.prod(top + 2 for top in tops)
+    sums = np.zeros((len(weights), len(analog), bins))
     work = [(slice(0, 1), np.arange(len(parts.means)))]
     if parts.width:  # each part of the grid needs only the nodes near it
         centres, reaches = parts.means[:, 0], 9.5 * np.sqrt(parts.cov[:, 0, 0])
@@ -195,11 +195,11 @@ def _summed(parts: Split, analog: Array, tops: Sequence[int], weights: Array) ->
             )
             for s in intervals
         ]
-    total = sum(len(near) * len(analog[s]) for s, near in work) * cells
+    total = sum(len(near) * len(analog[s]) for s, near in work) * bins
     resolving = sum(top > 0 for top in tops)  # each is oversampled fourfold in a joint table
     _limits.require(total * 4 ** max(resolving - 1, 0), _limits.LIKELIHOODS, "likelihoods", _CURE)
     for interval, near in work:
-        for rows in blocks(len(near), len(analog[interval]) * cells):
+        for rows in blocks(len(near), len(analog[interval]) * bins):
             some = parts[near[rows]]
             table, counted = np.ones((len(some.means), 1, 1)), some.counted
             if parts.width:

@@ -27,15 +27,15 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
-class Cells(NamedTuple):
-    """Outcomes, each with the volume of its cell. If `sampled`, they are independent draws."""
+class Bins(NamedTuple):
+    """Outcomes, each with the volume of its bin. If `sampled`, they are independent draws."""
 
     outcomes: Array
     log_volumes: Array
     sampled: bool = False
 
     def log_probabilities(self, shot: Shot, points: Array) -> Array:
-        """Of shape (points, cells). Each row is made to add up to 1, so it is a distribution."""
+        """Of shape (points, bins). Each row is made to add up to 1, so it is a distribution."""
         return self.normalised(shot.log_probabilities(points, self.outcomes))
 
     def normalised(self, logs: Array) -> Array:
@@ -44,17 +44,17 @@ class Cells(NamedTuple):
         np.maximum(logs, -700, out=logs)
         return np.asarray(logs - np.log(np.exp(logs).sum(axis=1, keepdims=True)))
 
-    def half(self) -> "Cells":
+    def half(self) -> "Bins":
         count = len(self.outcomes) // 2
-        return Cells(self.outcomes[:count], self.log_volumes[:count], True)
+        return Bins(self.outcomes[:count], self.log_volumes[:count], True)
 
 
-def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Cells:
-    """Cells that cover the outcomes at the points. `doublings` enlarges a sample of them."""
+def bins_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Bins:
+    """Bins that cover the outcomes at the points. `doublings` enlarges a sample of them."""
     apparatus = shot.apparatus
     if isinstance(apparatus, Discrete) and apparatus.count <= _TUNING.few_outcomes:
         count = apparatus.count + (not apparatus.is_complete(shot.model.dims))
-        return Cells(np.arange(float(count))[:, None], np.zeros(count))
+        return Bins(np.arange(float(count))[:, None], np.zeros(count))
     count = max(
         min(
             _TUNING.typical_points,
@@ -76,21 +76,21 @@ def cells_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> 
     outcomes, volumes = summed.outcomes()[kept], np.zeros(kept.sum())
     analog = shot.apparatus.analog
     if not (summed.sampled or analog.any()):
-        return Cells(outcomes, volumes)
+        return Bins(outcomes, volumes)
     if not summed.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
         return even
     weights = np.tile(weights, len(shot.settings))[:, None] / len(shot.settings)
     densities = special.logsumexp(shot.log_probabilities(points, outcomes), axis=0, b=weights)
-    return Cells(outcomes, np.log(summed.sums[0, kept] + TINY) - densities, summed.sampled)
+    return Bins(outcomes, np.log(summed.sums[0, kept] + TINY) - densities, summed.sampled)
 
 
-def _even_grid(shot: Shot, points: Array, outcomes: Array) -> Cells | None:
+def _even_grid(shot: Shot, points: Array, outcomes: Array) -> Bins | None:
     """The trapezoid rule needs far fewer points, unless the states' widths differ greatly."""
     count = _TUNING.fewest_readings
     while count < len(outcomes):
         grid, step = np.linspace(outcomes.min(), outcomes.max(), count, retstep=True)
         totals = step * np.exp(shot.log_probabilities(points, grid[:, None])).sum(axis=1)
         if np.abs(totals - 1).max() < _TUNING.complete:
-            return Cells(grid[:, None], np.full(count, np.log(step)))
+            return Bins(grid[:, None], np.full(count, np.log(step)))
         count = int(count * _TUNING.readings_growth)
     return None
