@@ -174,6 +174,15 @@ def test_a_failed_append_leaves_the_journal_as_it_was(tmp_path, monkeypatch):
     assert run.tell([0.3]).shots == bp.Adaptive.resume(tmp_path / "r").posterior.shots == 3
 
 
+def test_someone_who_may_not_write_can_read_a_torn_journal(tmp_path, monkeypatch):
+    started(path := tmp_path / "r")
+    path.write_bytes(before := path.read_bytes() + b'{"tell": [0.')
+    monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)  # root ignores file modes
+    with pytest.warns(bp.BayesWarning, match="left out"):
+        assert bp.Adaptive.resume(path).posterior.shots == 2
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
 def test_a_journal_saved_again_by_an_editor_can_be_added_to(tmp_path):
     started(tmp_path / "r")
     (tmp_path / "r").write_text((tmp_path / "r").read_text(), encoding="utf-16", newline="\r\n")

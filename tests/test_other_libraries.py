@@ -15,6 +15,7 @@ from thewalrus.symplectic import expand, rotation, two_mode_squeezing
 import bayes_plugin as bp
 import bayes_qutip
 import bayes_sf
+from bayes_plugin._numerics.compiled import compiled
 from probes import case, program
 
 import strawberryfields as sf
@@ -166,6 +167,20 @@ def test_a_read_only_install_says_what_to_set():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "NUMBA_CACHE_DIR" in run.stderr.splitlines()[-1]
+
+
+def test_a_full_disk_does_not_stop_compiled_code(monkeypatch):
+    attempts = []
+
+    def full(*arguments):
+        attempts.append(arguments)
+        raise OSError(28, "No space left on device")
+
+    def doubled(x):
+        return 2 * x
+
+    monkeypatch.setattr("numba.core.caching.FunctionCache.save_overload", full)
+    assert compiled(doubled)(1.5) == 3 and attempts
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 
 import numpy as np
@@ -39,6 +40,13 @@ def test_csv_keeps_every_digit_and_runs_no_formula(tmp_path):
     assert [row["'=name"] for row in rows] == ["'=1+1", "' @x", "a;'-2", *names[3:]]
     assert float(rows[0]["size"]) == -1 / 3
     assert "nagaoka_hayashi,,," in bp.bounds(PROBLEM).to_csv()
+
+
+def test_csv_keeps_every_entry_of_a_long_array():
+    values = np.arange(2000) / 7
+    table = bp.sweep(lambda **_: PROBLEM, {"values": [values]}, compute=lambda _: 0.1)
+    (row,) = csv.DictReader(io.StringIO(table.to_csv()))
+    assert json.loads(row["values"]) == values.tolist()
 
 
 def test_heterodyne_is_heterodyne_and_summaries_give_the_root():

@@ -4,16 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import qutip
 from pytest import approx
 from scipy import special, stats
 
 import bayes_plugin as bp
+import bayes_qutip
+import bayes_sf
 from probes import (
     entangled_loss,
     loss,
     mach_zehnder,
     phase,
     problem,
+    program,
     random_gates,
     squeeze,
     thermal,
@@ -161,3 +165,41 @@ def test_nor_the_stages():
     first, second = solved(0), solved(1e-12)
     assert second.measurement.shares == approx(first.measurement.shares, abs=1e-9)
     assert second.msl == approx(first.msl, rel=1e-8)
+
+
+def test_nor_the_circuit_for_many_shots():
+    priors = (stats.norm(0, 0.5 * (1 + nudge)) for nudge in (0, 1e-13))
+    first, second = (bp.solve(problem(phase, p), shots=1000).measurement for p in priors)
+    assert list(map(str, first.instructions())) == list(map(str, second.instructions()))
+
+
+def test_nor_a_tuned_angle_that_does_not_matter():
+    probe = program(lambda t, r, a: [ops.Coherent(r, a), ops.Rgate(t)], "t", "r", "a")
+    ranges, linear = {"r": (-1, 1), "a": (-3, 3)}, bp.basis.polynomial(1)
+    first, second = (
+        bayes_sf.tune(probe, stats.norm(0, 0.3 * (1 + nudge)), ranges, objective=linear)
+        for nudge in (0, 1e-13)
+    )
+    assert second.settings == approx(first.settings, abs=1e-4)
+
+
+def test_nor_the_best_gaussian_probe():
+    turn, linear = program(lambda t: [ops.Rgate(t)]), bp.basis.polynomial(1)
+    first, second = (
+        bayes_sf.best_probe(turn, stats.norm(0, 0.4 * (1 + nudge)), 1, objective=linear).probe
+        for nudge in (0, 1e-13)
+    )
+    for one, other in zip(first.circuit, second.circuit, strict=True):
+        assert other.op.p == approx(one.op.p, abs=1e-4)
+
+
+@pytest.mark.parametrize(("spin", "axis"), [(3, "z"), (1, "y")])
+def test_nor_the_best_state_of_a_spin(spin, axis):
+    """A turn about the axis gives another state that is just as good."""
+
+    def turn(angle):
+        return (-1j * angle * qutip.jmat(spin, axis)).expm()
+
+    priors = (stats.norm(0, 0.4 * e) for e in 1 + 1e-13 * np.arange(4))
+    first, *others = (bayes_qutip.best_probe(turn, prior).state.full() for prior in priors)
+    assert all(other == approx(first, abs=1e-5) for other in others)

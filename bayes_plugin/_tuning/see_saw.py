@@ -14,6 +14,7 @@ from scipy import optimize
 from .. import _limits
 from .._arrays import EPSILON, Array, transposed
 from .._errors import InputError
+from .._numerics.ties import canonical_basis, canonical_eigh, ranked
 from .._optimum.lyapunov import solve_lyapunov
 from .._optimum.methods import attempt
 from .._problem.ensemble import Ensemble
@@ -59,7 +60,8 @@ def best_input(
     for finer in range(level, level + _TUNING.more_levels):
         game = _SeeSaw(model.ensemble(finer), kraus_at)
         ends = [game.improved(game.turned(start), _TUNING.rough_steps) for start in starts]
-        loss, ket = game.improved(min(ends, key=lambda end: end[0])[1], _TUNING.steps)
+        best = ranked(np.array([loss for loss, _ in ends]), _TUNING.agreed)[0]
+        loss, ket = game.improved(ends[best][1], _TUNING.steps)
         with held_warnings():
             least = minimum_of(problem_for(ket))
         if abs(least.msl - loss) <= _TUNING.agreed * loss + least.error:
@@ -70,8 +72,7 @@ def best_input(
             "The search used too few points of the prior, so a better probe may exist. "
             "Narrow the prior."
         )
-    largest = ket[np.argmax(np.abs(ket))]
-    ket = ket * abs(largest) / largest
+    ket = canonical_basis(ket[:, None])[:, 0]  # this fixes its overall phase
     return ket, problem_for(ket)
 
 
@@ -88,7 +89,7 @@ class _SeeSaw:
 
     def turned(self, ket: Array) -> Array:
         """One step of the see-saw. It can jump to another local minimum."""
-        return np.asarray(np.linalg.eigh(self._cost(self._respond(ket)[1]))[1][:, 0])
+        return np.array(canonical_eigh(self._cost(self._respond(ket)[1]))[1][:, 0])
 
     def improved(self, ket: Array, steps: int) -> tuple[float, Array]:
         """Follow the gradient, since more see-saw steps would converge slowly."""
