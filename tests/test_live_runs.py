@@ -149,6 +149,19 @@ def test_the_standard_error_covers_a_confusion_of_the_prior_s_two_ends():
     assert all(abs(f.msl - exact) < 3 * f.standard_error for f in found)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "shots"), [(1, 20_000), (30, 100)], ids=["dim", "bright"])
+def test_many_shots_in_stages_have_the_errors_that_they_claim(alpha, shots):
+    """A long record is drawn from a sample of the outcomes, which must not bias it."""
+    made = bp.Problem(beam(alpha), stats.uniform(-1.5, 3))
+    stages = bp.solve(made, hardware=bp.Hardware(detectors="homodyne", stages=4)).measurement
+    bench, twin = (bp.Experiment(made.family, made.prior, stages) for _ in range(2))
+    claimed, real = (bench.forecast(shots, runs=256, truth=truth) for truth in (None, twin))
+    assert "4 stages" in str(stages) and claimed.coverage > 0.9
+    assert claimed.msl > 0.98 / (4 * alpha**2 * shots)  # the quantum Cramer-Rao bound
+    assert abs(real.msl - claimed.msl) < 3 * real.standard_error < 0.5 * claimed.msl
+
+
 def test_a_truth_far_outside_the_prior_has_its_closed_form():
     shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)), vectorized=True)
     assumed, real = (bp.Experiment(shifted, stats.norm(m, 0.1), bp.Homodyne()) for m in (0, 1))

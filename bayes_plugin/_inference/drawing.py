@@ -10,10 +10,12 @@ from .. import _limits
 from .._arrays import Array, apply, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
+from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.rules import pick, sobol
 from .._states.stack import States
 from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
+from .tilting import unbiased
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class _Tuning:
     most_bins: int = 1000  # brighter counts are described by their mean and variance instead
     missing: float = 1e-3  # the bins may miss this much probability, or a run gets its own
     readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
+    staged: int = 64  # more shots in stages are drawn from a sample of this size
 
 
 _TUNING = _Tuning()
@@ -87,16 +90,19 @@ def draw(
     """So many `shots` for each case. Normal ones may come as a summary with their likelihood."""
     cases, weights = np.arange(len(truths)), shot.noise.weights
     states = shot.states(truths[:, None], cases, settings)
+    if isinstance(shot.apparatus, StagedHomodyne):
+        rows = cases.repeat(np.minimum(shots, _TUNING.staged))
+        sources = rows * len(weights) + pick(weights, rng.random(len(rows)))
+        sample = Drawn(rows, shot.apparatus.one_each(states[sources], rng), np.ones(len(rows)))
+        return _enlarged(sample, shot, truths, settings, shots, rng)
     if bins := listed_bins(shot):
         probabilities = bin_probabilities(shot, bins, states, 1, cases)[..., 0]
-        if bins.sampled or np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
+        if not bins.sampled and np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
             return _tallied(bins.outcomes[None], probabilities, shots, rng)
     elif shot.has_normal_readings or circuit_of(shot).has_poisson_counts(states):
         means, cov = circuit_of(shot).reading_moments(states, len(weights), cases, turns)
-        means, roots = (
-            np.moveaxis(means, 0, 2),
-            np.linalg.cholesky(np.moveaxis(cov, (0, 1), (2, 3))),
-        )
+        means, cov = np.moveaxis(means, 0, 2), np.moveaxis(cov, (0, 1), (2, 3))
+        roots = np.linalg.cholesky(cov)
         if may_summarise and shot.is_normal and shots.min() > 2 * means.shape[2]:
             return _normal_summary(means[:, 0], roots[:, 0], shots, rng)
         if shot.has_normal_readings and means.shape[2] == 1 and shots.max() > _TUNING.readings:
@@ -113,9 +119,30 @@ def draw(
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
         bins = bins_for(one, truth, np.ones(1))
         probabilities = np.exp(bins.log_probabilities(one, truth))
+        if bins.sampled:
+            probabilities = unbiased(shot, truth, one.settings, bins.outcomes[None], probabilities)
         drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
     return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _enlarged(
+    sample: Drawn,
+    shot: Shot,
+    truths: Array,
+    settings: Array,
+    shots: Array,
+    rng: np.random.Generator,
+) -> Drawn:
+    """A case that has more shots than its sample draws them from that sample."""
+    if not len(long := np.flatnonzero(shots > _TUNING.staged)):
+        return sample
+    rows, counts = np.isin(sample.cases, long), sample.counts.copy()
+    outcomes = sample.outcomes[rows].reshape(len(long), _TUNING.staged, -1)
+    even = np.full(outcomes.shape[:2], 1 / _TUNING.staged)
+    probabilities = unbiased(shot, truths[long], settings[long], outcomes, even)
+    counts[rows] = rng.multinomial(shots[long], probabilities).ravel()
+    return Drawn(*(column[counts > 0] for column in (sample.cases, sample.outcomes, counts)))
 
 
 def _tallied(

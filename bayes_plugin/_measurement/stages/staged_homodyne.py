@@ -187,6 +187,11 @@ class StagedHomodyne(Apparatus):
         drawn = self.policy.sampled(packed(self.arriving(states))[sources], noise)
         return self.with_angles(*drawn), sources
 
+    def one_each(self, states: States, rng: np.random.Generator) -> Array:
+        """A random outcome of each state."""
+        noise = rng.normal(size=(len(states), *self._shape))
+        return self.with_angles(*self.policy.sampled(packed(self.arriving(states)), noise))
+
     def probabilities(self, states: States, outcomes: Array, importance: Array) -> Array:
         """Each state's likelihood (states, outcomes), relative to the mixture with `importance`."""
         logs = self.log_likelihood(states, outcomes)
