@@ -176,9 +176,8 @@ def finished_runs(
     listed = bench.model.space.listed
     together = max(2, min(_TUNING.runs_together, 2**21 // (len(listed[1]) if listed else 1)))
     sizes = [len(part) for part in np.array_split(np.arange(runs), -(-runs // together))]
-    done = portable_map(
-        executor, partial(simulated, bench, truth, plan), sizes, seeds.spawn(len(sizes))
-    )
+    job = partial(simulated, bench, truth, plan, shows_progress=executor is None)
+    done = portable_map(executor, job, sizes, seeds.spawn(len(sizes)))
     return _joined(list(progress(done, "Simulating runs", len(sizes))))
 
 

@@ -1,6 +1,7 @@
 """Simulate many runs of an experiment at once."""
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ from .._measurement.circuit import Circuit
 from .._numerics.rules import resampled, sobol
 from .._problem.losses.circular import shortest_way
 from .._problem.marginals import Density
+from .._text.progress import progress
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
 from .bench import Bench
@@ -84,12 +86,18 @@ def marks_of(bench: Bench, plan: RunPlan) -> Array:
 
 @one_thread()
 def simulated(
-    bench: Bench, truth: Bench | None, plan: RunPlan, runs: int, seed: np.random.SeedSequence
+    bench: Bench,
+    truth: Bench | None,
+    plan: RunPlan,
+    runs: int,
+    seed: np.random.SeedSequence,
+    *,
+    shows_progress: bool,
 ) -> Finished:
     try:
-        return Runs(bench, truth, plan, runs, seed, on_a_grid=True).finished()
+        return Runs(bench, truth, plan, runs, seed, on_a_grid=True).finished(shows_progress)
     except OutgrownError:
-        return Runs(bench, truth, plan, runs, seed, on_a_grid=False).finished()
+        return Runs(bench, truth, plan, runs, seed, on_a_grid=False).finished(shows_progress)
 
 
 class Runs:
@@ -118,11 +126,10 @@ class Runs:
         self._curves, self._seconds = np.zeros((runs, len(self._marks))), 0.0
         self._note(np.ones(runs, bool), np.zeros(runs, bool))
 
-    def finished(self) -> Finished:
-        if self._plan.is_fixed and not self._drifts:
-            self._scheduled()
-        else:
-            self._step_by_step()
+    def finished(self, shows_progress: bool) -> Finished:
+        is_scheduled = self._plan.is_fixed and not self._drifts
+        steps = self._scheduled() if is_scheduled else self._step_by_step()
+        deque(progress(steps, "Steps of these runs") if shows_progress else steps, maxlen=0)
         labels = self._origins, np.zeros(len(self.weights), int)
         is_grid = isinstance(self.belief.particles, GridParticles)
         return Finished(self.weights, *labels, self._curves, self._covered, is_grid, self._seconds)
@@ -130,7 +137,7 @@ class Runs:
     def _prices(self, settings: Array) -> Array:
         return self._bench.costs(settings) if self._plan.has_budget else np.ones(len(settings))
 
-    def _step_by_step(self) -> None:
+    def _step_by_step(self) -> Iterator[None]:
         plan, total, dearest = self._plan, self._marks[-1] * (1 + 1e-12), 0.0
         is_change = np.nan_to_num(np.diff(plan.held, axis=0)).any(axis=1)
         last = len(plan.held) if len(plan.held) > 1 else np.inf
@@ -154,6 +161,7 @@ class Runs:
             self._spent[going & (counts == 0)] = np.inf
             if counts.any():
                 self.take(settings, counts, prices, dearest)
+            yield
 
     def take(self, settings: Array, counts: Array, prices: Array, dearest: float) -> None:
         """So many shots of each run. Under drift they are taken one by one."""
@@ -169,7 +177,7 @@ class Runs:
             losses = self._note(part > 0, (part > 0) & is_ending)
         self._split(losses)
 
-    def _scheduled(self) -> None:
+    def _scheduled(self) -> Iterator[None]:
         """Without drift the order does not matter. Mixed, a rare failure grows slowly."""
         plan, runs = self._plan, len(self._spent)
         settings, which = np.unique(plan.held, axis=0, return_inverse=True)
@@ -196,6 +204,7 @@ class Runs:
             self._spent, start = self._spent + counts[used] @ prices[used], end
             losses = self._note(np.ones(runs, bool), np.full(runs, end == count))
             self._split(losses * (end < count))
+            yield
 
     def _add(self, runs: Array, settings: Array, shots: Array) -> None:
         bench, maker, records = self._bench, self._maker, list[Record]()
