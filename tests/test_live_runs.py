@@ -14,6 +14,7 @@ from pytest import approx
 from scipy import special, stats
 
 import bayes_plugin as bp
+from bayes_plugin._inference.drawing import draw, listed_bins
 from benches import PORTS, beam, flat, fringe, levels, ramsey
 
 TURN = stats.uniform(-np.pi, 2 * np.pi)
@@ -160,6 +161,22 @@ def test_many_shots_in_stages_have_the_errors_that_they_claim(alpha, shots):
     assert "4 stages" in str(stages) and claimed.coverage > 0.9
     assert claimed.msl > 0.98 / (4 * alpha**2 * shots)  # the quantum Cramer-Rao bound
     assert abs(real.msl - claimed.msl) < 3 * real.standard_error < 0.5 * claimed.msl
+
+
+@pytest.mark.parametrize("shots", [1, 10**6], ids=["one shot", "rare counts too"])
+def test_drawn_counts_follow_the_thermal_distribution(shots):
+    """Rare counts are pooled at first, and told apart only when one of them comes."""
+    thermal = bp.GaussianFamily(lambda n: ([0, 0], (1 + 2 * n) * np.eye(2)))
+    bench = bp.Experiment(thermal, stats.uniform(1, 1), bp.PhotonCounting())._bench
+    ((shot, _, _),), cases = bench.groups(np.zeros((1, 0))), 4000
+    where = np.full((cases, 1), 1.5), np.zeros((cases, 0)), None
+    drawn = draw(shot, *where, np.full(cases, shots), np.random.default_rng(0))
+    assert listed_bins(shot).is_common is not None
+    assert np.bincount(drawn.cases, drawn.counts).tolist() == [shots] * cases
+    top = int(np.log(cases * shots / 10) / np.log(1 / 0.6))
+    seen = np.bincount(drawn.outcomes[:, 0].astype(int).clip(max=top), drawn.counts)
+    expected = cases * shots * np.append(0.4 * 0.6 ** np.arange(top), 0.6**top)
+    assert stats.chisquare(seen, expected).pvalue > 1e-3
 
 
 def test_a_truth_far_outside_the_prior_has_its_closed_form():

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from .._arrays import TINY, Array, blocks
 from .._inference.likelihood import Record
 from .._inference.particles import DriftingParticles, Particles
 from .._inference.search import Fringes, before_any_shots, searched_from_the_prior
-from .._measurement.discrete import Discrete
 from .._numerics.rules import resampled
 from .bench import TUNING as BENCH
 from .bench import Bench
@@ -62,7 +61,8 @@ class _Tabulated(NamedTuple):
     settings: Array
     costs: Array
     tables: list[Table]
-    places: dict[bytes, int]  # of each setting in the first table
+    settings_at: dict[bytes, int]  # the row of each setting in the first table,
+    outcomes_at: dict[bytes, int]  # and the column of each outcome that it lists
 
 
 def first_particles(
@@ -148,18 +148,17 @@ class Belief:
             self.particles.add(records)
 
     def _looked_up(self, record: Record, grid: Grid) -> Array | None:
-        """The log likelihood of clicks, from the table from which their settings were chosen."""
-        (shot, batch), known = record, self._tabulated
-        if not (known and known.grid is grid and isinstance(shot.apparatus, Discrete)):
-            return None
-        (table, *others), outcomes = known.tables, batch.outcomes[:, 0].astype(int)
-        if others or table.size or outcomes.max() >= table.values.shape[1]:
+        """The log likelihood of clicks or counts, from the table that chose their settings."""
+        batch, known = record.batch, self._tabulated
+        if not (known and known.grid is grid and (listed := known.tables[0].listed)):
             return None
         assert batch.settings is not None
-        places = [known.places.get(setting.tobytes(), -1) for setting in batch.settings]
-        if -1 in places:
+        try:
+            rows = [known.settings_at[setting.tobytes()] for setting in batch.settings]
+            columns = [known.outcomes_at[x.tobytes()] for x in batch.outcomes.astype(float)]
+        except KeyError:
             return None
-        logs = np.log(table.values[places, outcomes] + TINY)
+        logs = np.log(listed[1][rows, columns] + TINY)
         counts = np.zeros((len(self.particles.weights), len(logs)))
         counts[0 if batch.runs is None else batch.runs, np.arange(len(logs))] = batch.counts
         return np.asarray(counts @ logs)
@@ -196,8 +195,10 @@ class Belief:
     def _tabulate(self, key: tuple[Grid, bytes, int], settings: Array) -> _Tabulated:
         (grid, _, shots), owners = key, np.zeros(len(settings), int)
         tables = tabulated(self.bench, grid.stacked_points, owners, settings, shots)
-        places = {x.tobytes(): k for k, x in enumerate(settings[tables[0].rows])}
-        return _Tabulated(*key, settings, self.bench.costs(settings), tables, places)
+        first, costs = tables[0], self.bench.costs(settings)
+        outcomes = first.listed[0] if first.listed else ()
+        places = _places(settings[first.rows]), _places(outcomes)
+        return _Tabulated(*key, settings, costs, tables, *places)
 
     def _from_tables(self, known: _Tabulated, weights: Array, targets: Array) -> Array:
         moments = moment_weights(weights, targets)
@@ -233,6 +234,10 @@ class Belief:
             return shares
 
         return shares_of
+
+
+def _places(rows: Iterable[Array]) -> dict[bytes, int]:
+    return {np.asarray(row, float).tobytes(): k for k, row in enumerate(rows)}
 
 
 def _every_pair(moments: Array, values: Array) -> Array:

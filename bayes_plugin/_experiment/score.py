@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import TINY, Array, transposed
-from .._inference.drawing import bin_probabilities, circuit_of, listed_bins
+from .._inference.drawing import circuit_of, listed_bins, pooled_probabilities
 from .._inference.likelihood import Shot
 from .._rows import distinct_rows
 from .._states.stack import States
@@ -38,12 +38,14 @@ class Table(NamedTuple):
     """`values` (rows, columns, points) for some `rows` of a list of settings.
 
     With a `size`, the columns are the means of so many statistics, and then of their products.
-    Without, they are the outcomes' probabilities.
+    Without, they are the outcomes' probabilities. If all the rows have one list of clicks or
+    counts, `listed` has those outcomes and their probabilities (rows, outcomes, points).
     """
 
     rows: Array
     values: Array
     size: int
+    listed: tuple[Array, Array] | None = None
 
 
 @cache
@@ -58,22 +60,24 @@ def tabulated(
     cases, which = distinct_rows(np.column_stack([owners, settings[:, bench.of_family]]) + 0.0)
     groups, count = bench.groups(settings, for_drawing=True), points.shape[1]
     states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
-    alike: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+    alike: dict[tuple[int, int], list[Table]] = {}
     for shot, rows, turns in groups:
         if bins := listed_bins(shot):
-            values, size = _of_outcomes(
-                bin_probabilities(shot, bins, states, count, which[rows]), shots
-            )
+            probabilities = pooled_probabilities(shot, bins, states, count, which[rows])
+            listed = None if shot.apparatus.analog.any() else (bins.common.outcomes, probabilities)
+            table = Table(rows, *_of_outcomes(probabilities, shots), listed)
         else:
-            values, size = _of_readings(shot, states, count, which[rows], turns, shots)
-        alike.setdefault((size, values.shape[1]), []).append((rows, values))
-    tables = []
-    for (size, _), parts in alike.items():
-        rows, values = (
-            x[0] if len(x) == 1 else np.concatenate(x) for x in zip(*parts, strict=True)
-        )
-        tables.append(Table(rows, values, size))
-    return tables
+            table = Table(rows, *_of_readings(shot, states, count, which[rows], turns, shots))
+        alike.setdefault((table.size, table.values.shape[1]), []).append(table)
+    return [parts[0] if len(parts) == 1 else _joined(parts) for parts in alike.values()]
+
+
+def _joined(tables: list[Table]) -> Table:
+    rows, values, sizes, lists = zip(*tables, strict=True)
+    table = Table(np.concatenate(rows), np.concatenate(values), sizes[0])
+    if table.size or not all(x and np.array_equal(x[0], lists[0][0]) for x in lists):
+        return table
+    return table._replace(listed=(lists[0][0], table.values))
 
 
 def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:

@@ -45,7 +45,7 @@ class _Seconds:
     step: float = 2e-3  # of all the runs together
     cell: float = 1.5e-7  # more for each run and point of a grid,
     particle: float = 2e-6  # or each particle that moves,
-    outcome: float = 1e-6  # and for each run and pattern of counts that it might give
+    outcome: float = 3e-6  # and for each run and pattern of counts that it is likely to give
 
 
 _TUNING, _SECONDS = _Tuning(), _Seconds()
@@ -217,7 +217,8 @@ class Runs:
             where = self._truths[runs[rows]], made[rows][:, maker.of_family], turns
             cases, outcomes, counts = draw(shot, *where, shots[rows], self._rng, may_summarise)
             if isinstance(shot.apparatus, Circuit) and (bins := listed_bins(shot)):
-                self._seconds += _SECONDS.outcome * len(rows) * len(bins.outcomes)
+                patterns = len(bins.outcomes) if bins.is_common is None else bins.is_common.sum()
+                self._seconds += _SECONDS.outcome * len(rows) * patterns
             rows = rows[cases]
             records += bench.records(settings[rows], outcomes, repeats=counts, runs=runs[rows])
         np.add.at(self._shots, runs, shots)

@@ -18,6 +18,7 @@ class _Tuning:
     most_states: int = 4000  # the most such states, counting the nodes of the noise
     few_outcomes: int = 64  # up to this many outcomes are all listed, however rare they are
     rare: float = 1e-13  # an outcome less likely than this is left out
+    common: float = 1e-4  # less likely counts are pooled where that is enough, since they are slow
     fewest_readings: int = 24  # on an even grid of one analog outcome
     readings_growth: float = 1.4  # that grid grows by this factor until it is fine enough
     complete: float = 1e-4  # how far the probabilities on that grid may be from adding up to 1
@@ -33,6 +34,7 @@ class Bins(NamedTuple):
     outcomes: Array
     log_volumes: Array
     sampled: bool = False
+    is_common: Array | None = None  # for photon counts, of which most patterns are very rare
 
     def log_probabilities(self, shot: Shot, points: Array) -> Array:
         """Of shape (points, bins). Each row is made to add up to 1, so it is a distribution."""
@@ -44,9 +46,15 @@ class Bins(NamedTuple):
         np.maximum(logs, -700, out=logs)
         return np.asarray(logs - np.log(np.exp(logs).sum(axis=1, keepdims=True)))
 
+    @property
+    def common(self) -> "Bins":
+        return self if self.is_common is None else self.only(self.is_common)
+
+    def only(self, kept: Array) -> "Bins":
+        return Bins(self.outcomes[kept], self.log_volumes[kept], self.sampled)
+
     def half(self) -> "Bins":
-        count = len(self.outcomes) // 2
-        return Bins(self.outcomes[:count], self.log_volumes[:count], True)
+        return self.only(np.arange(len(self.outcomes) // 2))
 
 
 def bins_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> Bins:
@@ -76,7 +84,9 @@ def bins_for(shot: Shot, points: Array, weights: Array, doublings: int = 0) -> B
     outcomes, volumes = summed.outcomes()[kept], np.zeros(kept.sum())
     analog = shot.apparatus.analog
     if not (summed.sampled or analog.any()):
-        return Bins(outcomes, volumes)
+        is_common = summed.sums[0, kept] > _TUNING.common
+        is_worth_it = not isinstance(apparatus, Discrete) and 0 < is_common.mean() < 1 / 2
+        return Bins(outcomes, volumes, is_common=is_common if is_worth_it else None)
     if not summed.sampled and len(analog) == 1 and (even := _even_grid(shot, points, outcomes)):
         return even
     weights = np.tile(weights, len(shot.settings))[:, None] / len(shot.settings)

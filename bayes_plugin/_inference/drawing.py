@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .. import _limits
-from .._arrays import Array, apply, transposed
+from .._arrays import TINY, Array, apply, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._measurement.stages.staged_homodyne import StagedHomodyne
@@ -22,6 +22,7 @@ from .tilting import unbiased
 class _Tuning:
     most_bins: int = 1000  # brighter counts are described by their mean and variance instead
     missing: float = 1e-3  # the bins may miss this much probability, or a run gets its own
+    pooled: float = 0.02  # a run with no more in the rare counts has next to none beyond them
     readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
     staged: int = 64  # more shots in stages are drawn from a sample of this size
 
@@ -78,6 +79,14 @@ def bin_probabilities(shot: Shot, bins: Bins, states: States, count: int, cases:
     return np.asarray(table.reshape(size, -1, count).swapaxes(0, 1)[cases])
 
 
+def pooled_probabilities(shot: Shot, bins: Bins, states: States, count: int, cases: Array) -> Array:
+    """The same, but any rare counts are pooled in one last bin."""
+    common = bin_probabilities(shot, bins.common, states, count, cases)
+    if bins.is_common is None:
+        return common
+    return np.concatenate([common, (1 - common.sum(axis=1, keepdims=True)).clip(min=0)], axis=1)
+
+
 def draw(
     shot: Shot,
     truths: Array,
@@ -96,9 +105,8 @@ def draw(
         sample = Drawn(rows, shot.apparatus.one_each(states[sources], rng), np.ones(len(rows)))
         return _enlarged(sample, shot, truths, settings, shots, rng)
     if bins := listed_bins(shot):
-        probabilities = bin_probabilities(shot, bins, states, 1, cases)[..., 0]
-        if not bins.sampled and np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
-            return _tallied(bins.outcomes[None], probabilities, shots, rng)
+        if not bins.sampled and (drawn := _from_bins(shot, bins, states, shots, rng)):
+            return drawn
     elif shot.has_normal_readings or circuit_of(shot).has_poisson_counts(states):
         means, cov = circuit_of(shot).reading_moments(states, len(weights), cases, turns)
         means, cov = np.moveaxis(means, 0, 2), np.moveaxis(cov, (0, 1), (2, 3))
@@ -123,7 +131,35 @@ def draw(
             probabilities = unbiased(shot, truth, one.settings, bins.outcomes[None], probabilities)
         drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
-    return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
+    return _joined(parts)
+
+
+def _from_bins(
+    shot: Shot, bins: Bins, states: States, shots: Array, rng: np.random.Generator
+) -> Drawn | None:
+    """None if the bins miss some case's outcomes. Rare counts are told apart only if they come."""
+    probabilities = pooled_probabilities(shot, bins, states, 1, np.arange(len(shots)))[..., 0]
+    totals = probabilities.sum(axis=1)
+    if bins.is_common is not None and (is_odd := probabilities[:, -1] > _TUNING.pooled).any():
+        totals = bin_probabilities(shot, bins, states, 1, np.flatnonzero(is_odd)).sum(axis=1)
+    if np.abs(totals - 1).max() > _TUNING.missing:
+        return None
+    if bins.is_common is None:
+        return _tallied(bins.outcomes[None], probabilities, shots, rng)
+    outcomes = np.pad(bins.common.outcomes, ((0, 1), (0, 0)), constant_values=-1)
+    drawn = _tallied(outcomes[None], probabilities, shots, rng)
+    if not (is_rare := drawn.outcomes[:, 0] < 0).any():
+        return drawn
+    cases, rare = drawn.cases[is_rare], bins.only(~bins.is_common)
+    table = bin_probabilities(shot, rare, states, 1, cases)[..., 0] + TINY
+    more = _tallied(rare.outcomes[None], table, drawn.counts[is_rare].astype(int), rng)
+    return _joined([Drawn(*(x[~is_rare] for x in drawn)), more._replace(cases=cases[more.cases])])
+
+
+def _joined(parts: list[Drawn]) -> Drawn:
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    return Drawn(*(column[order] for column in columns))
 
 
 def _enlarged(
