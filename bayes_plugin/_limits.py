@@ -14,6 +14,7 @@ NODES = 2**17
 NOISE_NODES = 50_000  # over which one shot's likelihood is averaged
 PRIOR_POINTS = 2_000_000
 DRAWS = 20_000_000
+STAGED_DRAWS = 1_000_000  # in one step of all the runs that are simulated together
 STATE_ENTRIES = 60_000_000  # numbers in one stack of states
 DIMENSION = 2600  # of a matrix that is diagonalised
 AMPLITUDES = 400_000  # of a ket, or levels of a diagonal state

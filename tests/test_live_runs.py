@@ -179,6 +179,18 @@ def test_drawn_counts_follow_the_thermal_distribution(shots):
     assert stats.chisquare(seen, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
+def test_many_shots_in_stages_tell_two_close_values_apart_as_they_should():
+    hardware = bp.Hardware(detectors="homodyne", stages=3, max_squeezing=0)
+    stages = bp.solve(bp.Problem(beam(1), stats.norm(0, 0.5)), hardware=hardware).measurement
+    narrow, pair = stats.norm(0, 0.01), bp.Prior.from_points([-0.01, 0.01])
+    information = 1 / bp.evaluate(bp.Problem(beam(1), narrow), stages).expected_loss(3000).msl - 1e4
+    ratio = information * 0.01**2  # the record is one normal reading with this signal to noise
+    exact = 1e-4 * (1 - stats.norm(ratio, ratio**0.5).expect(np.tanh))
+    found = bp.Experiment(beam(1), pair, stages).forecast(3000, runs=512)
+    assert abs(found.msl - exact) < 3 * found.standard_error < 0.15 * exact
+
+
 def test_a_truth_far_outside_the_prior_has_its_closed_form():
     shifted = bp.GaussianFamily(lambda x: ([x, 0], np.eye(2)), vectorized=True)
     assumed, real = (bp.Experiment(shifted, stats.norm(m, 0.1), bp.Homodyne()) for m in (0, 1))

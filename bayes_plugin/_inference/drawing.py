@@ -15,7 +15,7 @@ from .._numerics.rules import pick, sobol
 from .._states.stack import States
 from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
-from .tilting import unbiased
+from .tilting import can_tilt, unbiased
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,7 @@ def draw(
     cases, weights = np.arange(len(truths)), shot.noise.weights
     states = shot.states(truths[:, None], cases, settings)
     if isinstance(shot.apparatus, StagedHomodyne):
-        rows = cases.repeat(np.minimum(shots, _TUNING.staged))
-        sources = rows * len(weights) + pick(weights, rng.random(len(rows)))
-        sample = Drawn(rows, shot.apparatus.one_each(states[sources], rng), np.ones(len(rows)))
-        return _enlarged(sample, shot, truths, settings, shots, rng)
+        return _in_stages(shot, states, truths, settings, shots, rng)
     if bins := listed_bins(shot):
         if not bins.sampled and (drawn := _from_bins(shot, bins, states, shots, rng)):
             return drawn
@@ -127,7 +124,7 @@ def draw(
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
         bins = bins_for(one, truth, np.ones(1))
         probabilities = np.exp(bins.log_probabilities(one, truth))
-        if bins.sampled:
+        if bins.sampled and can_tilt(shot):
             probabilities = unbiased(shot, truth, one.settings, bins.outcomes[None], probabilities)
         drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
@@ -162,16 +159,24 @@ def _joined(parts: list[Drawn]) -> Drawn:
     return Drawn(*(column[order] for column in columns))
 
 
-def _enlarged(
-    sample: Drawn,
+def _in_stages(
     shot: Shot,
+    states: States,
     truths: Array,
     settings: Array,
     shots: Array,
     rng: np.random.Generator,
 ) -> Drawn:
-    """A case that has more shots than its sample draws them from that sample."""
-    if not len(long := np.flatnonzero(shots > _TUNING.staged)):
+    """A case with many shots draws them from a sample, if that can be freed of its bias."""
+    assert isinstance(shot.apparatus, StagedHomodyne)
+    sizes = np.minimum(shots, _TUNING.staged) if can_tilt(shot) else shots
+    _limits.require(
+        sizes.sum(), _limits.STAGED_DRAWS, "shots at once", "Use strategy.expected_loss."
+    )
+    cases, weights = np.arange(len(truths)).repeat(sizes), shot.noise.weights
+    sources = cases * len(weights) + pick(weights, rng.random(len(cases)))
+    sample = Drawn(cases, shot.apparatus.one_each(states[sources], rng), np.ones(len(cases)))
+    if not len(long := np.flatnonzero(shots > sizes)):
         return sample
     rows, counts = np.isin(sample.cases, long), sample.counts.copy()
     outcomes = sample.outcomes[rows].reshape(len(long), _TUNING.staged, -1)

@@ -23,14 +23,17 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
+def can_tilt(shot: Shot) -> bool:
+    """Only a continuous parameter has a score."""
+    space = shot.model.space
+    return not space.listed and all(isinstance(marginal, Density) for marginal in space.marginals)
+
+
 def unbiased(
     shot: Shot, truths: Array, settings: Array, outcomes: Array, probabilities: Array
 ) -> Array:
     """New probabilities for the `outcomes` (cases, sample, readings), at each case's true value."""
     space, cases = shot.model.space, np.arange(len(truths))
-    columns = [k for k, marginal in enumerate(space.marginals) if isinstance(marginal, Density)]
-    if space.listed or not columns:
-        return probabilities
 
     def logs_at(points: Array) -> Array:
         states = shot.states(points[:, None], cases, settings)
@@ -40,7 +43,7 @@ def unbiased(
 
     low, high = space.box.T
     inwards = _TUNING.step * (high - low) * np.where(truths < (low + high) / 2, 1, -1)
-    moved = [logs_at(truths + inwards * (np.arange(len(low)) == k)) for k in columns]
+    moved = [logs_at(truths + inwards * axis) for axis in np.eye(len(low))]
     scores = np.stack(moved, axis=2) - logs_at(truths)[..., None]
     scores /= np.sqrt(probabilities[:, None] @ scores**2 + TINY)
     logs = np.log(probabilities + TINY)
