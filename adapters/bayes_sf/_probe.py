@@ -139,10 +139,8 @@ def best_probe(
     encoding = as_program(encoding)
     steps = probe_steps(encoding, sf.hbar, spare=idler)
     fixed = fixed_values(args, encoding.free_params)
-    names, signal = (
-        unknowns(steps, names_for(encoding, prior, noise, fixed), fixed),
-        len(encoding.reg_refs),
-    )
+    names = unknowns(steps, names_for(encoding, prior, noise, fixed), fixed)
+    signal = len(encoding.reg_refs)
     if (photons := real_number(photons, "photons")) < 0:
         raise bp.InputError(f"photons must be a finite number, 0 or more, not {photons!r}.")
     prepared = {mode for step in steps if step.name in PREPARATIONS for mode in step.modes}

@@ -69,11 +69,9 @@ class _Choice:
     def searched(self, runs: Array, held: Array) -> Array:
         """A candidate's `places` say how far along its values each control is."""
         belief, bench, rng = self._belief, self._belief.bench, self._belief.rng
-        shares_of, rows, size = (
-            belief.scorer(runs, self._shots),
-            np.arange(len(runs)),
-            held.shape[2],
-        )
+        shares_of = belief.scorer(runs, self._shots)
+        rows = np.arange(len(runs))
+        size = held.shape[2]
 
         def scored(settings: Array) -> Scores:
             settings = np.where(np.isnan(held), settings, held)

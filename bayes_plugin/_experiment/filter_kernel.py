@@ -25,12 +25,10 @@ def filtered(
     for shot in range(len(likelihoods)):
         out = predicted[shot]
         for axis in range(0 if is_first and shot == 0 else len(layouts)):
-            length, stride, reach, wraps = (
-                layouts[axis, 0],
-                layouts[axis, 1],
-                layouts[axis, 2],
-                layouts[axis, 3],
-            )
+            length = layouts[axis, 0]
+            stride = layouts[axis, 1]
+            reach = layouts[axis, 2]
+            wraps = layouts[axis, 3]
             for i in range(size):
                 out[i] = 0.0
             for offset in range(-reach, reach + 1):

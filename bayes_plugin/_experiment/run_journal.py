@@ -46,11 +46,9 @@ class RunJournal:
     """Without a path it writes nothing, and only makes the changes."""
 
     def __init__(self, path: PathLike | None, bench: Bench) -> None:
-        self._journal, self._bench, self.path = (
-            None if path is None else Journal(path, _KIND),
-            bench,
-            path,
-        )
+        self._journal = None if path is None else Journal(path, _KIND)
+        self._bench = bench
+        self.path = path
         self._tolerance = max(
             _FORMAT.same, 100 * bench.model.state_error, 1e-3 * bool(bench.model.noise)
         )

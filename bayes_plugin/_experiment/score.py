@@ -193,10 +193,8 @@ def after_drift(shares: Array, before: Array, now: Array, shots: int) -> Array:
     `shares` of the loss `now` would remain if the parameter stood still during the batch.
     """
     steps = min(shots, 16)
-    information, growth = (
-        (1 / (shares + TINY) - 1).clip(0, 1e30) / steps,
-        np.maximum(1 - before / (now + TINY), 0),
-    )
+    information = (1 / (shares + TINY) - 1).clip(0, 1e30) / steps
+    growth = np.maximum(1 - before / (now + TINY), 0)
     losses = 1 / (1 + information)
     for _ in range(steps - 1):
         losses = 1 / (1 / (losses + growth[:, None] * (shots - 1) / (steps - 1)) + information)

@@ -232,10 +232,8 @@ class Tracked(Inference):
 
     def _checked(self) -> Verdict:
         """A draw from the posterior at a row serves the tests of fit as well as the true value."""
-        limit, batches = (
-            math.log(len(self._logs) / FALSE_ALARMS),
-            [b for _, b in self.records if b.repeats is None],
-        )
+        limit = math.log(len(self._logs) / FALSE_ALARMS)
+        batches = [b for _, b in self.records if b.repeats is None]
         unlikely = [
             b.places[surprises(b, self._logs[b.places] - b.log_unit) > limit] for b in batches
         ]

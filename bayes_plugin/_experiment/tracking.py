@@ -131,10 +131,8 @@ def smoothed(
     for start in starts[::-1]:
         window = grid.around(np.log(weights + TINY), start.rows.stop - start.rows.start + 1)
         later = np.ones((1, window.size)) if start is starts[-1] else grid.moved(later, window)
-        grid, start = (
-            window,
-            start._replace(grid=window, weights=start.grid.moved(start.weights, window)),
-        )
+        grid = window
+        start = start._replace(grid=window, weights=start.grid.moved(start.weights, window))
         likelihoods = np.exp(timeline.likelihoods(start.rows, grid.points)[0].clip(min=-200))
         after = _filtered(start, likelihoods)[1]
         after *= (

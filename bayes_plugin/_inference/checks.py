@@ -326,10 +326,8 @@ def _model_notes(inference: FittedPosterior) -> list[str]:
             "Compute them more accurately."
         )
     with held_warnings() as mismatches:
-        point, weights = (
-            np.append(inference.best, model.middle[0, len(inference.best) :])[None],
-            np.ones(1),
-        )
+        point = np.append(inference.best, model.middle[0, len(inference.best) :])[None]
+        weights = np.ones(1)
         values = shot.source.values(
             point[None], np.zeros(1, int), inference.records[0].family_settings[:1]
         )

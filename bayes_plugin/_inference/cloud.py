@@ -65,10 +65,8 @@ class Cloud:
         if self._mean_and_root is None:
             return np.asarray(-(coordinates**2).sum(axis=1) / 2)
         assert self._space.earlier
-        points, logs = (
-            self._mean_and_root[0] + coordinates @ self._mean_and_root[1],
-            self._space.earlier(self.at(coordinates)),
-        )
+        points = self._mean_and_root[0] + coordinates @ self._mean_and_root[1]
+        logs = self._space.earlier(self.at(coordinates))
         for marginal, column in zip(self._space.marginals, points.T, strict=True):
             assert isinstance(marginal, Density)
             logs = logs + np.maximum(marginal.log_density(column), _TUNING.outside)

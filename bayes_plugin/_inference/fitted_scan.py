@@ -97,10 +97,8 @@ def _horizontal(columns: dict[str, Array]) -> tuple[str, Array, list[tuple[str, 
     codes = {name: np.unique(x, return_inverse=True)[1] for name, x in columns.items()}
     numeric = [name for name, x in columns.items() if x.dtype.kind != "U" and codes[name].any()]
     label = max(numeric, key=lambda name: codes[name].max(), default="")
-    others, count = (
-        [k for k in codes if k != label and codes[k].any()],
-        len(next(iter(codes.values()))),
-    )
+    others = [k for k in codes if k != label and codes[k].any()]
+    count = len(next(iter(codes.values())))
     table = np.column_stack([np.zeros(count), *(codes[k] for k in others)])
     which = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     if not label or which.max() >= _TUNING.most_series:

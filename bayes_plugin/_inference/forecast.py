@@ -262,10 +262,8 @@ class _Run:
         self.work += len(chosen) * len(cloud.points) // 100
         self._parts = self._weights * self.trials.losses
         means = self._parts.reshape(_TUNING.replicates, -1).sum(axis=1)
-        self.msl, self.noise = (
-            float(means.mean()),
-            float(means.std(ddof=1)) / math.sqrt(_TUNING.replicates),
-        )
+        self.msl = float(means.mean())
+        self.noise = float(means.std(ddof=1)) / math.sqrt(_TUNING.replicates)
 
     def share(self, chosen: Array) -> float:
         return float(self._parts @ chosen / (self._parts.sum() + TINY))

@@ -113,11 +113,9 @@ class PanelDensity(JointDensity):
         return np.asarray(self._likelihood(points) + earlier)
 
     def _integrated(self, column: int) -> tuple[Tabulated | Points, float]:
-        marginal, is_joint, self._highest = (
-            self.space.marginals[column],
-            len(self._edges) > 1,
-            -np.inf,
-        )
+        marginal = self.space.marginals[column]
+        is_joint = len(self._edges) > 1
+        self._highest = -np.inf
 
         def log_slices(values: Array, _: Array | None = None) -> Array:
             parts = blocks(len(values), 2048 if is_joint else 1)

@@ -85,10 +85,8 @@ def wandering_p_value(values: Array, inflation: float) -> float:
 
 def is_sorted(outcomes: Array, settings: Array) -> bool:
     """Whether the outcomes of each setting, or of each visit to one, only rise or only fall."""
-    order, visits = (
-        np.argsort(settings, kind="stable"),
-        np.cumsum(np.diff(settings, prepend=0) != 0),
-    )
+    order = np.argsort(settings, kind="stable")
+    visits = np.cumsum(np.diff(settings, prepend=0) != 0)
     for values, groups in ((outcomes[order], settings[order]), (outcomes, visits)):
         steps, owners = np.diff(values) * (np.diff(groups) == 0), groups[1:]
         rises, falls = (np.bincount(owners, side) > 0 for side in (steps > 0, steps < 0))

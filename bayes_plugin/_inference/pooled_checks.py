@@ -126,11 +126,9 @@ def replica_p_value(records: Sequence[Record], points: Sequence[Array]) -> float
     `points` has, for each record, the parameters in each row. If the model is right, each
     difference is as likely to have one sign as the other, and Hoeffding's inequality holds.
     """
-    total, rng, gaps = (
-        sum(batch.shots for _, batch in records),
-        np.random.default_rng(0),
-        [np.zeros(0)],
-    )
+    total = sum(batch.shots for _, batch in records)
+    rng = np.random.default_rng(0)
+    gaps = [np.zeros(0)]
     for record, truths in zip(records, points, strict=True):
         count = math.ceil(record.batch.shots * min(1, _TUNING.most_shots / total))
         shot, rows = record.shot, resampled(record.batch.counts[None], count)[0]

@@ -117,10 +117,8 @@ def _finer(likelihood: Likelihood, density: JointDensity) -> Likelihood:
     ):
         return likelihood
     points = likely_points(density)
-    before, ends = (
-        likelihood(points),
-        points[np.unique([*points.argmin(axis=0), *points.argmax(axis=0)])],
-    )
+    before = likelihood(points)
+    ends = points[np.unique([*points.argmin(axis=0), *points.argmax(axis=0)])]
     noises = {shot.noise: shot.noise for shot, _ in records}
     for record in records[:: 1 + len(records) // 4]:
         cases = [(record.shot.apparatus, x) for x in spread_over(record.family_settings, 2)]

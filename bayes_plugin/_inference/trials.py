@@ -76,10 +76,8 @@ class Simulator:
             nodes, is_rough[narrow] = self._around_peaks(
                 coordinates[narrow], statistics[narrow], logs[narrow], shots
             )
-            points, shares = (
-                cloud.at(nodes.points),
-                nodes.log_weights - nodes.log_totals(len(narrow))[nodes.owners],
-            )
+            points = cloud.at(nodes.points)
+            shares = nodes.log_weights - nodes.log_totals(len(narrow))[nodes.owners]
             parts.append(
                 (points, self._model.loss.targets(points), narrow[nodes.owners], np.exp(shares))
             )
@@ -134,10 +132,8 @@ class Simulator:
         order = np.lexsort((-heights, owners))
         order = order[ceilings[order] > at_truth[owners[order]] - _TUNING.negligible]
         owners, starts, heights = owners[order], cloud.coordinates[places[order]], heights[order]
-        most, rank = (
-            _MOST_STARTS[cloud.size == 1],
-            np.arange(len(owners)) - np.searchsorted(owners, owners),
-        )
+        most = _MOST_STARTS[cloud.size == 1]
+        rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
         is_crowded = np.isin(np.arange(count), owners[rank >= most]) & (cloud.size == 1)
         owners, starts, heights = owners[rank < most], starts[rank < most], heights[rank < most]
         if len(owners):

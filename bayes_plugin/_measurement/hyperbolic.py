@@ -131,10 +131,8 @@ def _bessel_series() -> Array:
 def _spherical_bessel(x: Array, waves: Array) -> Array:
     """j_k(x) for every k below the order at once, given waves = exp(i x)."""
     near = np.flatnonzero(np.abs(x) <= _TUNING.order)
-    values, inverse = (
-        np.empty((_TUNING.order + 1, len(x))),
-        1 / np.where(np.abs(x) > _TUNING.order, x, _TUNING.order),
-    )
+    values = np.empty((_TUNING.order + 1, len(x)))
+    inverse = 1 / np.where(np.abs(x) > _TUNING.order, x, _TUNING.order)
     values[0], values[1] = waves.real * inverse, waves.imag * inverse
     for k in range(_TUNING.order - 1):  # the upward recurrence, which is stable only for large x
         values[k + 2] = (2 * k + 1) * inverse * values[k + 1] - values[k]

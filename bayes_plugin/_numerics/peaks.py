@@ -221,15 +221,11 @@ class _Slices:
     ) -> None:
         chosen_peaks = peaks.at(np.isin(peaks.owners, chosen))
         self._densities, self._chosen, self._axes = densities, chosen, axes
-        self._wide, self._owners = (
-            axes.shape[1] - narrow,
-            np.searchsorted(chosen, chosen_peaks.owners),
-        )
+        self._wide = axes.shape[1] - narrow
+        self._owners = np.searchsorted(chosen, chosen_peaks.owners)
         back = transposed(axes)[self._owners]
-        self._centres, roots = (
-            apply(back, chosen_peaks.centres),
-            (back @ chosen_peaks.roots)[:, : self._wide],
-        )
+        self._centres = apply(back, chosen_peaks.centres)
+        roots = (back @ chosen_peaks.roots)[:, : self._wide]
         roots = _power(roots @ transposed(roots), 0.5)
         heights = (
             chosen_peaks.log_masses - np.linalg.slogdet(roots)[1] + narrow * np.log(2 * np.pi) / 2

@@ -53,10 +53,8 @@ def _by_tallies(ensemble: Ensemble, level: int, shots: int) -> Attempt:
     tallies = _tallies(shots, levels)
     ways = tallies.copy()
     ways.data = special.gammaln(ways.data + 1)
-    log_ways, logs = (
-        special.gammaln(shots + 1) - ways @ np.ones(levels),
-        np.log(probabilities.T + TINY),
-    )
+    log_ways = special.gammaln(shots + 1) - ways @ np.ones(levels)
+    logs = np.log(probabilities.T + TINY)
     sums = [
         ensemble.moment_weights @ np.exp(tallies[rows] @ logs + log_ways[rows, None]).T
         for rows in blocks(len(log_ways), len(probabilities))

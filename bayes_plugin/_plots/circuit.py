@@ -78,10 +78,8 @@ def _draw_part(ax: "Axes", step: Instruction, column: int, rows: list[int]) -> N
     if bottom - top > 1:  # the box is on the first mode, and a line leads to the other
         ax.plot([column] * 2, [top, bottom], "k-o", linewidth=1, markersize=5, zorder=2)
         bottom = top
-    corner, height = (
-        (column - _TUNING.width / 2, top - _TUNING.height / 2),
-        bottom - top + _TUNING.height,
-    )
+    corner = (column - _TUNING.width / 2, top - _TUNING.height / 2)
+    height = bottom - top + _TUNING.height
     style = "round,pad=0,rounding_size=0.06"
     ax.add_patch(
         FancyBboxPatch(corner, _TUNING.width, height, style, fc=colour, ec="black", zorder=3)

@@ -41,10 +41,8 @@ class Bounds(Table):
         super().__init__(rows, {"error": ".1g"})
         self.shots, top = shots, highest(by_name.values())
         self.van_trees, self.ziv_zakai = by_name["van_trees"].msl, by_name["ziv_zakai"].msl
-        self.personick, self.nagaoka_hayashi = (
-            by_name["personick"].msl,
-            by_name["nagaoka_hayashi"].msl,
-        )
+        self.personick = by_name["personick"].msl
+        self.nagaoka_hayashi = by_name["nagaoka_hayashi"].msl
         self.best = top.msl if top else None
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":

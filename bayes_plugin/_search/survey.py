@@ -65,10 +65,8 @@ def goal_for(model: Model, shots: int, coarse: Ensemble | None = None) -> Goal:
     wanted, listed = min(wanted, settings.SURVEY.most_many_shot_nodes), is_discrete(model.steady)
     noise = _few_noises(model)
     wanted = min(wanted, settings.SURVEY.most_noisy_states // len(noise[1]))
-    rules, enough = (
-        map(model.steady_rule, range(settings.SURVEY.most_levels)),
-        settings.SURVEY.surplus * wanted,
-    )
+    rules = map(model.steady_rule, range(settings.SURVEY.most_levels))
+    enough = settings.SURVEY.surplus * wanted
     full = next((rule for rule in rules if len(rule[1]) > enough), model.steady_rule(0))
     ensemble = model.ensemble_at(*thinned(*full, wanted, snap=listed))
     for_one_shot = max(_path_lengths(model)[:axes]) + TINY**0.25

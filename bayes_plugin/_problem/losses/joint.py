@@ -73,9 +73,7 @@ class JointLoss:
             least = term.scoring.least(
                 levels, first_moments[term.rows] / scale, centre[term.rows] / scale
             )
-            gain, rounding = (
-                gain + term.weight * least.gain,
-                rounding + term.weight * least.rounding,
-            )
+            gain = gain + term.weight * least.gain
+            rounding = rounding + term.weight * least.rounding
             operators.append(scale * least.operators)
         return LeastLoss(gain, np.concatenate(operators), rounding)
