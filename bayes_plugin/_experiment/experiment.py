@@ -304,9 +304,8 @@ class Experiment:
         true_columns(bench, maker)
         for pair in zip(bench.examples, translated(bench.examples, bench, maker), strict=True):
             one, other = bench.apparatus(pair[0]), maker.apparatus(pair[1])
-            if one.analog.tolist() != other.analog.tolist() or getattr(one, "count", 0) != getattr(
-                other, "count", 0
-            ):
+            counts = {getattr(apparatus, "count", 0) for apparatus in (one, other)}
+            if one.analog.tolist() != other.analog.tolist() or len(counts) > 1:
                 raise InputError("truth must have the same kinds of outcome as this experiment.")
         return maker
 

@@ -90,9 +90,8 @@ def _from_counts(apparatus: Apparatus, given: Array) -> tuple[Array, Array, Arra
     sizes = [apparatus.count] if isinstance(apparatus, Discrete) else sizes
     counts, total = np.atleast_2d(counts), math.prod(sizes)
     may_stop_early = len(sizes) == 1 and total > 2 and not isinstance(apparatus, Discrete)
-    if counts.ndim > 2 or not (
-        counts.shape[1] == total or (may_stop_early and 1 < counts.shape[1] < total)
-    ):
+    fits = counts.shape[1] == total or (may_stop_early and 1 < counts.shape[1] < total)
+    if counts.ndim > 2 or not fits:
         wanted = (
             "for 0, 1, 2, ... photons" if may_stop_early else f"for each of the {total:,} outcomes"
         )

@@ -230,9 +230,8 @@ def _order_notes(inference: FittedPosterior, row_names: Callable[[int], str]) ->
     order = np.argsort(places, kind="stable")
     numbers = [setting_numbers(record) * len(records) + k for k, record in enumerate(records)]
     settings = np.concatenate(numbers)[order]
-    if order_checks.is_sorted(
-        np.concatenate([b.outcomes[:, 0] for _, b in records])[order], settings
-    ):
+    outcomes = np.concatenate([batch.outcomes[:, 0] for _, batch in records])[order]
+    if order_checks.is_sorted(outcomes, settings):
         return []
     columns = [] if space.listed else inference.model.loss.columns
     steps = (

@@ -112,19 +112,16 @@ def shots_needed(model: Model, measurement: Apparatus, msl: float, seed: int) ->
             enough = shots, precision
         else:
             few = shots, precision
-        # Stop when the distance to the goal is under a tenth of the forecast's own error.
-        if (
-            shots > 1000
-            and abs(precision / goal - 1) < 1e-4 + 0.3 * forecast.standard_error * precision
-        ):
+        # Stop when the goal is well within the forecast's own error.
+        is_close = abs(precision / goal - 1) < 1e-4 + 0.3 * forecast.standard_error * precision
+        if is_close and shots > 1000:
             return math.ceil(shots * goal / precision)
         if enough is None:
             has_stalled = shots > 100 and shots > 3 * before[0] and precision < 1.02 * before[1]
-            if (
-                has_stalled
-                and precision < goal / 1.1
-                and _has_floor(model, measurement, seed, goal)
-            ) or shots >= _TUNING.most_shots:
+            is_stuck = has_stalled and precision < goal / 1.1
+            if shots >= _TUNING.most_shots or (
+                is_stuck and _has_floor(model, measurement, seed, goal)
+            ):
                 raise ConvergenceError(
                     f"More shots do not bring the loss below about {forecast.msl:.3g}: this "
                     "measurement cannot tell some values apart. Narrow the prior or change it."
@@ -209,9 +206,7 @@ def _doubt(model: Model, run: "_Run", forecast: Forecast) -> str:
             "The prior is a list of points, and so many shots can tell them apart. Give a "
             "continuous prior instead."
         )
-    if forecast.standard_error - unseen_loss(model) > _TUNING.quiet * forecast.msl + unseen_loss(
-        model
-    ):
+    if forecast.standard_error > _TUNING.quiet * forecast.msl + 2 * unseen_loss(model):
         return (
             f"The forecast is good only to {forecast.msl:.3g} ± {forecast.standard_error:.1g}. "
             f"{_CURE}"

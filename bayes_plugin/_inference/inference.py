@@ -187,9 +187,8 @@ class Inference:
             low, high = self.model.marginals[term.column].support
             if abs(TURN - (high - low)) < ALMOST_A_TURN:
                 kept = np.abs(shortest_way(values - high)) > ALMOST_A_TURN
-                values, weights, logs = np.array([values, weights, logs])[
-                    :, kept | (logs > logs.max() - 100)
-                ]
+                kept |= logs > logs.max() - 100
+                values, weights, logs = values[kept], weights[kept], logs[kept]
             values, weights, logs = np.roll([values, weights, logs], -int(logs.argmin()), axis=1)
             values = term.scoring.parameter(term.scoring.targets(values))
         logs = np.round(logs - logs.max(), 6).clip(min=-60) + 1e-12 * np.arange(len(logs))
@@ -203,9 +202,8 @@ class Inference:
         prior, listed = self.density.space.marginals[term.column], self.density.space.listed
         if len(values) <= _TUNING.many_points or not listed or not isinstance(prior, Points):
             return values, weights, np.log(weights + TINY)
-        if (
-            listed[0].shape[1] > 1 and len(values) > len(listed[1]) ** 0.7
-        ):  # joint samples are noisy
+        is_joint_sample = listed[0].shape[1] > 1 and len(values) > len(listed[1]) ** 0.7
+        if is_joint_sample:  # its weights are noisy
             low, high = self.interval(term.name, 1 - 1e-6)
             bins = min(64, int((weights @ weights) ** -0.5) + 4)
             weights, edges = np.histogram(
@@ -221,9 +219,8 @@ class Inference:
     @cached_property
     def as_prior(self) -> Prior:
         names, space = self.model.steady.names, self.density.space
-        if len(names) == 1 and isinstance(
-            table := self.marginal(names[0], folded=False), Tabulated
-        ):
+        table = self.marginal(names[0], folded=False) if len(names) == 1 else None
+        if isinstance(table, Tabulated):
             return Prior(names, (table,), _is_posterior=True)
         (points, weights), source = self.density.nodes, None
         if not space.listed:

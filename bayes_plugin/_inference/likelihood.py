@@ -216,12 +216,11 @@ class Likelihood:
         for cases, members in self._grouped(is_shared=len(points) == 1):
             first = self._parts[members[0][0]]
             stack = points if first.has_runs else points.reshape(1, -1, points.shape[2])
-            nodes, footprint = len(first.shot.noise.weights), first.shot.model.footprint
-            for some in blocks(stack.shape[1], nodes * max(footprint, _TUNING.cache_share)):
+            nodes = len(first.shot.noise.weights)
+            per_point = nodes * max(first.shot.model.footprint, _TUNING.cache_share)
+            for some in blocks(stack.shape[1], per_point):
                 count = some.stop - some.start
-                for block in blocks(
-                    len(cases), count * nodes * max(footprint, _TUNING.cache_share)
-                ):
+                for block in blocks(len(cases), count * per_point):
                     runs, owners = np.unique(cases[block, 0].astype(int), return_inverse=True)
                     states = first.shot.states(stack[runs, some], owners, cases[block, 1:])
                     for k, order, which in members:

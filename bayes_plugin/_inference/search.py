@@ -56,9 +56,8 @@ class Fringes:
             settings = [records[k].family_settings for k in members]
             distinct, which = distinct_rows(np.vstack(settings))
             rates = source.fringe_rates(space, distinct)[which]
-            for k, part in zip(
-                members, np.split(rates, np.cumsum(list(map(len, settings)))), strict=False
-            ):
+            ends = np.cumsum([len(part) for part in settings])
+            for k, part in zip(members, np.split(rates, ends[:-1]), strict=True):
                 self.rates[k] = part
         self.finest = np.vstack([0 * self._bulk, *self.rates]).max(axis=0)
 

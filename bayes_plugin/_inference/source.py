@@ -10,11 +10,12 @@ import numpy as np
 from scipy import spatial, stats
 
 from .. import _limits
-from .._arrays import Array
+from .._arrays import Array, blocks
 from .._errors import BayesError
 from .._numerics.piecewise import Piecewise
 from .._numerics.rules import sobol
 from .._problem.family import Family
+from .._problem.marginals import Density
 from .._problem.model import Model
 from .._problem.space import Space
 from .._problem.state_table import StateTable, filled_table, fitted_axes
@@ -130,10 +131,8 @@ class Source:
         entries = np.empty((len(wanted), points.shape[0] * points.shape[1]))
         entries[~varies] = table.constant[wanted[~varies], None]
         entries[varies] = Piecewise(table.table.axes, values)(np.vstack(list(points))).T
-        blocks = entries.reshape(len(used), width, *points.shape[:2]).swapaxes(0, 1)[
-            :, rows, owners
-        ]
-        return example.from_table(blocks.reshape(width, -1).T)
+        by_entry = entries.reshape(len(used), width, *points.shape[:2]).swapaxes(0, 1)
+        return example.from_table(by_entry[:, rows, owners].reshape(width, -1).T)
 
     def fringe_rates(self, space: Space, settings: Array) -> Array:
         """For each setting and parameter, the most fringes in one unit of its coordinate.
@@ -145,26 +144,20 @@ class Source:
         ends, error = np.minimum(space.ends, _TUNING.counted_reach), self.model.state_error
         step, lines = max(1e-7, 1e3 * error), (sobol(size, 2, seed=2)[: min(size, 3)] - 0.5) * ends
         rates = np.zeros((len(tested), size))
-        for k in (
-            k for k, marginal in enumerate(space.marginals) if hasattr(marginal, "log_density")
-        ):
+        for k in np.flatnonzero([isinstance(x, Density) for x in space.marginals]):
             coordinates = np.tile(lines[:, None, None], (1, 2, 8, 1))
             coordinates[..., k] = 0.99 * ends[k] * (2 * sobol(1, 3, seed=3)[:, 0] - 1)
             coordinates[:, 1, :, k] += step
             points = space.at(coordinates).reshape(-1, size)
             points = np.hstack([points, self.model.middle[:, size:].repeat(len(points), axis=0)])
-            for rows in np.array_split(
-                np.arange(len(tested)), 1 + len(tested) * self.model.footprint // 4096
-            ):
-                if len(rows):
-                    entries = self.at_all(points, tested[rows]).table_entries()
-                    here, there = np.moveaxis(
-                        entries.reshape(len(rows), len(lines), 2, 8, -1), 2, 0
-                    )
-                    moves = np.linalg.norm(there - here, axis=3).max(axis=2) - 10 * error
-                    amplitudes = np.linalg.norm(here - here.mean(axis=2, keepdims=True), axis=3)
-                    speeds = moves / (amplitudes.max(axis=2) + _TUNING.least_amplitude)
-                    rates[rows, k] = speeds.max(axis=1).clip(min=0) / (2 * np.pi * step)
+            for rows in blocks(len(tested), 256 * self.model.footprint):
+                entries = self.at_all(points, tested[rows]).table_entries()
+                entries = entries.reshape(len(tested[rows]), len(lines), 2, 8, -1)
+                here, there = entries[:, :, 0], entries[:, :, 1]
+                moves = np.linalg.norm(there - here, axis=3).max(axis=2) - 10 * error
+                amplitudes = np.linalg.norm(here - here.mean(axis=2, keepdims=True), axis=3)
+                speeds = moves / (amplitudes.max(axis=2) + _TUNING.least_amplitude)
+                rates[rows, k] = speeds.max(axis=1).clip(min=0) / (2 * np.pi * step)
         if len(tested) == len(settings) == 1 or not settings.shape[1]:
             return rates.repeat(len(settings), axis=0)
         ranks = stats.rankdata(np.vstack([tested, settings]), "dense", axis=0).astype(float)
