@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ class _Tuning:
     at_the_end: float = 1e-4  # with this much weight in an outermost cell, the grid is too short
     near_the_end: float = 1e-9  # with this much within a step of it, a drifting window moves
     room: int = 64  # and then has room for the drift of this many shots
+    depth: float = 50.0  # a run's part of the grid has log weights within this of its largest
+    small_part: float = 0.2  # scoring each run on its own part pays if that is this share or less
 
 
 TUNING = _Tuning()
@@ -53,16 +56,39 @@ class GridParticles(Particles):
 
     def add(self, records: Sequence[Record], known: Array | None = None) -> None:
         """`known` is the records' log likelihood on the present grid."""
-        first = self.grid.points
+        first, likelihood = self.grid.points, cache(partial(Likelihood, records))
 
         def log_likelihood(points: Array) -> Array:
             if known is not None and points is first:
                 return known
-            return Likelihood(records)(points[None], len(self._weights))
+            logs = self._near_each_run(likelihood())
+            return likelihood()(points[None], len(self._weights)) if logs is None else logs
 
         self.advance()
         self.absorb(log_likelihood)
         self.is_ahead = False
+
+    def _near_each_run(self, likelihood: Likelihood) -> Array | None:
+        """Late in a simulation, each run has weight on only a small part of the shared grid.
+
+        This scores it there alone. It gives None if that saves little, or if some run's new shots
+        favour the edge of its part.
+        """
+        runs, size = self._weights.shape
+        if likelihood.size <= runs or runs == 1:
+            return None
+        before = np.log(self._weights / self._weights.max(axis=1, keepdims=True) + TINY)
+        count = (before > -TUNING.depth).sum(axis=1).max()
+        if count > TUNING.small_part * size:
+            return None
+        rows, near = np.arange(runs)[:, None], np.argpartition(-before, count, axis=1)[:, :count]
+        scored = likelihood(self.grid.points[near])
+        after = normalised_exp(before[rows, near] + scored, axis=1)
+        if (after * (before[rows, near] < -TUNING.depth / 2)).sum(axis=1).max() > TUNING.at_the_end:
+            return None
+        logs = np.repeat(scored.min(axis=1, keepdims=True), size, axis=1)
+        logs[rows, near] = scored
+        return logs
 
     def absorb(self, log_likelihood: Callable[[Array], Array]) -> None:
         """Refine the grid until it resolves the weights that the likelihood leads to."""
