@@ -10,6 +10,7 @@ import numpy as np
 from .. import _limits
 from .._arrays import Array
 from .._inference.likelihood import Record
+from .._rows import members_of_each
 from .bench import Bench
 from .track import summarised
 
@@ -93,8 +94,9 @@ class SimulatedRun(RunSoFar):
         assert record.batch.runs is not None
         rows, samples, settings = shot_by_shot(record)
         owners, costs = record.batch.runs[rows], runs[0]._bench.costs(settings)
-        order = np.lexsort((rng.random(len(rows)), owners))
-        for some in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+        shuffled = np.argsort(rng.random(len(rows)), kind="stable")
+        for members in members_of_each(owners[shuffled]):
+            some = shuffled[members]
             run = runs[owners[some[0]]]
             run._seen = (
                 np.concatenate([run._seen[0], samples[some]]),

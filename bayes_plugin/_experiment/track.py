@@ -267,7 +267,7 @@ def summarised(model: Model, points: Array, weights: Array) -> tuple[Array, Arra
         values = points[:, term.column]
         offsets = values - (estimates[:, k] if term.scoring.period else weights @ values)[:, None]
         if term.scoring.period:
-            offsets -= TURN * np.round(offsets / TURN)
+            offsets = shortest_way(offsets)
         sds[:, k] = np.sqrt(np.einsum("sn,sn,sn->s", weights, offsets, offsets))
     return estimates, sds
 

@@ -107,7 +107,7 @@ class Inference:
             if term.scoring.period:
                 self._folded[term.name] = folded_around(self.marginal(term.name), estimate)
                 values, weights = self._nodes_of(term.name)
-                offsets = values - estimate - TURN * np.round((values - estimate) / TURN)
+                offsets = shortest_way(values - estimate)
             self.spreads[term.name] = math.sqrt(weights @ offsets**2)
 
     def as_past(self) -> _Past:
