@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import bayes_plugin as bp
 from bayes_plugin._inference.drawing import draw, listed_bins
+from bayes_plugin._inference.particles import MovingParticles
 from benches import PORTS, beam, flat, fringe, levels, ramsey
 
 TURN = stats.uniform(-np.pi, 2 * np.pi)
@@ -189,6 +190,33 @@ def test_many_shots_in_stages_tell_two_close_values_apart_as_they_should():
     exact = 1e-4 * (1 - stats.norm(ratio, ratio**0.5).expect(np.tanh))
     found = bp.Experiment(beam(1), pair, stages).forecast(3000, runs=512)
     assert abs(found.msl - exact) < 3 * found.standard_error < 0.15 * exact
+
+
+def three_shifts(hbar):
+    """Heterodyne reads a + b and b + c. Also the posterior's covariance after 10,000 shots."""
+    family = bp.GaussianFamily(
+        lambda a, b, c: (np.sqrt(hbar / 2) * np.array([a + b, b + c]), hbar / 2 * np.eye(2)),
+        hbar=hbar,
+        vectorized=True,
+    )
+    prior = {"a": stats.norm(), "b": stats.norm(0, 0.01), "c": stats.norm()}
+    slopes = np.array([[1, 1, 0], [0, 1, 1]])
+    precision = np.diag([1, 1e4, 1]) + 10**4 * slopes.T @ slopes / 2
+    return bp.Experiment(family, prior, bp.Heterodyne(), estimate="a"), np.linalg.inv(precision)
+
+
+@pytest.mark.filterwarnings("ignore:With 32 runs")
+@pytest.mark.parametrize("hbar", [2, 0.5])
+def test_particles_forecast_a_linear_model_in_any_units(hbar):
+    bench, exact = three_shifts(hbar)
+    found = bench.forecast(10**4, runs=32)
+    assert found.msl == approx(exact[0, 0], rel=0.06) and found.standard_error < 0.03 * found.msl
+
+
+def test_a_forecast_warns_if_its_particles_lose_the_truth(monkeypatch):
+    monkeypatch.setattr(MovingParticles, "_move", lambda *_: None)
+    with pytest.warns(bp.BayesWarning, match="their posteriors are wrong"):
+        three_shifts(2)[0].forecast(10**4, runs=32)
 
 
 def test_a_truth_far_outside_the_prior_has_its_closed_form():

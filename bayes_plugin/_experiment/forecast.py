@@ -29,6 +29,7 @@ class _Tuning:
     most_runs: int = 16_384
     aim: float = 0.02  # the standard error that is enough, as a share of the loss
     quiet: float = 0.2  # a larger relative standard error gives a warning
+    coverage_errors: float = 4.0  # a coverage this many standard errors below 92% gives a warning
     most_seconds: float = 5.0  # more runs are added past this only if the user asks for them
     enough_jobs: int = 32  # the scatter of so many jobs gives the standard error by itself
     grid_error: float = 0.003  # the relative error that a grid or the particles add
@@ -120,7 +121,7 @@ def forecast(
     coverage = np.average(done.covered, weights=done.weights)
     numbers = float(means[-1]), float(errors[-1]), float(median), float(coverage)
     result = RunForecast(*numbers, plan, curve, len(losses))
-    _warn_of_doubts(result, bench, done.on_a_grid)
+    _warn_of_doubts(result, bench, done, truth is None)
     return result
 
 
@@ -134,14 +135,22 @@ def _runs_to_add(done: Finished) -> int:
     return more if more >= max(count / 10, _TUNING.runs_together / 2) else 0
 
 
-def _warn_of_doubts(result: RunForecast, bench: Bench, on_a_grid: bool) -> None:
+def _warn_of_doubts(result: RunForecast, bench: Bench, done: Finished, is_true_model: bool) -> None:
     listed, prior_msl = bench.model.space.listed, bench.model.prior_msl
-    if result.standard_error > _TUNING.quiet * result.msl > 1e-6 * prior_msl * bool(listed):
+    shares = np.bincount(done.origins, done.weights) / done.weights.sum()
+    least_coverage = 0.92 - _TUNING.coverage_errors * np.sqrt(0.92 * 0.08 * (shares @ shares))
+    if is_true_model and result.coverage < least_coverage:
+        warn(
+            f"The simulated runs' 95% intervals hold the true value only {result.coverage:.0%} of "
+            "the time, so their posteriors are wrong, and the forecast may be too. Narrow the "
+            "prior, or fix some parameters."
+        )
+    elif result.standard_error > _TUNING.quiet * result.msl > 1e-6 * prior_msl * bool(listed):
         warn(
             f"The forecast is good only to {result.msl:.3g} ± {result.standard_error:.1g}, since a "
             "few runs cause most of the loss. Ask for more runs."
         )
-    elif not on_a_grid and result._runs < _TUNING.fewest_runs:
+    elif not done.on_a_grid and result._runs < _TUNING.fewest_runs:
         warn(
             f"With {result._runs} runs, a rare wrong peak can be missed, and the loss can be much "
             f"higher than its standard error suggests. Ask for {_TUNING.fewest_runs} runs or more."

@@ -164,7 +164,8 @@ class Likelihood:
         self.is_approximate = False
         self._parts = [self._summarised(record) for record in self.records]
         self.size = sum(len(part.counts) * len(part.shot.noise.weights) for part in self._parts)
-        self._log_unit = sum(batch.log_unit * batch.shots for _, batch in self.records)
+        # Simulated runs go without, or a run's value would depend on which others are beside it.
+        self._log_unit = sum(b.log_unit * b.shots for _, b in self.records if b.runs is None)
         self._groups: dict[bool, list[tuple[Array, list[tuple[int, Array, Array]]]]] = {}
 
     def _summarised(self, record: Record) -> _Rows:
