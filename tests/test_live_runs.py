@@ -53,6 +53,40 @@ def test_bright_light_reaches_the_quantum_limit():
     assert run.samples.shape == (20, 1) and run.settings["angle"].shape == (20,)
 
 
+def absorption(photons, variance):
+    """The counts have the mean `photons * t` and, at t = 1/2, about `variance` times that."""
+    cov = np.diag([variance, max(variance, 1 / variance)])
+    family = bp.GaussianFamily(lambda t: ([2 * np.sqrt(photons * t), 0], cov), vectorized=True)
+    return bp.Experiment(family, stats.uniform(0.45, 0.1), bp.PhotonCounting())
+
+
+@pytest.mark.parametrize(("photons", "variance"), [(4.1e5, 1), (1e9, 1), (1e8, 0.1), (1e7, 30)])
+def test_a_counter_works_at_any_brightness(photons, variance):
+    run, rng = absorption(photons, variance).start(), np.random.default_rng(0)
+    run.tell(counts := rng.normal(photons / 2, (variance * photons / 2) ** 0.5, 5).round())
+    extra = (variance + max(variance, 1 / variance) - 2) / 4  # the photons of the noise itself
+    sd = (variance / 2 / photons / 5) ** 0.5
+    for found in (run, run.posterior):
+        assert found.estimate == approx((counts.mean() - extra) / photons, abs=0.02 * sd)
+        assert found.sd == approx(sd, rel=0.01)
+
+
+def test_bright_counts_are_checked_and_limited():
+    bench, rng = absorption(1e8, 1), np.random.default_rng(0)
+    with pytest.warns(bp.BayesWarning, match="do not fit"):
+        bench.posterior(rng.normal(5e7, 0.5 * 5e7**0.5, 400).round())
+    with pytest.raises(bp.InputError, match="limit of 10,000,000,000 photons"):
+        bench.posterior([1e11])
+
+
+@pytest.mark.slow
+def test_bright_squeezed_counts_are_forecast():
+    bench = absorption(1e7, 0.25)
+    claimed, real = (bench.forecast(400, runs=128, truth=x) for x in (None, absorption(1e7, 0.25)))
+    assert claimed.msl == approx(0.25 / 2 / 1e7 / 400, rel=0.02)
+    assert abs(real.msl - claimed.msl) < 3 * real.standard_error < 0.6 * claimed.msl
+
+
 def test_four_unknowns_are_followed_live():
     prior = flat(w=(0.1, 1), rate=(0.005, 0.025), contrast=(0.7, 1), phase=(-0.3, 0.3))
     run = ramsey(prior, bp.Range(1, 200, log=True), estimate="w").start()

@@ -10,6 +10,8 @@ from thewalrus.random import random_symplectic
 
 import bayes_plugin as bp
 import bayes_sf
+from bayes_plugin._states.gaussian import GaussianStates
+from bayes_plugin._states.one_mode_counts import count_table, log_count_probabilities
 from probes import agrees, case, problem, program, random_gates, squeeze
 
 import strawberryfields as sf
@@ -52,6 +54,29 @@ def test_bright_mixed_counts_where_thewalrus_probabilities_fails():
     assert bp.evaluate(made, bp.PhotonCounting()).msl == approx(
         loss_from_table(points, table), rel=1e-8
     )
+
+
+@pytest.mark.parametrize(("photons", "thermal"), [(1e8, 3), (1e6, 1e4), (0, 1e6)])
+def test_large_counts_of_noisy_light_are_a_mixture_of_poisson_counts(photons, thermal):
+    state = GaussianStates(np.array([[2 * photons**0.5, 0]]), (1 + 2 * thermal) * np.eye(2)[None])
+    intensity = stats.ncx2(2, 2 * photons / thermal, scale=thermal / 2)
+    counts = intensity.ppf([0.01, 0.5, 1 - 1e-6]).round()
+    means = counts + np.linspace(-9, 9, 2001)[:, None] * counts**0.5
+    exact = (stats.poisson.pmf(counts, means) * intensity.pdf(means)).sum(0) * (means[1] - means[0])
+    assert log_count_probabilities(state, counts, 0)[0] == approx(np.log(exact), abs=1e-5)
+
+
+def test_single_large_counts_agree_with_the_whole_table():
+    """Pure squeezed light is among these, and its probabilities oscillate."""
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        r, extra, angle = rng.choice([0.5, 1.7, 4]), rng.choice([0, 0.1, 10]), rng.choice([0, 1])
+        mean = rng.choice([0, 120, 300]) * np.array([np.cos(angle), np.sin(angle)])
+        state = GaussianStates(mean[None], np.diag(np.exp([-2 * r, 2 * r]) + extra)[None])
+        table = count_table(state, 40_000, 0.5)[0, :-1]
+        for count in 2000 + np.flatnonzero(table[2000:] > 1e-30)[::997][:8]:
+            found = log_count_probabilities(state, np.array([count]), 0.5)
+            assert found[0, 0] == approx(np.log(table[count]), abs=1e-5)
 
 
 def test_imperfect_counters_against_poisson():

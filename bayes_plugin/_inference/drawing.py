@@ -24,6 +24,7 @@ class _Tuning:
     missing: float = 1e-3  # the bins may miss this much probability, or a run gets its own
     pooled: float = 0.02  # a run with no more in the rare counts has next to none beyond them
     readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
+    count_grids: tuple[int, ...] = 32, 1024  # the same for a bright counter; each is tried in turn
     staged: int = 64  # more shots in stages are drawn from a sample of this size
 
 
@@ -119,6 +120,10 @@ def draw(
             noise = apply(roots[rows, nodes], rng.normal(size=(len(rows), means.shape[2])))
             return Drawn(rows, means[rows, nodes] + noise, np.ones(len(rows)))
         return Drawn(rows, rng.poisson(means[rows, nodes].clip(min=0)) + 0.0, np.ones(len(rows)))
+    elif shot.apparatus.analog.tolist() == [False] and (
+        drawn := _bright_counts(shot, states, shots, rng)
+    ):
+        return drawn
     parts = []
     for case in cases:
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
@@ -209,6 +214,31 @@ def _on_even_grids(
     grids = np.linspace(*ends, _TUNING.readings, axis=1)[..., None]
     densities = np.exp(-(((grids - means[:, None]) / sds[:, None]) ** 2) / 2) / sds[:, None]
     return _tallied(grids, densities @ weights, shots, rng)
+
+
+def _bright_counts(
+    shot: Shot, states: States, shots: Array, rng: np.random.Generator
+) -> Drawn | None:
+    """One counter's shots, tallied on evenly spaced counts that start at a random place.
+
+    It gives None if their probabilities do not change smoothly enough for that.
+    """
+    cases, nodes = np.arange(len(shots)), len(shot.noise.weights)
+    means, cov = circuit_of(shot).reading_moments(states, nodes, cases)
+    sds = np.sqrt(cov[0, 0])
+    low = (means[0] - 7 * sds).min(axis=1).clip(min=0).round()
+    # Thermal light has the longest tail, which falls by a factor of e in each sd.
+    high = (means[0] + 7 * sds + 12 * sds * np.minimum(4 * sds / means[0], 1)).max(axis=1)
+    for size in _TUNING.count_grids:
+        steps = np.ceil((high - low) / size)
+        counts = (
+            low + np.floor(steps * rng.random(len(cases))) + steps * np.arange(size)[:, None]
+        ).T
+        logs = shot.log_rows(states, 1, cases.repeat(size), counts.reshape(-1, 1))
+        probabilities = np.exp(logs).reshape(counts.shape) * steps[:, None]
+        if np.abs(probabilities.sum(axis=1) - 1).max() < _TUNING.missing:
+            return _tallied(counts[..., None], probabilities, shots, rng)
+    return None
 
 
 def _normal_summary(means: Array, roots: Array, shots: Array, rng: np.random.Generator) -> Drawn:

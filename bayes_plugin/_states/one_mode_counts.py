@@ -10,9 +10,15 @@ import math
 import numpy as np
 from scipy import special
 
+from .. import _limits
 from .._arrays import TINY, Array
 from .._numerics.compiled import compiled_exactly
+from .bright_counts import through_saddles
 from .gaussian import GaussianStates
+
+_SADDLE_COST = 500  # steps of the recurrence that take as long as one count by `bright_counts`
+_FEWEST_FOR_A_SADDLE = 2000  # smaller counts gain little, and more often oscillate
+_IMPOSSIBLE = -100.0  # a log probability below this may be replaced by an upper bound
 
 
 def _principal_axes(states: GaussianStates) -> tuple[Array, Array, Array]:
@@ -65,17 +71,41 @@ def count_table(states: GaussianStates, top: int, dark_counts: float = 0.0) -> A
 
 
 def log_poisson(counts: Array, means: Array) -> Array:
-    return np.asarray(counts * np.log(means + TINY) - means - special.gammaln(counts + 1))
+    """Written so that no large terms cancel in the part that depends on the means."""
+    scale = np.maximum(counts, 1)
+    constant = counts * (np.log(scale) - 1) - special.gammaln(counts + 1)
+    return np.asarray(counts * np.log((means + TINY) / scale) + (counts - means) + constant)
 
 
 def log_count_probabilities(states: GaussianStates, counts: Array, dark_counts: float) -> Array:
     """log P(counts) for ascending, distinct counts, accurate far into the tails."""
     if states.are_coherent():
         return log_poisson(counts, (states.means**2).sum(axis=1, keepdims=True) / 4 + dark_counts)
-    t, c, log_vacuum = _principal_axes(states)
-    logs = np.repeat(log_vacuum[:, None] - dark_counts, len(counts) + 1, axis=1)
-    values = np.empty((len(t), len(counts)))
-    _recur(t, c, float(dark_counts), counts.astype(np.int64), logs, values)
+    (t, c, log_vacuum), dark = _principal_axes(states), float(dark_counts)
+    logs, log_vacuum = np.empty((len(t), len(counts))), log_vacuum[:, None] - dark
+    # The recurrence takes the first counts, as many as is quickest.
+    few = int(np.argmin(np.append(0, counts) - _SADDLE_COST * np.arange(len(counts) + 1)))
+    few = max(few, int(np.searchsorted(counts, _FEWEST_FOR_A_SADDLE)))
+    if few:
+        logs[:, :few] = _recurred(t, c, dark, counts[:few])
+    if few < len(counts):
+        bright, is_exact = logs[:, few:], np.empty((len(t), len(counts) - few), bool)
+        through_saddles(t, c, dark, counts[few:].astype(float), bright, is_exact)
+        rows, columns = np.nonzero(~is_exact & (bright + log_vacuum > _IMPOSSIBLE))
+        if len(rows := np.unique(rows)):
+            wanted = counts[few : few + 1 + columns.max()]
+            cure = "Use homodyne detection."
+            _limits.require(
+                wanted[-1], _limits.OSCILLATING_COUNTS, "photons of such squeezed light", cure
+            )
+            bright[rows, : len(wanted)] = _recurred(t[rows], c[rows], dark, wanted)
+    return np.asarray(logs + log_vacuum)
+
+
+def _recurred(t: Array, c: Array, dark: float, counts: Array) -> Array:
+    """log P(counts) - log P(0)."""
+    logs, values = np.zeros((len(t), len(counts) + 1)), np.empty((len(t), len(counts)))
+    _recur(t, c, dark, counts.astype(np.int64), logs, values)
     return np.asarray(logs[:, 1:] + np.log(values + TINY))
 
 

@@ -15,7 +15,10 @@ from .detector import Detector
 
 @dataclass(frozen=True, kw_only=True)
 class Counter(Detector):
-    """The outcome `top + 1` stands for every count above `top`."""
+    """The outcome `top + 1` stands for every count above `top`.
+
+    Without `max_photons` that holds only in sums over the outcomes. A recorded count is kept.
+    """
 
     kind = "counting"
     suspects = "the dark counts, whether the rows are a histogram (which needs repeats)"
@@ -41,7 +44,10 @@ class Counter(Detector):
         counts = column.real
         bad = (column.imag != 0) | (counts < 0) | (counts != np.round(counts))
         reject(bad, column, "is not a photon count, which is a whole number, 0 or more")
-        return np.asarray(np.minimum(counts, self.top + 1)[:, None])
+        if self.max_photons is not None:
+            return np.asarray(np.minimum(counts, self.top + 1)[:, None])
+        reject(counts > _limits.COUNTS, column, f"is above the limit of {_limits.COUNTS:,} photons")
+        return np.asarray(counts[:, None])
 
     def write(self, outcomes: Array, hbar: float) -> Array:
         return outcomes[:, 0].astype(int)

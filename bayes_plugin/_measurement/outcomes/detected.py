@@ -58,7 +58,7 @@ class Detected(ABC):
         if isinstance(detector, Counter):
             counts = outcomes[:, 0].astype(int)
             top = min(int(counts.max()), detector.top)
-            tally = np.bincount(counts, repeats, minlength=top + 2)
+            tally = np.bincount(counts.clip(max=top + 1), repeats, minlength=top + 2)
             return tally_misfit(tally, weights @ self.count_probabilities(k, detector, top))
         assert isinstance(detector, Dyne)
         turns = np.zeros(1) if turns is None else turns

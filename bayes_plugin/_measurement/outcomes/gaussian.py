@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._arrays import Array, blocks
+from ... import _limits
+from ..._arrays import TINY, Array, blocks
 from ..._optics.symplectic import passive
 from ..._states.gaussian import GaussianStates
 from ..._states.one_mode_counts import count_table
 from ..apparatus import OutcomeSums
 from ..detectors.counter import Counter
 from ..detectors.detector import Detector, Dyne
-from ..misfit import normal_misfit
+from ..misfit import Shots, moment_misfit, normal_misfit
 from . import gaussian_likelihood
 from .detected import Detected, quadrature
 from .gaussian_likelihood import Split, counts_table, paired_log_likelihood, split
 from .gaussian_sums import outcome_sums
+from .reading_moments import reading_moments
 
 # A test of fit uses a sample of the shots if states times shots is above this.
 _MOST_TERMS = 2_000_000
@@ -56,6 +58,19 @@ class DetectedGaussian(Detected):
 
     def moments(self, k: int, weights: Array) -> tuple[Array, Array]:
         return self.states.reduced([k]).average(weights)
+
+    def misfit(self, k: int, weights: Array, shots: Shots, turns: Array | None = None) -> float:
+        """Counts that are too large to tally are tested by their mean and variance."""
+        detector, counts = self.detectors[k], shots.outcomes[:, 0]
+        if getattr(detector, "max_photons", 0) is not None or counts.max() <= _limits.PHOTONS:
+            return super().misfit(k, weights, shots, turns)
+        one, block = self.states.reduced([k]), np.zeros(1, int)
+        means, variances = (
+            x.ravel() for x in reading_moments(one, [detector], len(one), block, None)
+        )
+        mean = weights @ means
+        scores = (counts - mean) / np.sqrt(weights @ (variances + (means - mean) ** 2) + TINY)
+        return moment_misfit(scores, scores, shots.repeats)
 
     def count_probabilities(self, k: int, counter: Counter, top: int) -> Array:
         return count_table(self.states.reduced([k]), top, counter.dark_counts)
