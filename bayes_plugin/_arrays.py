@@ -19,7 +19,7 @@ _BLOCK_ENTRIES = 2**20
 
 def unmasked(value: Any, name: str) -> Any:
     """Unwrap a tensor. Refuse a masked array, because NumPy would silently drop its mask."""
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} must have no masked entries. Remove them, or fill them in.")
     return value.detach().cpu() if hasattr(value, "detach") else value
 
@@ -94,7 +94,8 @@ def apply(matrices: Array, vectors: Array) -> Array:
 def normalised_exp(logs: Array, axis: int = 0) -> Array:
     """exp(logs) scaled to sum to one along `axis`, whatever their size."""
     values = np.exp(logs - logs.max(axis=axis, keepdims=True))
-    return np.asarray(values / values.sum(axis=axis, keepdims=True))
+    values /= values.sum(axis=axis, keepdims=True)
+    return np.asarray(values)
 
 
 class HasMatrix(Protocol):

@@ -14,6 +14,13 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return rows[first], which
 
 
+def distinct_values(values: Array) -> tuple[Array, Array]:
+    """np.unique(values, return_inverse=True), which is slow for a single one."""
+    return (
+        (values, np.zeros(1, int)) if len(values) == 1 else np.unique(values, return_inverse=True)
+    )
+
+
 def first_of_each(which: Array) -> Array:
     """The first row of each group."""
     return np.unique(which, return_index=True)[1]
@@ -21,5 +28,7 @@ def first_of_each(which: Array) -> Array:
 
 def members_of_each(which: Array) -> list[Array]:
     """The rows of each group, in their order."""
+    if len(which) == 1:
+        return [np.zeros(1, int)]
     order = np.argsort(which, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)

@@ -18,7 +18,7 @@ from .bench import TUNING as BENCH
 from .bench import Bench
 from .grid import Grid, first_grid
 from .grid_particles import GridParticles, OutgrownError
-from .score import Table, moment_weights, remaining, tabulated
+from .score import Table, moment_weights, remaining, table_width, tabulated
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,10 @@ class Belief:
         except KeyError:
             return None
         logs = np.log(listed[1][rows, columns] + TINY)
+        if batch.runs is None:
+            return np.asarray(np.dot(batch.counts, logs))
         counts = np.zeros((len(self.particles.weights), len(logs)))
-        counts[0 if batch.runs is None else batch.runs, np.arange(len(logs))] = batch.counts
+        counts[batch.runs, np.arange(len(logs))] = batch.counts
         return np.asarray(counts @ logs)
 
     def all_scored(self, held: Array, runs: Array, shots: int) -> Scores | None:
@@ -170,7 +172,7 @@ class Belief:
         if not known or known[:3] != (grid, held.tobytes(), shots):
             controls = bench.cached("lists", bench.controls.as_lists, BENCH.range_points)
             count = controls.counts()[np.isnan(held)].prod()
-            is_small = grid and 5 * count * grid.size <= _TUNING.most_numbers
+            is_small = grid and table_width(bench) * count * grid.size <= _TUNING.most_numbers
             if count > (BENCH.most_tabulated if is_small else _TUNING.few_settings):
                 return None
             settings = controls.listed(held)
@@ -184,7 +186,7 @@ class Belief:
             self._tabulated = known
         weights = particles.weights[runs]
         shares = self._from_tables(known, weights, self.targets(particles.points))
-        if (is_stuck := shares.min(axis=1) > 1 - _TUNING.no_gain).any():
+        if np.count_nonzero(is_stuck := shares.min(axis=1) > 1 - _TUNING.no_gain):
             # No setting helps by itself, as with many passes through an unknown phase. Then learn
             # to predict the outcomes, which later shots can turn into a lower loss.
             means = known.tables[0].values[:: 1 + len(known.tables[0].rows) // 8, 0].T[None]
@@ -217,8 +219,11 @@ class Belief:
         targets, rows = self.targets(points), np.arange(len(runs))[:, None]
         sizes = weights + moment_weights(weights, targets)[1]
         chosen = resampled(sizes, self._effort.scored, self.rng.random(len(runs)))
-        weights = weights[rows, chosen] / sizes[rows, chosen]
-        points, targets = (x[rows % len(x), chosen] for x in (points, targets))
+        weights = (weights / (sizes + TINY)).take(chosen + rows * sizes.shape[1])
+        places = chosen + rows % len(points) * sizes.shape[1]
+        points, targets = (
+            x.reshape(-1, x.shape[2]).take(places, axis=0) for x in (points, targets)
+        )
         moments = moment_weights(weights / weights.sum(axis=1, keepdims=True), targets)
 
         def shares_of(candidates: Array) -> Array:

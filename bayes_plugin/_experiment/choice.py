@@ -1,18 +1,20 @@
 """Choose each run's next setting: the largest expected fall in the loss for its cost."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._rows import distinct_rows
+from .._arrays import TINY, Array
+from .._rows import distinct_rows, members_of_each
 from .belief import Belief, Scores
 from .score import after_drift
 
 
 @dataclass(frozen=True)
 class _Tuning:
-    kept_share: float = 0.015  # so few more shots hardly change which setting is best
+    # The best setting hardly changes while the shots and the loss change by less than this share.
+    kept_share: float = 0.03
     most_tables: int = 32  # runs that hold more different values than this search instead
     remembered: int = 6  # a search tries the best candidates of the last one,
     fresh: int = 16  # some random ones,
@@ -25,25 +27,39 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
-def lasting(shots: Array | int) -> Array:
-    """For how many more shots a setting stays good, if it was chosen after so many."""
-    return np.asarray(_TUNING.kept_share * shots)
+class Chosen(NamedTuple):
+    """A setting for each run, and the share of the loss that each of its shots should remove."""
+
+    settings: Array
+    falls: Array
+
+    def lasting(self, shots: Array | int) -> Array:
+        """For how many more shots each setting stays good, if it was chosen after so many."""
+        return np.asarray(_TUNING.kept_share * np.minimum(shots, 1 / np.maximum(self.falls, TINY)))
 
 
-def chosen_settings(belief: Belief, held: Array, shots: int, budgets: Array | None = None) -> Array:
-    """A setting for each run. Controls that are not NaN in its row of `held` keep their value."""
-    if not np.isnan(held).any():
-        return held
-    choice, chosen = _Choice(belief, shots, budgets), held.copy()
-    distinct, which = distinct_rows(np.where(np.isnan(held), np.inf, held))
-    count = len(distinct)
-    for k in range(count) if count <= _TUNING.most_tables else ():
-        (runs,) = (which == k).nonzero()
-        values = held[runs[0]]
-        if np.isnan(values).any() and (scores := belief.all_scored(values, runs, shots)):
-            chosen[runs] = scores.settings[_first_best(choice.worths(runs, scores))]
-    if len(runs := np.flatnonzero(np.isnan(chosen).any(axis=1))):
-        chosen[runs] = choice.searched(runs, held[runs, None])
+def chosen_settings(
+    belief: Belief, held: Array, shots: int, budgets: Array | None = None
+) -> Chosen:
+    """Controls that are not NaN in a run's row of `held` keep their value."""
+    chosen = Chosen(held.copy(), np.zeros(len(held)))
+    if not np.count_nonzero(is_free := np.isnan(held)):
+        return chosen
+    choice, to_search = _Choice(belief, shots, budgets), []
+    groups = members_of_each(distinct_rows(np.where(is_free, np.inf, held))[1])
+    for runs in (runs for runs in groups if np.count_nonzero(is_free[runs[0]])):
+        scores = len(groups) <= _TUNING.most_tables and belief.all_scored(
+            held[runs[0]], runs, shots
+        )
+        if scores:
+            best = _first_best(choice.worths(runs, scores))
+            chosen.settings[runs] = scores.settings[best]
+            chosen.falls[runs] = (1 - scores.shares[np.arange(len(runs)), best]) / shots
+        else:
+            to_search.append(runs)
+    if to_search:
+        runs = np.sort(np.concatenate(to_search))
+        chosen.settings[runs], chosen.falls[runs] = choice.searched(runs, held[runs, None])
     return chosen
 
 
@@ -59,14 +75,14 @@ class _Choice:
         _, costs, shares = scores
         if self._belief.bench.drift:
             shares = after_drift(shares, self._before[runs], self._now[runs], self._shots)
-        falls = 1 - shares**self._belief.power
-        # If the drift outruns every setting, a cheap one is no bargain.
-        worths = np.where(falls > 0, falls * (costs.min() / costs), falls)
+        worths = 1 - shares**self._belief.power
+        if self._belief.bench.has_costs:  # but if the drift outruns it, a cheap one is no bargain
+            worths = np.where(worths > 0, worths * (costs.min() / costs), worths)
         if self._budgets is None:
             return worths
         return np.where(costs > self._budgets[runs, None], -1e100, worths)
 
-    def searched(self, runs: Array, held: Array) -> Array:
+    def searched(self, runs: Array, held: Array) -> Chosen:
         """A candidate's `places` say how far along its values each control is."""
         belief, bench, rng = self._belief, self._belief.bench, self._belief.rng
         shares_of = belief.scorer(runs, self._shots)
@@ -87,21 +103,24 @@ class _Choice:
         if bench.has_costs:  # so that one is affordable until the budget ends
             settings[:, -1] = bench.cheapest
         scores = scored(settings)
-        ranked = np.argsort(-self.worths(runs, scores).round(10), axis=1, kind="stable")
+        worths = self.worths(runs, scores)
+        ranked = np.argsort(-worths.round(10), axis=1, kind="stable")
         for _ in range(rounds):
-            best = places[rows, _first_best(self.worths(runs, scores)), None]
+            best = places[rows, _first_best(worths), None]
             steps = 0.2 / 50 ** rng.random((len(runs), _TUNING.nearby, 1))
             near = (best + steps * rng.normal(size=(len(runs), _TUNING.nearby, size))).clip(0, 1)
             places = np.hstack([places, near])
             scores = Scores(
                 *map(np.hstack, zip(scores, scored(bench.controls.at(near)), strict=True))
             )
-        worths, left = self.worths(runs, scores), scores.shares[:, 0] ** belief.power
+            worths = self.worths(runs, scores)
+        left = scores.shares[:, 0] ** belief.power
         worths[:, 0] += _TUNING.loyalty * np.minimum(np.abs(worths[:, 0]), left)
         # Candidates near the best add nothing new, so the others are kept from the first round.
         ranked[:, 0] = _first_best(worths)
         belief.promising[runs] = places[rows[:, None], ranked[:, : _TUNING.remembered]]
-        return np.asarray(scores.settings[rows, ranked[:, 0]])
+        falls = (1 - scores.shares[rows, ranked[:, 0]]) / self._shots
+        return Chosen(scores.settings[rows, ranked[:, 0]], falls)
 
 
 def _first_best(worths: Array) -> Array:

@@ -120,8 +120,10 @@ class Controls:
         return by_name
 
     def named(self, setting: Array, columns: Sequence[int] | None = None) -> dict[str, Any]:
-        columns = list(range(len(self.names)) if columns is None else columns)
-        return {k: x.item() for k, x in self.arguments(columns, setting[columns][None]).items()}
+        if columns is not None:
+            setting = setting[list(columns)]
+        by_name = self.arguments(range(len(setting)) if columns is None else columns, setting[None])
+        return {name: x.item() for name, x in by_name.items()}
 
     def given(self, settings: Settings | None) -> dict[str, Array]:
         """A user's dict, data frame or structured array, as a column for each control in it."""

@@ -266,6 +266,10 @@ class Grid:
         )
         return self if is_same else replace(self, axes=axes)
 
+    def holds(self, window: "Grid") -> bool:
+        pairs = zip(self.axes, window.axes, strict=True)
+        return all(ours.places(theirs.indices).min() >= 0 for ours, theirs in pairs)
+
     def moved(self, weights: Array, other: "Grid") -> Array:
         """The weights (rows, n) on another window, whose cells may be finer. New cells get 0.
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
 
@@ -20,6 +19,7 @@ class _Tuning:
     at_the_end: float = 1e-4  # with this much weight in an outermost cell, the grid is too short
     near_the_end: float = 1e-9  # with this much within a step of it, a drifting window moves
     room: int = 64  # and then has room for the drift of this many shots
+    spare: float = 1.5  # it also moves if it has this many times more cells than that
     depth: float = 50.0  # a run's part of the grid has log weights within this of its largest
     small_part: float = 0.2  # scoring each run on its own part pays if that is this share or less
 
@@ -56,13 +56,13 @@ class GridParticles(Particles):
 
     def add(self, records: Sequence[Record], known: Array | None = None) -> None:
         """`known` is the records' log likelihood on the present grid."""
-        first, likelihood = self.grid.points, cache(partial(Likelihood, records))
+        first = self.grid.points
 
         def log_likelihood(points: Array) -> Array:
             if known is not None and points is first:
                 return known
-            logs = self._near_each_run(likelihood())
-            return likelihood()(points[None], len(self._weights)) if logs is None else logs
+            logs = self._near_each_run(likelihood := Likelihood(records))
+            return likelihood(points[None], len(self._weights)) if logs is None else logs
 
         self.advance()
         self.absorb(log_likelihood)
@@ -119,6 +119,13 @@ class GridParticles(Particles):
 
     def keep(self, runs: Array) -> None:
         self._weights = self._weights[runs]
+
+    def make_room(self, shots: int) -> None:
+        """For the drift of so many shots. A window that fits is kept, with its known states."""
+        logs = np.log(self._weights + TINY)
+        needed, roomy = (self.grid.around(logs, n) for n in (shots, max(shots, TUNING.room)))
+        if not self.grid.holds(needed) or self.grid.size > TUNING.spare * roomy.size:
+            self.move_to(roomy)
 
     def advance(self) -> None:
         if self.grid.drifting and not self.is_ahead:

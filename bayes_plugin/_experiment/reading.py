@@ -51,7 +51,7 @@ def read_rows(
     length = 1 if is_one_row or not given.ndim else len(given)
     table = bench.controls.table(settings, length, default)
     kept, (given, repeats) = without_masks(length, given, repeats)
-    kept &= ~np.isnan(table).any(axis=1)
+    kept[np.isnan(table).nonzero()[0]] = False
     if np.count_nonzero(kept) < length and given.ndim:
         given = np.where(kept.reshape(-1, *[1] * (given.ndim - 1)), given, 0)
     weights = None if repeats is None else checked_repeats(repeats, length)

@@ -19,7 +19,7 @@ from .._results.posterior import Posterior
 from .._text.progress import counting_states
 from .belief import LIVE, Belief, first_particles
 from .bench import Bench
-from .choice import chosen_settings, lasting
+from .choice import chosen_settings
 from .controls import Settings, Value
 from .grid_particles import OutgrownError
 from .reading import Read, read_rows
@@ -90,20 +90,20 @@ class Run(RunSoFar):
 
     def _new_answer(self, shots: int, held: Array) -> Asked:
         """A search among the settings is slow, so its answer is kept as a forecast keeps it."""
-        if not np.isnan(held).any():
+        if not np.count_nonzero(np.isnan(held)):
             return Asked(held, shots, held)
         last, until = self._last_search
         if last and self.shots + shots <= until and last.answers(shots, held):
             return last
         try:
             belief = self._believed()
-            settings = chosen_settings(belief, held[None], shots)
+            chosen = chosen_settings(belief, held[None], shots)
         except OutgrownError:
             belief = self._belief = self._rebuilt(on_a_grid=False)
-            settings = chosen_settings(belief, held[None], shots)
-        asked = Asked(settings[0], shots, held)
+            chosen = chosen_settings(belief, held[None], shots)
+        asked = Asked(chosen.settings[0], shots, held)
         if belief.promising is not None and not self._bench.drift:
-            self._last_search = asked, self.shots + int(lasting(self.shots))
+            self._last_search = asked, self.shots + int(chosen.lasting(self.shots)[0])
         return asked
 
     def tell(

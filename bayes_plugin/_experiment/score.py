@@ -57,7 +57,9 @@ def tabulated(
     bench: Bench, points: Array, owners: Array, settings: Array, shots: int
 ) -> list[Table]:
     """Each setting is taken at the points (owners, n, parameters) of its owner."""
-    cases, which = distinct_rows(np.column_stack([owners, settings[:, bench.of_family]]) + 0.0)
+    cases, which = np.column_stack([owners, settings[:, bench.of_family]]), np.arange(len(owners))
+    if len(bench.of_family) < settings.shape[1]:  # then settings can share their states
+        cases, which = distinct_rows(cases + 0.0)
     groups, count = bench.groups(settings, for_drawing=True), points.shape[1]
     states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
     alike: dict[tuple[int, int], list[Table]] = {}
@@ -70,6 +72,13 @@ def tabulated(
             table = Table(rows, *_of_readings(shot, states, count, which[rows], turns, shots))
         alike.setdefault((table.size, table.values.shape[1]), []).append(table)
     return [parts[0] if len(parts) == 1 else _joined(parts) for parts in alike.values()]
+
+
+def table_width(bench: Bench) -> int:
+    """About how many numbers a table needs for each setting and point."""
+    (group,) = bench.groups(bench.controls.first[None], for_drawing=True)
+    bins, readings = listed_bins(group.shot), len(group.shot.apparatus.unswept.analog)
+    return max(len(bins.common.outcomes) if bins else 0, 5 * readings**2)
 
 
 def _joined(tables: list[Table]) -> Table:

@@ -20,7 +20,7 @@ from .._text.progress import progress
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
 from .bench import Bench
-from .choice import chosen_settings, lasting
+from .choice import chosen_settings
 from .controls import Value
 from .grid_particles import GridParticles, OutgrownError
 from .run_so_far import RunSoFar, SimulatedRun
@@ -148,11 +148,12 @@ class Runs:
             held, left = plan.held[self._shots.clip(max=len(plan.held) - 1)], total - self._spent
             if plan.policy:
                 self._ask_the_policy(plan.policy, held, going)
+            held[~going] = self._bench.cheapest  # so that no setting is chosen for them
             batch = int(min(plan.batch, left.max() / (least if plan.has_budget else 1)))
-            settings = chosen_settings(self.belief, held, batch, left if plan.has_budget else None)
-            prices, counts = self._prices(settings), np.full(len(left), plan.batch)
+            chosen = chosen_settings(self.belief, held, batch, left if plan.has_budget else None)
+            prices, counts = self._prices(chosen.settings), np.full(len(left), plan.batch)
             if not (plan.policy or self._bench.drift):  # keep the setting, up to the next mark
-                longest = lasting(self._shots) // plan.batch * plan.batch
+                longest = chosen.lasting(self._shots) // plan.batch * plan.batch
                 to_the_mark = (_next_of(self._marks, self._spent) - self._spent) / prices
                 counts = np.maximum(np.minimum(longest, to_the_mark), counts)
             to_the_change = _next_of(changes, self._shots) - self._shots
@@ -160,7 +161,7 @@ class Runs:
             counts, dearest = counts.astype(int) * going, max(dearest, prices.max())
             self._spent[going & (counts == 0)] = np.inf
             if counts.any():
-                self.take(settings, counts, prices, dearest)
+                self.take(chosen.settings, counts, prices, dearest)
             yield
 
     def take(self, settings: Array, counts: Array, prices: Array, dearest: float) -> None:
@@ -228,9 +229,10 @@ class Runs:
 
     def _ask_the_policy(self, policy: Policy, held: Array, going: Array) -> None:
         controls, (points, weights) = self._bench.controls, self.belief.at_last_shot
-        for run, view in enumerate(self._views):
+        for run in np.flatnonzero(going):
+            view = self._views[run]
             view.knows = points[run % len(points)], weights[run]
-            given = policy(view) if going[run] else controls.named(self._bench.cheapest)
+            given = policy(view)
             try:
                 if not isinstance(given, Mapping):
                     raise InputError("It must give a dict, with a value for some controls.")

@@ -88,7 +88,7 @@ def _on_a_grid(particles: GridParticles, timeline: Timeline, starts: list[Start]
     while done < timeline.length:
         count = min(count, 1 + _TUNING.most_numbers // particles.grid.size, timeline.length - done)
         if not (is_refining or particles.is_ahead):
-            particles.move_to(particles.grid.around(np.log(particles.weights + TINY), count))
+            particles.make_room(count)
         grid, rows = particles.grid, slice(done, done + count)
         start = Start(rows, grid, particles.weights, particles.is_ahead)
         logs, tops = timeline.likelihoods(rows, grid.points)

@@ -14,7 +14,7 @@ from .._measurement.shots import Batch, joined, on_few_angles, summarised
 from .._numerics.piecewise import ORDER
 from .._numerics.rules import sobol
 from .._problem.model import Model
-from .._rows import distinct_rows
+from .._rows import distinct_rows, distinct_values
 from .._states.stack import States
 from .noise import NoiseNodes
 from .source import Source, source_of
@@ -222,7 +222,7 @@ class Likelihood:
             for some in blocks(stack.shape[1], per_point):
                 count = some.stop - some.start
                 for block in blocks(len(cases), count * per_point):
-                    runs, owners = np.unique(cases[block, 0].astype(int), return_inverse=True)
+                    runs, owners = distinct_values(cases[block, 0].astype(int))
                     states = first.shot.states(stack[runs, some], owners, cases[block, 1:])
                     for k, order, which in members:
                         start, stop = np.searchsorted(which, [block.start, block.stop])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, normalised_exp, transposed
 from .._errors import ConvergenceError
@@ -102,7 +103,8 @@ class MovingParticles(Particles):
         self._points, self.log_prior = self._placed(self.coordinates, np.arange(shape[0]))
         self.log_likelihood, self._log_weights = np.zeros(shape), np.zeros(shape)
         if space.earlier:
-            self._log_weights += space.earlier(self._points.reshape(-1, size)).reshape(shape)
+            logs = space.earlier(self._points.reshape(-1, size)).reshape(shape)
+            self._log_weights = special.log_softmax(logs, axis=1) + np.log(shape[1])
         self.history: list[Record] = []
 
     @property
@@ -138,18 +140,17 @@ class MovingParticles(Particles):
     def absorb(self, new: Factor, past: Factor, start: float, end: float) -> Array:
         """Raise the power of the `new` factor from `start` to `end`, which the `past` one has.
 
-        Each step is as long as the weights can bear. It returns the log of the gain in evidence.
+        Each step is as long as the weights can bear. It returns the log of the gain in evidence,
+        since the weights are kept at a mean of 1.
         """
         runs = np.arange(len(self._log_weights))
         fresh, powers, gains = new(runs)(self._points), np.full(len(runs), float(start)), 0.0 * runs
         for _ in range(_TUNING.most_steps):
-            left, before = end - powers[runs], self._log_weights[runs]
-            steps = _longest_steps(before, fresh[runs], left)
-            after = before + steps[:, None] * fresh[runs]
-            tops = after.max(axis=1)
-            self._log_weights[runs], powers[runs] = after - tops[:, None], powers[runs] + steps
-            totals = np.exp(after - tops[:, None]).sum(axis=1)
-            gains[runs] += tops + np.log(totals / np.exp(before).sum(axis=1))
+            left, before, logs = end - powers[runs], self._log_weights[runs], fresh[runs]
+            steps, totals = _longest_steps(before, logs, left)
+            self._log_weights[runs] = before + steps[:, None] * logs - totals[:, None]
+            powers[runs] += steps
+            gains[runs] += totals
             if not len(runs := runs[steps < left]):
                 self.log_likelihood += fresh
                 return np.asarray(gains)
@@ -273,19 +274,27 @@ class DriftingParticles(MovingParticles):
         self._was_resampled[runs] = True
 
 
-def _longest_steps(log_weights: Array, logs: Array, left: Array) -> Array:
-    """For each run, the largest power of the likelihood that keeps enough effective particles."""
+def _longest_steps(log_weights: Array, logs: Array, left: Array) -> tuple[Array, Array]:
+    """For each run, the largest power of the likelihood that keeps enough effective particles.
 
-    def is_bearable(rows: Array | slice, steps: Array) -> Array:
-        weights = normalised_exp(log_weights[rows] + steps[:, None] * logs[rows], axis=1)
-        return np.asarray((weights**2).sum(axis=1) * weights.shape[1] * _TUNING.effective_share < 1)
+    It also gives the log of the mean weight after that step.
+    """
 
-    steps, rows = left.copy(), np.flatnonzero(~is_bearable(slice(None), left))
-    halvings = np.full(len(rows), 64.0)
-    for change in 2.0 ** np.arange(5, -3, -1) if len(rows) else ():
-        halvings -= change * is_bearable(rows, left[rows] / 2 ** (halvings - change))
-    steps[rows] = left[rows] / 2**halvings
-    return steps
+    def tried(rows: Array | slice, steps: Array) -> tuple[Array, Array]:
+        after = log_weights[rows] + steps[:, None] * logs[rows]
+        tops = after.max(axis=1)
+        weights = np.exp(after - tops[:, None])
+        means, squares = weights.mean(axis=1), np.einsum("rn,rn->r", weights, weights)
+        return _TUNING.effective_share * squares < means**2 * logs.shape[1], tops + np.log(means)
+
+    steps, (is_bearable, totals) = left.copy(), tried(slice(None), left)
+    if len(rows := np.flatnonzero(~is_bearable)):
+        halvings = np.full(len(rows), 64.0)
+        for change in 2.0 ** np.arange(5, -3, -1):
+            halvings -= change * tried(rows, left[rows] / 2 ** (halvings - change))[0]
+        steps[rows] = left[rows] / 2**halvings
+        totals[rows] = tried(rows, steps[rows])[1]
+    return steps, totals
 
 
 def covariance_root(cov: Array) -> Array:

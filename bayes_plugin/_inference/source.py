@@ -81,7 +81,8 @@ class Source:
         return self.family._states(self.values(points, owners, settings))
 
     def values(self, points: Array, owners: Array, settings: Array) -> dict[str, Array]:
-        values = {name: points[owners, :, k].ravel() for k, name in enumerate(self.model.names)}
+        columns = np.ascontiguousarray(points.transpose(2, 0, 1)).take(owners, axis=1)
+        values = dict(zip(self.model.names, columns.reshape(len(columns), -1), strict=True))
         controls = self._arguments(settings) if self._arguments else {}
         return values | {name: x.repeat(points.shape[1]) for name, x in controls.items()}
 

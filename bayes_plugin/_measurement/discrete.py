@@ -11,6 +11,7 @@ from .. import _limits
 from .._arrays import TINY, Array
 from .._errors import InputError
 from .._optics.symbols import written
+from .._rows import distinct_values
 from .._states.finite import FiniteStates
 from .._states.stack import States
 from .apparatus import Apparatus, OutcomeSums
@@ -84,12 +85,13 @@ class Discrete(Apparatus):
         return table if len(table) == len(indices) else table[indices]
 
     def log_likelihood(self, states: States, outcomes: Array) -> Array:
-        return np.asarray(np.log(self.table(states)[:, outcomes[:, 0].astype(int)].clip(min=TINY)))
+        used, rows = distinct_values(outcomes[:, 0].astype(int))
+        return np.asarray(np.log(np.maximum(self.probabilities(states, used), TINY))[rows].T)
 
     def log_likelihood_by_row(
         self, states: States, count: int, blocks: Array, outcomes: Array
     ) -> Array:
-        used, rows = np.unique(outcomes[:, 0].astype(int), return_inverse=True)
+        used, rows = distinct_values(outcomes[:, 0].astype(int))
         chosen = self.probabilities(states, used).reshape(len(used), -1, count)[rows, blocks]
         return np.asarray(np.log(np.maximum(chosen, TINY, out=chosen), out=chosen))
 

@@ -13,7 +13,7 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
     samples = unmasked(as_table(samples), "The samples")
     try:
         table = np.asarray(samples)
-        table = table.astype(complex if np.iscomplexobj(table) else float, copy=False)
+        table = table.astype(complex if table.dtype.kind == "c" else float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"The samples must be numbers, such as result.samples: {error}") from None
     if table.ndim < 2:
@@ -23,7 +23,8 @@ def sample_columns(samples: Any, columns: int, each: str = "each measured mode")
             f"The samples must have one row for each shot and {columns} column(s), one for "
             f"{each}, not the shape {np.shape(samples)}."
         )
-    reject(~np.isfinite(table).all(axis=1), table, "is not finite")
+    if np.count_nonzero(is_finite := np.isfinite(table)) < table.size:
+        reject(~is_finite.all(axis=1), table, "is not finite")
     return table
 
 

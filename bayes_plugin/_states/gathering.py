@@ -69,7 +69,7 @@ def from_stack(stack: Array, values: Values, dims: Dims, kind: str | None) -> Fi
         raise InputError(f"The states have size {len(order)}, but dims are {dims}.")
     stack, sizes = stack if len(stack) == count else stack.repeat(count, 0), dims or order.shape[:1]
     if order.ndim == 2 and kind != "density":
-        diagonals = np.einsum("nii->ni", stack)
+        diagonals = stack.diagonal(axis1=1, axis2=2)
         is_real = stack.dtype.kind == "f" or np.abs(diagonals.imag).max() < EPSILON
         others = itertools.permutations(range(len(order)), 2)
         if is_real and not any(stack[:, i, j].any() for i, j in others):
