@@ -163,16 +163,16 @@ def test_a_likelihood_far_sharper_than_the_prior():
 def test_estimates_stay_finite_far_in_the_tails():
     for name, measurement, samples in [
         ("shift", bp.Homodyne(), [-1e300, -1e3, 50, 1e9]),
-        ("thermometry", bp.PhotonCounting(), [0, 10**4, 10**12]),
+        ("thermometry", bp.PhotonCounting(), [0, 10**4, 10**10]),
         ("squeeze", bp.PhotonCounting(), [1, 3, 1001]),
         ("phase", bp.Heterodyne(), [1e5j, -1e200]),
         ("mach zehnder", bp.PhotonCounting(), [[0, 10**6], [300, 300]]),
     ]:
         estimates = bp.evaluate(case(name), measurement).estimate(samples)
         assert estimates.shape == (len(samples),) and np.isfinite(estimates).all()
-    assert bp.evaluate(case("thermometry"), bp.PhotonCounting()).estimate([5000]) == approx(
-        10, rel=0.03
-    )
+    thermometer = bp.evaluate(case("thermometry"), bp.PhotonCounting())
+    with pytest.warns(bp.BayesWarning, match="above the limit"):
+        assert thermometer.estimate([5000, 10**12, 1e300]) == approx(10, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scipy import stats
 from ... import _limits
 from ..._arrays import Array, number, whole
 from ..._optics.gates import Instruction
+from ..._warnings import warn
 from ..samples import reject
 from .detector import Detector
 
@@ -44,10 +45,14 @@ class Counter(Detector):
         counts = column.real
         bad = (column.imag != 0) | (counts < 0) | (counts != np.round(counts))
         reject(bad, column, "is not a photon count, which is a whole number, 0 or more")
-        if self.max_photons is not None:
-            return np.asarray(np.minimum(counts, self.top + 1)[:, None])
-        reject(counts > _limits.COUNTS, column, f"is above the limit of {_limits.COUNTS:,} photons")
-        return np.asarray(counts[:, None])
+        most = _limits.COUNTS if self.max_photons is None else self.top + 1
+        if self.max_photons is None and np.count_nonzero(counts > most):
+            warn(
+                f"A count of {counts.max():g} is above the limit of {most:,} photons, and was "
+                "taken as that limit. Do not trust a result that uses it. If it is a glitch, "
+                "remove that shot. Otherwise describe the signal as a homodyne reading."
+            )
+        return np.asarray(np.minimum(counts, most)[:, None])
 
     def write(self, outcomes: Array, hbar: float) -> Array:
         return outcomes[:, 0].astype(int)
