@@ -132,6 +132,21 @@ def test_counts_samples_and_a_plain_family_give_one_posterior():
     assert found.log_evidence == approx(wanted.log_evidence)
 
 
+def test_a_plain_family_is_tabulated_though_one_setting_is_much_rougher():
+    """Near 90 degrees, the amplitude behind a good polariser changes fastest with `v`."""
+    angles, calls = np.radians(np.arange(0, 181, 10)), []
+
+    def light(v, rate, angle):
+        calls.append(v)
+        return [2 * np.sqrt(rate * (1 + v * np.cos(2 * angle))), 0], np.eye(2)
+
+    counts = np.random.default_rng(0).poisson(3000 * (1 + 0.9 * np.cos(2 * angles)))
+    prior, settings = flat(v=(0.5, 0.99), rate=(2000, 4000)), {"angle": angles}
+    bench = bp.Experiment(bp.GaussianFamily(light), prior, bp.PhotonCounting(), controls=settings)
+    found = bench.posterior(counts, settings=settings)
+    assert (abs(found.estimate - [0.9, 3000]) < 3 * found.sd).all() and len(calls) < 100_000
+
+
 @pytest.mark.parametrize(
     ("counts", "message"),
     [([[1, 2, 3]], r"shape \(1, 3\)"), ([[1, -2]], "whole counts"), ([[0.5, 2]], "whole counts")],

@@ -11,7 +11,7 @@ from scipy import spatial, stats
 
 from .. import _limits
 from .._arrays import Array, blocks
-from .._errors import BayesError
+from .._errors import BayesError, LimitError
 from .._numerics.piecewise import Piecewise
 from .._numerics.rules import sobol
 from .._problem.family import Family
@@ -96,6 +96,16 @@ class Source:
 
     @cached_property
     def _table(self) -> tuple[StateTable, States] | None:
+        """Its nodes are chosen at a few settings. If they miss the roughest, all are used."""
+        for some in (spread_over(self._settings, _TUNING.fitted_settings), self._settings):
+            try:
+                return self._fitted_table(some)
+            except BayesError as error:
+                if isinstance(error, LimitError) or len(some) == len(self._settings):
+                    break
+        return None
+
+    def _fitted_table(self, some: Array) -> tuple[StateTable, States]:
         model, settings, space = self.model, self._settings, self.model.space
         size, calls = len(space.marginals), 0
         span = np.vstack([space.box, model.span[size:]])
@@ -108,19 +118,13 @@ class Source:
             rows = self.exact.at_all(points, chosen).table_entries()
             return np.hstack(list(rows.reshape(len(chosen), len(points), -1)))
 
-        try:
-            some = spread_over(settings, _TUNING.fitted_settings)
-            example = self.exact.at_all(checks, some)[:1]
-            _limits.require(example.table_entries().size, _TUNING.most_entries, "entries", "")
-            axes = fitted_axes(model, box, partial(entries, some), checks, self._tolerance)
-            nodes = math.prod(len(axis.points) for axis in axes)
-            _limits.require(nodes + calls, _TUNING.most_nodes, "nodes", "")
-            most, allowed = _limits.TABLE_ENTRIES, max(100 * self._tolerance, 1e-7)
-            return filled_table(
-                model, partial(entries, settings), axes, checks, most, allowed
-            ), example
-        except BayesError:
-            return None
+        example = self.exact.at_all(checks, some)[:1]
+        _limits.require(example.table_entries().size, _TUNING.most_entries, "entries", "")
+        axes = fitted_axes(model, box, partial(entries, some), checks, self._tolerance)
+        nodes = math.prod(len(axis.points) for axis in axes)
+        _limits.require(nodes + calls, _TUNING.most_nodes, "nodes", "")
+        most, allowed = _limits.TABLE_ENTRIES, max(100 * self._tolerance, 1e-7)
+        return filled_table(model, partial(entries, settings), axes, checks, most, allowed), example
 
     def _read(self, points: Array, owners: Array, rows: Array) -> States:
         assert self._table
