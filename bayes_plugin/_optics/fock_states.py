@@ -44,5 +44,5 @@ def _slabs(pairing: Array, drive: Array, start: Array, shape: tuple[int, ...]) -
         for axis in range(1, len(shape)):
             factors = np.outer(pairing[:, 0, axis] / root, np.sqrt(np.arange(1, shape[axis])))
             factors = factors.reshape(len(slab), *column[2:], shape[axis] - 1)
-            np.moveaxis(after, axis, -1)[..., 1:] += np.moveaxis(slab, axis, -1)[..., :-1] * factors
+            after.swapaxes(axis, -1)[..., 1:] += slab.swapaxes(axis, -1)[..., :-1] * factors
         before, slab = slab, after
