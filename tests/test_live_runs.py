@@ -6,6 +6,7 @@ import json
 import shutil
 from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pytest import approx
 from scipy import special, stats
 
 import bayes_plugin as bp
+from bayes_plugin._experiment.choice import chosen_settings
 from bayes_plugin._inference.drawing import draw, listed_bins
 from bayes_plugin._inference.particles import MovingParticles
 from benches import PORTS, beam, flat, fringe, levels, ramsey
@@ -75,8 +77,8 @@ def test_bright_counts_are_checked_and_limited():
     bench, rng = absorption(1e8, 1), np.random.default_rng(0)
     with pytest.warns(bp.BayesWarning, match="do not fit"):
         bench.posterior(rng.normal(5e7, 0.5 * 5e7**0.5, 400).round())
-    with pytest.raises(bp.InputError, match="limit of 10,000,000,000 photons"):
-        bench.posterior([1e11])
+    with pytest.warns(bp.BayesWarning, match="limit of 10,000,000,000 photons"):
+        absorption(1e12, 1).start().tell([5e11])
 
 
 @pytest.mark.slow
@@ -99,16 +101,17 @@ def test_four_unknowns_are_followed_live():
     assert abs(run.estimate - exact.estimate) < 0.2 * exact.sd
 
 
-def test_a_long_run_searches_less_often_but_heeds_a_new_question():
+def test_a_long_run_searches_less_often_but_heeds_a_new_question(monkeypatch):
     prior = flat(w=(0.1, 1), rate=(0.005, 0.025), contrast=(0.7, 1), phase=(-0.3, 0.3))
     run = ramsey(prior, bp.Range(1, 200, log=True), estimate="w").start()
     times, rng = np.geomspace(1, 100, 40), np.random.default_rng(0)
     ups = rng.binomial(25, fringe(0.43, times, 0.9, 0.01, 0.1))
     run.tell(counts=np.column_stack([25 - ups, ups]), settings={"t": times})
+    search = Mock(wraps=chosen_settings)
+    monkeypatch.setattr("bayes_plugin._experiment.run.chosen_settings", search)
     for _ in range(300):
         run.tell([int(rng.random() < fringe(0.43, run.ask()["t"], 0.9, 0.01, 0.1))])
-    changes = np.flatnonzero(np.diff(run.settings["t"][1000:]))
-    assert len(changes) > 1 and np.diff(changes).min() >= 0.015 * 1000
+    assert 300 / (1 + 0.03 * 1300) < search.call_count < 300 / 5
     assert run.ask(settings={"t": 3})["t"] == 3 and run.ask()["t"] > 30
 
 
