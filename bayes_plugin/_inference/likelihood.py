@@ -25,7 +25,8 @@ class _Tuning:
     bins: int = 2000  # for an analog outcome that is not normal
     noisy_bins: int = 48  # fewer with noise, where each costs more
     angle_panels: int = 16  # over half a turn, for a long record with an angle in each row
-    cache_share: int = 16  # states are made in blocks of 1/16 the usual size, to stay in the cache
+    cache_share: int = 16  # blocks are 1/16 of the usual size, so that they stay in the cache
+    rows_together: int = 32  # a block has room for so many rows, which share the work on its states
 
 
 _TUNING = _Tuning()
@@ -219,14 +220,17 @@ class Likelihood:
             stack = points if first.has_runs else points.reshape(1, -1, points.shape[2])
             nodes = len(first.shot.noise.weights)
             per_point = nodes * max(first.shot.model.footprint, _TUNING.cache_share)
-            for some in blocks(stack.shape[1], per_point):
+            sharing = min(sum(len(x[1]) for x in members) // len(cases), _TUNING.rows_together)
+            for some in blocks(
+                stack.shape[1], max(per_point, nodes * _TUNING.cache_share * sharing)
+            ):
                 count = some.stop - some.start
                 for block in blocks(len(cases), count * per_point):
                     runs, owners = distinct_values(cases[block, 0].astype(int))
                     states = first.shot.states(stack[runs, some], owners, cases[block, 1:])
                     for k, order, which in members:
                         start, stop = np.searchsorted(which, [block.start, block.stop])
-                        for part in blocks(stop - start, 4 * count * nodes):
+                        for part in blocks(stop - start, _TUNING.cache_share * count * nodes):
                             rows, shot = order[start:stop][part], self._parts[k].shot
                             used = which[start:stop][part] - block.start
                             logs = shot.log_rows(states, count, used, self._parts[k].outcomes[rows])
