@@ -217,6 +217,25 @@ def test_drawn_counts_follow_the_thermal_distribution(shots):
     assert stats.chisquare(seen, expected).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(
+    ("measurement", "alpha", "vacuum"), [(bp.Homodyne(), 200, 1), (bp.Heterodyne(), 3, 2)]
+)
+def test_a_billion_shots_with_jitter_have_the_right_moments(measurement, alpha, vacuum):
+    """At the top of a bright fringe, the readings pile up in a small part of their range."""
+
+    def jittered(phi, jitter):
+        return [2 * alpha * np.cos(phi + jitter), 2 * alpha * np.sin(phi + jitter)], np.eye(2)
+
+    family, noise = bp.GaussianFamily(jittered, vectorized=True), {"jitter": stats.norm(0, 0.5)}
+    bench = bp.Experiment(family, {"phi": stats.norm(0, 0.1)}, measurement, noise=noise)._bench
+    ((shot, _, _),), where = bench.groups(np.zeros((1, 0))), (np.zeros((1, 1)), np.zeros((1, 0)))
+    drawn = draw(shot, *where, None, np.array([10**9]), np.random.default_rng(0))
+    mean, square = 2 * alpha * np.exp(-1 / 8), 2 * alpha**2 * (1 + np.exp(-1 / 2)) + vacuum
+    offsets, variance = drawn.outcomes[:, 0] - mean, square - mean**2
+    assert drawn.counts.sum() == 10**9 and abs(drawn.counts @ offsets) < 4 * (1e9 * variance) ** 0.5
+    assert drawn.counts @ offsets**2 / 1e9 == approx(variance, rel=4e-4)
+
+
 @pytest.mark.slow
 def test_many_shots_in_stages_tell_two_close_values_apart_as_they_should():
     hardware = bp.Hardware(detectors="homodyne", stages=3, max_squeezing=0)

@@ -193,7 +193,7 @@ class Runs:
         )
         if not plan.in_order:
             ends = np.linspace(0, count, _TUNING.mixed_parts + 1).astype(int)
-            ends = np.append(ends, ends[1] // 4 ** np.arange(1, 4))
+            ends = np.append(ends, ends[1] >> np.arange(2, 64, 2))  # so a grid narrows step by step
             if isinstance(self.belief.particles, GridParticles):
                 which = interleaved(np.bincount(which))
         start = 0

@@ -7,11 +7,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .. import _limits
-from .._arrays import TINY, Array, apply, transposed
+from .._arrays import TINY, Array, apply, blocks, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
+from .._measurement.outcomes.reading_moments import normal_log_density
 from .._measurement.stages.staged_homodyne import StagedHomodyne
-from .._numerics.rules import pick, sobol
+from .._numerics.rules import all_combinations, pick, sobol
 from .._states.stack import States
 from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
@@ -23,7 +24,10 @@ class _Tuning:
     most_bins: int = 1000  # brighter counts are described by their mean and variance instead
     missing: float = 1e-3  # the bins may miss this much probability, or a run gets its own
     pooled: float = 0.02  # a run with no more in the rare counts has next to none beyond them
-    readings: int = 256  # more shots of a noisy reading than this are tallied on as many values
+    readings: int = 256  # more noisy shots than this are tallied on a grid of as many values,
+    widest_cell: float = 0.6  # or on more, so that they are at most so many sds apart,
+    cells_per_shot: int = 30  # as long as that is quicker than scoring every shot
+    reach: float = 7.0  # of such a grid, in sds
     count_grids: tuple[int, ...] = 32, 1024  # the same for a bright counter; each is tried in turn
     staged: int = 64  # more shots in stages are drawn from a sample of this size
 
@@ -111,8 +115,9 @@ def draw(
         roots = np.linalg.cholesky(cov)
         if may_summarise and shot.is_normal and shots.min() > 2 * means.shape[2]:
             return _normal_summary(means[:, 0], roots[:, 0], shots, rng)
-        if shot.has_normal_readings and means.shape[2] == 1 and shots.max() > _TUNING.readings:
-            return _on_even_grids(means[..., 0], roots[..., 0, 0], weights, shots, rng)
+        is_long = shot.has_normal_readings and shots.max() > _TUNING.readings
+        if is_long and (drawn := _on_even_grids(means, cov, weights, shots, rng)):
+            return drawn
         _limits.require(shots.sum(), _limits.DRAWS, "shots at once", "Ask for fewer shots.")
         rows = cases.repeat(shots)
         nodes = pick(weights, rng.random(len(rows)))
@@ -207,13 +212,29 @@ def _tallied(
 
 
 def _on_even_grids(
-    means: Array, sds: Array, weights: Array, shots: Array, rng: np.random.Generator
-) -> Drawn:
-    """The trapezoid rule is so accurate that no model can tell these tallies from real shots."""
-    ends = (means - 7 * sds).min(axis=1), (means + 7 * sds).max(axis=1)
-    grids = np.linspace(*ends, _TUNING.readings, axis=1)[..., None]
-    densities = np.exp(-(((grids - means[:, None]) / sds[:, None]) ** 2) / 2) / sds[:, None]
-    return _tallied(grids, densities @ weights, shots, rng)
+    means: Array, cov: Array, weights: Array, shots: Array, rng: np.random.Generator
+) -> Drawn | None:
+    """The trapezoid rule is so accurate that no model can tell these tallies from real shots.
+
+    It gives None if the grids would take longer than single shots.
+    """
+    width, reach = means.shape[2], _TUNING.reach * np.sqrt(np.einsum("cnaa->cna", cov))
+    low, high = (means - reach).min(axis=1), (means + reach).max(axis=1)
+    narrowest = np.einsum("cnaa->cna", np.linalg.inv(cov)).max(axis=1) ** -0.5
+    sizes = np.ceil((high - low) / (_TUNING.widest_cell * narrowest)).max(axis=0)
+    sizes = np.maximum(sizes, round(_TUNING.readings ** (1 / width)))
+    if sizes.prod() > min(_TUNING.cells_per_shot * shots.mean(), _limits.OUTCOME_BINS):
+        return None
+    places, parts = all_combinations([np.arange(size)[:, None] for size in sizes]), []
+    for some in blocks(len(shots), places.size):
+        shares = (places + rng.random((len(low[some]), 1, width))) / sizes
+        grids, densities = low[some, None] + shares * (high - low)[some, None], 0.0
+        for node, weight in enumerate(weights):
+            offsets = (grids - means[some, node, None]).transpose(2, 0, 1)
+            densities += weight * np.exp(normal_log_density(offsets, cov[some, node].T[..., None]))
+        drawn = _tallied(grids, np.asarray(densities), shots[some], rng)
+        parts.append(drawn._replace(cases=drawn.cases + some.start))
+    return _joined(parts)
 
 
 def _bright_counts(
@@ -226,9 +247,9 @@ def _bright_counts(
     cases, nodes = np.arange(len(shots)), len(shot.noise.weights)
     means, cov = circuit_of(shot).reading_moments(states, nodes, cases)
     sds = np.sqrt(cov[0, 0])
-    low = (means[0] - 7 * sds).min(axis=1).clip(min=0).round()
+    low = (means[0] - _TUNING.reach * sds).min(axis=1).clip(min=0).round()
     # Thermal light has the longest tail, which falls by a factor of e in each sd.
-    high = (means[0] + 7 * sds + 12 * sds * np.minimum(4 * sds / means[0], 1)).max(axis=1)
+    high = (means[0] + sds * (_TUNING.reach + 12 * np.minimum(4 * sds / means[0], 1))).max(axis=1)
     for size in _TUNING.count_grids:
         steps = np.ceil((high - low) / size)
         counts = (
