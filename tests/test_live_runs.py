@@ -16,6 +16,7 @@ from scipy import special, stats
 
 import bayes_plugin as bp
 from bayes_plugin._experiment.choice import chosen_settings
+from bayes_plugin._experiment.score import moment_weights, remaining, tabulated
 from bayes_plugin._inference.drawing import draw, listed_bins
 from bayes_plugin._inference.particles import MovingParticles
 from benches import PORTS, beam, flat, fringe, levels, ramsey
@@ -87,6 +88,29 @@ def test_bright_squeezed_counts_are_forecast():
     claimed, real = (bench.forecast(400, runs=128, truth=x) for x in (None, absorption(1e7, 0.25)))
     assert claimed.msl == approx(0.25 / 2 / 1e7 / 400, rel=0.02)
     assert abs(real.msl - claimed.msl) < 3 * real.standard_error < 0.6 * claimed.msl
+
+
+def test_counts_are_scored_by_the_best_quadratic_estimate():
+    """One port is nearly dark, where normal moments would promise far too much."""
+
+    def ports(phi, c):
+        return 2 * 20**0.5 * np.array([np.sin(phi - c), np.cos(phi - c), 0, 0]), np.eye(4)
+
+    family, phases, settings = bp.GaussianFamily(ports), np.linspace(0, 0.1, 5), [[0.03], [0.7]]
+    bench = bp.Experiment(family, stats.uniform(), bp.PhotonCounting(), controls={"c": [0.03, 0.7]})
+    points, weights = phases[None, :, None], np.full((1, 5), 0.2)
+    (table,) = tabulated(
+        bench._bench, points, np.zeros(2, int), np.array(settings), 1, is_kept=False
+    )
+    found = remaining(
+        table, moment_weights(weights, points), partial(np.einsum, "mrn,scn->mrsc"), 1
+    )
+    phi, n, m = np.meshgrid(phases, range(70), range(70), indexing="ij")
+    for (c,), share in zip(settings, found[0], strict=True):
+        joint = stats.poisson.pmf([n, m], 20 * np.array([np.sin(phi - c), np.cos(phi - c)]) ** 2)
+        columns = np.reshape([phi, n, m, n * n, n * m, m * m], (6, -1))
+        cov = np.cov(columns, aweights=joint.prod(axis=0).ravel(), ddof=0)
+        assert share == approx(1 / np.linalg.inv(cov)[0, 0] / cov[0, 0], rel=1e-6)
 
 
 def test_four_unknowns_are_followed_live():

@@ -196,7 +196,7 @@ class Belief:
 
     def _tabulate(self, key: tuple[Grid, bytes, int], settings: Array) -> _Tabulated:
         (grid, _, shots), owners = key, np.zeros(len(settings), int)
-        tables = tabulated(self.bench, grid.stacked_points, owners, settings, shots)
+        tables = tabulated(self.bench, grid.stacked_points, owners, settings, shots, is_kept=True)
         first, costs = tables[0], self.bench.costs(settings)
         outcomes = first.listed[0] if first.listed else ()
         places = _places(settings[first.rows]), _places(outcomes)
@@ -232,7 +232,8 @@ class Belief:
             for some in blocks(len(runs), per_run):
                 owners = np.arange(some.stop - some.start).repeat(count)
                 settings = candidates[some].reshape(len(owners), -1)
-                for table in tabulated(self.bench, points[some], owners, settings, shots):
+                tables = tabulated(self.bench, points[some], owners, settings, shots, is_kept=False)
+                for table in tables:
                     of_owners = moments[:, some.start + owners[table.rows]]
                     left = remaining(table, of_owners, _row_by_row, self.power)
                     shares[some].reshape(-1)[table.rows] = left

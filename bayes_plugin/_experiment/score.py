@@ -12,8 +12,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import TINY, Array, transposed
+from .._inference.bins import Bins
 from .._inference.drawing import circuit_of, listed_bins, pooled_probabilities
-from .._inference.likelihood import Shot
+from .._inference.likelihood import Shot, typical_points
+from .._measurement.circuit import Circuit
 from .._rows import distinct_rows
 from .._states.stack import States
 from .bench import Bench
@@ -27,6 +29,7 @@ Summed: TypeAlias = Callable[[Array, Array], Array]
 class _Tuning:
     most_outcomes: int = 32  # more are not summed over, but projected on a few statistics
     statistics: int = 6  # this many
+    most_kept: int = 128  # a table that serves many steps can afford to list so many counts
     squared_readings: int = 3  # with more readings than this, their products are left out
     rounding: float = 1e-13  # a variance under this share of the mean square is only rounding
 
@@ -54,7 +57,7 @@ def _pairs(size: int) -> tuple[Array, ...]:
 
 
 def tabulated(
-    bench: Bench, points: Array, owners: Array, settings: Array, shots: int
+    bench: Bench, points: Array, owners: Array, settings: Array, shots: int, *, is_kept: bool
 ) -> list[Table]:
     """Each setting is taken at the points (owners, n, parameters) of its owner."""
     cases, which = np.column_stack([owners, settings[:, bench.of_family]]), np.arange(len(owners))
@@ -64,12 +67,14 @@ def tabulated(
     states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
     alike: dict[tuple[int, int], list[Table]] = {}
     for shot, rows, turns in groups:
-        if bins := listed_bins(shot):
+        if bins := _scored_bins(bench, shot, is_kept):
             probabilities = pooled_probabilities(shot, bins, states, count, which[rows])
             listed = None if shot.apparatus.analog.any() else (bins.common.outcomes, probabilities)
             table = Table(rows, *_of_outcomes(probabilities, shots), listed)
         else:
-            table = Table(rows, *_of_readings(shot, states, count, which[rows], turns, shots))
+            are_counts = bench.cached(("counts", shot), _has_lone_counts, shot)
+            means, products = _of_readings(shot, states, count, which[rows], turns, are_counts)
+            table = Table(rows, *_columns(means, products, shots))
         alike.setdefault((table.size, table.values.shape[1]), []).append(table)
     return [parts[0] if len(parts) == 1 else _joined(parts) for parts in alike.values()]
 
@@ -77,8 +82,25 @@ def tabulated(
 def table_width(bench: Bench) -> int:
     """About how many numbers a table needs for each setting and point."""
     (group,) = bench.groups(bench.controls.first[None], for_drawing=True)
-    bins, readings = listed_bins(group.shot), len(group.shot.apparatus.unswept.analog)
+    bins = _scored_bins(bench, group.shot, is_kept=True)
+    readings = len(group.shot.apparatus.unswept.analog)
     return max(len(bins.common.outcomes) if bins else 0, 5 * readings**2)
+
+
+def _scored_bins(bench: Bench, shot: Shot, is_kept: bool) -> Bins | None:
+    """None if the readings' moments are to be used, as for many counts that they describe well."""
+    bins, most = listed_bins(shot), _TUNING.most_kept if is_kept else _TUNING.most_outcomes
+    is_long = bins and len(bins.common.outcomes) > most
+    return None if is_long and bench.cached(("counts", shot), _has_lone_counts, shot) else bins
+
+
+def _has_lone_counts(shot: Shot) -> bool:
+    """Whether every reading is a full count of Gaussian light, and independent of the others."""
+    if not (shot.model.is_gaussian and isinstance(circuit := shot.apparatus, Circuit)):
+        return False
+    points = typical_points(shot.model, 3)
+    is_single = len(circuit.detectors) == 1 and circuit.resolves_every_count
+    return is_single or circuit.has_poisson_counts(shot.mixture(points, np.ones(len(points)))[0])
 
 
 def _joined(tables: list[Table]) -> Table:
@@ -106,9 +128,12 @@ def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
 
 
 def _of_readings(
-    shot: Shot, states: States, count: int, cases: Array, turns: Array | None, shots: int
-) -> tuple[Array, int]:
-    """The statistics are the readings and their products, with the moments of normal ones."""
+    shot: Shot, states: States, count: int, cases: Array, turns: Array | None, are_counts: bool
+) -> list[Array]:
+    """The means of the statistics, which are the readings and their products, and of their pairs.
+
+    The third and fourth cumulants are 0, or for counts equal to the variance, as Poisson's are.
+    """
     weights = shot.noise.weights
     means, cov = circuit_of(shot).reading_moments(states, count * len(weights), cases, turns)
     means = means - means.mean(axis=2, keepdims=True)
@@ -123,15 +148,20 @@ def _of_readings(
     ]
     pairs = list(zip(*_pairs(width + 1), strict=True))[1:]
     pairs = pairs if width <= _TUNING.squared_readings else pairs[:width]
-    products = [
-        s[i][j] * s[k][n] + s[i][k] * s[j][n] + s[i][n] * s[j][k] - 2 * m[i] * m[j] * m[k] * m[n]
-        for a, (i, j) in enumerate(pairs)
-        for k, n in pairs[a:]
-    ]
+
+    def product(i: int, j: int, k: int, n: int) -> Array:
+        mean = s[i][j] * s[k][n] + s[i][k] * s[j][n] + s[i][n] * s[j][k]
+        mean = mean - 2 * m[i] * m[j] * m[k] * m[n]
+        low, a, b, high = sorted((i, j, k, n))
+        if are_counts and a == b > 0 and a in (low, high):
+            mean += cov[a - 1, a - 1] * (1 + 4 * m[a] if low == high else m[low + high - a])
+        return np.asarray(mean)
+
+    products = [product(*pair, *other) for a, pair in enumerate(pairs) for other in pairs[a:]]
     stacks = [np.stack(x, axis=1) for x in ([s[i][j] for i, j in pairs], products)]
     if len(weights) > 1:
         stacks = [x.reshape(*x.shape[:2], count, -1) @ weights for x in stacks]
-    return _columns(stacks[0], stacks[1], shots)
+    return stacks
 
 
 def _columns(means: Array, products: Array, shots: int) -> tuple[Array, int]:

@@ -187,9 +187,12 @@ class Circuit(Apparatus):
         arriving = self.gaussian_arriving(gaussian(states))
         return reading_moments(arriving, self.detectors, count, blocks, turns)
 
+    @property
+    def resolves_every_count(self) -> bool:
+        return all(getattr(d, "max_photons", 0) is None for d in self.detectors)
+
     def has_poisson_counts(self, states: States) -> bool:
-        resolve_all = all(getattr(d, "max_photons", 0) is None for d in self.detectors)
-        return resolve_all and self.gaussian_arriving(gaussian(states)).are_coherent()
+        return self.resolves_every_count and self.gaussian_arriving(gaussian(states)).are_coherent()
 
     def sums(self, states: States, weights: Array, importance: Array, level: int) -> OutcomeSums:
         return self.detected(states).sums(weights, importance, level)
