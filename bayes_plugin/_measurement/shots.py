@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._numerics.piecewise import ORDER, Axis
 from .._numerics.rules import matching_pairs
 from .._optics.symplectic import matrix_function
@@ -84,11 +84,14 @@ def bin_numbers(outcomes: Array, analog: Array, bins: int) -> Array:
     """A bin number for each row. `analog` columns are binned, and the others must be equal.
 
     Half of the edges are evenly spaced. The other half are quantiles, so that bins are narrow where
-    there are many outcomes.
+    there are many outcomes. Rows of another setting or run can lie far away, so each has its scale.
     """
-    keys = outcomes + 0.0
+    keys, group = outcomes + 0.0, distinct_rows(outcomes[:, ~analog & (bins > 1)])[1]
     for column in np.flatnonzero(analog):
         values, shares = outcomes[:, column], np.arange(1, bins // 2) / max(bins // 2, 1)
+        if group.any():
+            values = values - (np.bincount(group, values) / np.bincount(group))[group]
+            values /= np.sqrt(np.bincount(group, values**2) / np.bincount(group) + TINY)[group]
         sample = values[:: 1 + len(values) // (50 * bins)]
         edges = np.append(np.quantile(sample, shares), values.min() + shares * np.ptp(values))
         keys[:, column] = np.searchsorted(np.sort(edges), values) if bins > 1 else 0
