@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import TINY, Array, normalised_exp
 from .._errors import LimitError
-from .._inference.likelihood import Likelihood, Record
+from .._inference.likelihood import Likelihood, Pooled, Record
 from .._inference.particles import Particles
 from .filter_kernel import filtered
 from .grid import Grid
@@ -59,26 +59,31 @@ class GridParticles(Particles):
         first = self.grid.points
 
         def log_likelihood(points: Array) -> Array:
-            if known is not None and points is first:
-                return known
-            logs = self._near_each_run(likelihood := Likelihood(records))
-            return likelihood(points[None], len(self._weights)) if logs is None else logs
+            return known if known is not None and points is first else self._scored(records)
 
         self.advance()
         self.absorb(log_likelihood)
         self.is_ahead = False
 
-    def _near_each_run(self, likelihood: Likelihood) -> Array | None:
-        """Late in a simulation, each run has weight on only a small part of the shared grid.
+    def _scored(self, records: Sequence[Record]) -> Array:
+        """The log likelihood on the grid, in the way that needs the fewest terms."""
+        likelihood, (runs, size), points = Likelihood(records), self._weights.shape, self.points
+        if runs > 1 and likelihood.size > runs:
+            before = np.log(self._weights / self._weights.max(axis=1, keepdims=True) + TINY)
+            count = (before > -TUNING.depth).sum(axis=1).max()
+            if (pooled := Pooled(records, runs)).size * size < likelihood.size * count:
+                return pooled(points[0])
+            if (logs := self._near_each_run(likelihood, before, count)) is not None:
+                return logs
+        return likelihood(points, runs)
+
+    def _near_each_run(self, likelihood: Likelihood, before: Array, count: int) -> Array | None:
+        """Late in a simulation, each run has weight on only `count` points of the shared grid.
 
         This scores it there alone. It gives None if that saves little, or if some run's new shots
         favour the edge of its part.
         """
         runs, size = self._weights.shape
-        if likelihood.size <= runs or runs == 1:
-            return None
-        before = np.log(self._weights / self._weights.max(axis=1, keepdims=True) + TINY)
-        count = (before > -TUNING.depth).sum(axis=1).max()
         if count > TUNING.small_part * size:
             return None
         rows, near = np.arange(runs)[:, None], np.argpartition(-before, count, axis=1)[:, :count]

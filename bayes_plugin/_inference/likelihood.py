@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import Array, blocks
 from .._measurement.apparatus import Apparatus
@@ -14,7 +15,7 @@ from .._measurement.shots import Batch, joined, on_few_angles, summarised
 from .._numerics.piecewise import ORDER
 from .._numerics.rules import sobol
 from .._problem.model import Model
-from .._rows import distinct_rows, distinct_values
+from .._rows import distinct_rows, distinct_values, first_of_each
 from .._states.stack import States
 from .noise import NoiseNodes
 from .source import Source, source_of
@@ -256,3 +257,26 @@ class Likelihood:
         parts = [which[start:end] for start, end in itertools.pairwise(ends)]
         orders = [np.argsort(part, kind="stable") for part in parts]
         return cases, [(k, o, part[o]) for k, o, part in zip(members, orders, parts, strict=True)]
+
+
+class Pooled:
+    """The likelihood of simulated runs at shared points. A row that many have is scored once."""
+
+    def __init__(self, records: Sequence[Record], runs: int) -> None:
+        self._tallies, firsts = [], []
+        for record in records:
+            shot, batch = record
+            assert batch.runs is not None
+            which = distinct_rows(np.hstack([record.family_settings, batch.outcomes]))[1]
+            self._tallies.append(
+                sparse.csr_array((batch.counts, (batch.runs, which)), (runs, which.max() + 1))
+            )
+            firsts.append(Record(shot, batch.only(first_of_each(which))._replace(runs=None)))
+        self._likelihood = Likelihood(firsts, None)
+        self.size = self._likelihood.size
+
+    def __call__(self, points: Array) -> Array:
+        """Of shape (runs, points)."""
+        tallies = sparse.hstack(self._tallies)
+        parts = blocks(len(points), tallies.shape[1])
+        return np.hstack([tallies @ np.vstack(self._likelihood.by_row(points[x])) for x in parts])
