@@ -236,3 +236,17 @@ def test_a_summary_keeps_the_skew_of_runs_that_lie_far_apart():
     cubes = np.bincount(points[:, 1].astype(int), counts * (points @ [1, -100] - 2) ** 3)
     assert len(points) < len(rows) / 4
     assert cubes == pytest.approx(np.bincount(runs, (readings - 2) ** 3), rel=1e-3)
+
+
+@pytest.mark.parametrize("passes", [7, 70])
+def test_fewer_nodes_choose_a_setting_but_still_see_jitter_wash_out_a_fringe(passes):
+    def light(phi, jitter, k):
+        return [40 * np.cos(k * (phi + jitter)), 40 * np.sin(k * (phi + jitter))], np.eye(2)
+
+    family, noise = bp.GaussianFamily(light, vectorized=True), {"jitter": stats.norm(0, 0.1)}
+    prior, controls = {"phi": stats.norm(0, 0.01)}, {"k": [1, passes]}
+    bench = bp.Experiment(family, prior, bp.Homodyne(), noise=noise, controls=controls)._bench
+    few = bench.noise_for_moments
+    contrast = few.weights @ np.cos(passes * few.points[:, 0])
+    assert contrast == pytest.approx(np.exp(-((0.1 * passes) ** 2) / 2), abs=1e-3)
+    assert len(few.weights) < len(bench.noise.weights) / 2

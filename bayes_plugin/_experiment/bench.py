@@ -246,6 +246,11 @@ class Bench:
             self.source.exact, cases, typical_points(self.model, 2)
         )
 
+    @cached_property
+    def noise_for_moments(self) -> NoiseNodes:
+        settings = spread_over(self.examples[:, self.of_family], 8)
+        return self.noise.for_moments(self.source.exact, settings, typical_points(self.model, 2))
+
     def records(self, settings: Array, outcomes: Array, **columns: Any) -> list[Record]:
         """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
         records, hbar = [], self.model.family.hbar

@@ -4,20 +4,19 @@ For one click it is a sum over the outcomes. For an analog outcome or a batch it
 of Gandar and Rubio: the best estimate that is linear in some statistics gains b^T G^-1 b, Eq. (24).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import TINY, Array, transposed
+from .._arrays import TINY, Array, blocks, transposed
 from .._inference.bins import Bins
 from .._inference.drawing import circuit_of, listed_bins, pooled_probabilities
 from .._inference.likelihood import Shot, typical_points
 from .._measurement.circuit import Circuit
 from .._rows import distinct_rows
-from .._states.stack import States
 from .bench import Bench
 
 # From some moments and some columns of a table to their sums over the points. The result has the
@@ -60,23 +59,41 @@ def tabulated(
     bench: Bench, points: Array, owners: Array, settings: Array, shots: int, *, is_kept: bool
 ) -> list[Table]:
     """Each setting is taken at the points (owners, n, parameters) of its owner."""
+    alike: dict[tuple[int, int], list[Table]] = {}
+    # The caller limits the table's size, but the noise needs many more states for each entry.
+    for some in blocks(len(settings), points.shape[1] * (len(bench.noise.weights) - 1)):
+        for table in _tables(bench, points, owners[some], settings[some], shots, is_kept):
+            moved = table._replace(rows=table.rows + some.start)
+            alike.setdefault((table.size, table.values.shape[1]), []).append(moved)
+    return [parts[0] if len(parts) == 1 else _joined(parts) for parts in alike.values()]
+
+
+def _tables(
+    bench: Bench, points: Array, owners: Array, settings: Array, shots: int, is_kept: bool
+) -> Iterator[Table]:
+    """One for each measurement."""
     cases, which = np.column_stack([owners, settings[:, bench.of_family]]), np.arange(len(owners))
     if len(bench.of_family) < settings.shape[1]:  # then settings can share their states
         cases, which = distinct_rows(cases + 0.0)
     groups, count = bench.groups(settings, for_drawing=True), points.shape[1]
-    states = groups[0].shot.states(points, cases[:, 0].astype(int), cases[:, 1:])
-    alike: dict[tuple[int, int], list[Table]] = {}
-    for shot, rows, turns in groups:
-        if bins := _scored_bins(bench, shot, is_kept):
+    all_bins = [_scored_bins(bench, group.shot, is_kept) for group in groups]
+    noise = bench.noise if any(all_bins) else bench.noise_for_moments
+    states = replace(groups[0].shot, noise=noise).states(
+        points, cases[:, 0].astype(int), cases[:, 1:]
+    )
+    for (shot, rows, turns), bins in zip(groups, all_bins, strict=True):
+        if bins:
             probabilities = pooled_probabilities(shot, bins, states, count, which[rows])
             listed = None if shot.apparatus.analog.any() else (bins.common.outcomes, probabilities)
-            table = Table(rows, *_of_outcomes(probabilities, shots), listed)
+            yield Table(rows, *_of_outcomes(probabilities, shots), listed)
         else:
-            are_counts = bench.cached(("counts", shot), _has_lone_counts, shot)
-            means, products = _of_readings(shot, states, count, which[rows], turns, are_counts)
-            table = Table(rows, *_columns(means, products, shots))
-        alike.setdefault((table.size, table.values.shape[1]), []).append(table)
-    return [parts[0] if len(parts) == 1 else _joined(parts) for parts in alike.values()]
+            size, are_counts = (
+                count * len(noise.weights),
+                bench.cached(("counts", shot), _has_lone_counts, shot),
+            )
+            means, cov = circuit_of(shot).reading_moments(states, size, which[rows], turns)
+            means, products = _of_readings(means, cov, noise.weights, are_counts)
+            yield Table(rows, *_columns(means, products, shots))
 
 
 def table_width(bench: Bench) -> int:
@@ -127,15 +144,11 @@ def _of_outcomes(probabilities: Array, shots: int) -> tuple[Array, int]:
     )
 
 
-def _of_readings(
-    shot: Shot, states: States, count: int, cases: Array, turns: Array | None, are_counts: bool
-) -> list[Array]:
+def _of_readings(means: Array, cov: Array, weights: Array, are_counts: bool) -> list[Array]:
     """The means of the statistics, which are the readings and their products, and of their pairs.
 
     The third and fourth cumulants are 0, or for counts equal to the variance, as Poisson's are.
     """
-    weights = shot.noise.weights
-    means, cov = circuit_of(shot).reading_moments(states, count * len(weights), cases, turns)
     means = means - means.mean(axis=2, keepdims=True)
     width = len(means)
     m = [1.0, *means]  # with a constant reading in front, every statistic is a product of two
@@ -160,7 +173,7 @@ def _of_readings(
     products = [product(*pair, *other) for a, pair in enumerate(pairs) for other in pairs[a:]]
     stacks = [np.stack(x, axis=1) for x in ([s[i][j] for i, j in pairs], products)]
     if len(weights) > 1:
-        stacks = [x.reshape(*x.shape[:2], count, -1) @ weights for x in stacks]
+        stacks = [x.reshape(*x.shape[:2], -1, len(weights)) @ weights for x in stacks]
     return stacks
 
 

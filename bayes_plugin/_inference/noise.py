@@ -19,6 +19,7 @@ class _Tuning:
     first_step: float = 0.9  # between nodes, in sds of a normal distribution
     reach: float = 6.0  # of the nodes, in the same units
     tolerance: float = 1e-5  # the probability that may move to other outcomes on refining them
+    moment_tolerance: float = 1e-3  # in sds, for moments that only choose a setting
 
 
 _TUNING = _Tuning()
@@ -54,6 +55,28 @@ class NoiseNodes:
                 for example in apparatus.examples():
                     steps = _settled_steps(source, example, point, setting, steps)
         return self if steps is self.steps else self.of(source.model, steps)
+
+    def for_moments(self, source: Source, settings: Array, points: Array) -> "NoiseNodes":
+        """Fewer nodes, which give the states' entries the same first four moments as these.
+
+        A likelihood needs nodes so close that their outcomes overlap. In bright light that is many.
+        """
+
+        def entries(nodes: NoiseNodes) -> Array:
+            states = source.at_all(all_combinations([points, nodes.points]), settings)
+            return states.entries().reshape(len(settings) * len(points), len(nodes.weights), -1)
+
+        step = _TUNING.first_step
+        while (self.steps < step).any():
+            fewer, fine = self.of(source.model, np.maximum(self.steps, step)), entries(self)
+            centres = self.weights[None] @ fine
+            sds = np.sqrt(self.weights[None] @ (fine - centres) ** 2 + 1)  # the vacuum has 1
+            ours, theirs = (fine - centres) / sds, (entries(fewer) - centres) / sds
+            errors = [self.weights @ ours**k - fewer.weights @ theirs**k for k in range(1, 5)]
+            if np.abs(errors).max() < _TUNING.moment_tolerance:
+                return fewer
+            step /= REFINEMENT
+        return self
 
 
 def _settled_steps(
