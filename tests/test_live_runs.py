@@ -407,3 +407,17 @@ def test_a_journal_of_version_4_resumes(tmp_path):
     assert run.posterior.log_evidence == approx(special.betaln(4, 8))
     run.tell([1])
     assert run.settings["t"][-1] == 2
+
+
+@pytest.mark.slow
+def test_huge_batches_on_two_bright_counters_reach_the_shot_noise_limit():
+    def ports(phi):
+        return [200 * np.sin(phi / 2), 200 * np.cos(phi / 2), 0, 0], np.eye(4)
+
+    family = bp.GaussianFamily(ports, vectorized=True)
+    found = bp.Experiment(family, stats.uniform(1, 1), bp.PhotonCounting()).forecast(
+        10**7, runs=512
+    )
+    assert found.msl == approx(1 / (1e4 * 1e7), rel=0.01) and found.coverage == approx(
+        0.95, abs=0.03
+    )

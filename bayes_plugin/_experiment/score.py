@@ -14,7 +14,7 @@ import numpy as np
 from .._arrays import TINY, Array, blocks, transposed
 from .._inference.bins import Bins
 from .._inference.drawing import circuit_of, listed_bins, pooled_probabilities
-from .._inference.likelihood import Shot, typical_points
+from .._inference.likelihood import Shot
 from .._measurement.circuit import Circuit
 from .._rows import distinct_rows
 from .bench import Bench
@@ -76,7 +76,7 @@ def _tables(
     if len(bench.of_family) < settings.shape[1]:  # then settings can share their states
         cases, which = distinct_rows(cases + 0.0)
     groups, count = bench.groups(settings, for_drawing=True), points.shape[1]
-    all_bins = [_scored_bins(bench, group.shot, is_kept) for group in groups]
+    all_bins = [_scored_bins(group.shot, is_kept) for group in groups]
     noise = bench.noise if any(all_bins) else bench.noise_for_moments
     states = replace(groups[0].shot, noise=noise).states(
         points, cases[:, 0].astype(int), cases[:, 1:]
@@ -87,37 +87,36 @@ def _tables(
             listed = None if shot.apparatus.analog.any() else (bins.common.outcomes, probabilities)
             yield Table(rows, *_of_outcomes(probabilities, shots), listed)
         else:
-            size, are_counts = (
-                count * len(noise.weights),
-                bench.cached(("counts", shot), _has_lone_counts, shot),
-            )
+            size = count * len(noise.weights)
             means, cov = circuit_of(shot).reading_moments(states, size, which[rows], turns)
-            means, products = _of_readings(means, cov, noise.weights, are_counts)
+            means, products = _of_readings(means, cov, noise.weights, _has_lone_counts(shot))
             yield Table(rows, *_columns(means, products, shots))
 
 
 def table_width(bench: Bench) -> int:
     """About how many numbers a table needs for each setting and point."""
     (group,) = bench.groups(bench.controls.first[None], for_drawing=True)
-    bins = _scored_bins(bench, group.shot, is_kept=True)
+    bins = _scored_bins(group.shot, is_kept=True)
     readings = len(group.shot.apparatus.unswept.analog)
     return max(len(bins.common.outcomes) if bins else 0, 5 * readings**2)
 
 
-def _scored_bins(bench: Bench, shot: Shot, is_kept: bool) -> Bins | None:
+def _scored_bins(shot: Shot, is_kept: bool) -> Bins | None:
     """None if the readings' moments are to be used, as for many counts that they describe well."""
     bins, most = listed_bins(shot), _TUNING.most_kept if is_kept else _TUNING.most_outcomes
     is_long = bins and len(bins.common.outcomes) > most
-    return None if is_long and bench.cached(("counts", shot), _has_lone_counts, shot) else bins
+    return None if is_long and _has_lone_counts(shot) else bins
 
 
 def _has_lone_counts(shot: Shot) -> bool:
     """Whether every reading is a full count of Gaussian light, and independent of the others."""
-    if not (shot.model.is_gaussian and isinstance(circuit := shot.apparatus, Circuit)):
-        return False
-    points = typical_points(shot.model, 3)
-    is_single = len(circuit.detectors) == 1 and circuit.resolves_every_count
-    return is_single or circuit.has_poisson_counts(shot.mixture(points, np.ones(len(points)))[0])
+    circuit = shot.apparatus
+    is_single = (
+        isinstance(circuit, Circuit)
+        and len(circuit.detectors) == 1
+        and circuit.resolves_every_count
+    )
+    return (is_single and shot.model.is_gaussian) or shot.has_poisson_counts
 
 
 def _joined(tables: list[Table]) -> Table:

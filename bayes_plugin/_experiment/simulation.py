@@ -213,10 +213,10 @@ class Runs:
         order = np.lexsort((self._truths[runs, 0], self._curves[runs, -1].astype("float32")))
         runs, settings, shots = runs[order], settings[order], shots[order]
         made = settings if maker is bench else translated(settings, bench, maker)
-        may_summarise = not self._views and bench.model.is_gaussian and not bench.model.noise
+        fitted = None if self._views else bench.model
         for shot, rows, turns in maker.groups(made, for_drawing=True):
             where = self._truths[runs[rows]], made[rows][:, maker.of_family], turns
-            cases, outcomes, counts = draw(shot, *where, shots[rows], self._rng, may_summarise)
+            cases, outcomes, counts = draw(shot, *where, shots[rows], self._rng, fitted)
             if isinstance(shot.apparatus, Circuit) and (bins := listed_bins(shot)):
                 patterns = len(bins.outcomes) if bins.is_common is None else bins.is_common.sum()
                 self._seconds += _SECONDS.outcome * len(rows) * patterns

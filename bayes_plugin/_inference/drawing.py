@@ -13,6 +13,7 @@ from .._measurement.discrete import Discrete
 from .._measurement.outcomes.reading_moments import normal_log_density
 from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.rules import all_combinations, pick, sobol
+from .._problem.model import Model
 from .._states.stack import States
 from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
@@ -99,13 +100,19 @@ def draw(
     turns: Array | None,
     shots: Array,
     rng: np.random.Generator,
-    may_summarise: bool = False,
+    fitted: Model | None = None,
 ) -> Drawn:
-    """So many `shots` for each case. Normal ones may come as a summary with their likelihood."""
+    """So many `shots` for each case.
+
+    If only the `fitted` model will see them, they may come as a summary with the same likelihood.
+    """
     cases, weights = np.arange(len(truths)), shot.noise.weights
     states = shot.states(truths[:, None], cases, settings)
     if isinstance(shot.apparatus, StagedHomodyne):
         return _in_stages(shot, states, truths, settings, shots, rng)
+    may_summarise = fitted and fitted.is_gaussian and not (fitted.noise or shot.model.noise)
+    if may_summarise and fitted is shot.model and shots.min() > 1 and _is_poisson(shot, states):
+        return _poisson_summary(circuit_of(shot).reading_moments(states, 1, cases)[0], shots, rng)
     if bins := listed_bins(shot):
         if not bins.sampled and (drawn := _from_bins(shot, bins, states, shots, rng)):
             return drawn
@@ -271,3 +278,19 @@ def _normal_summary(means: Array, roots: Array, shots: Array, rng: np.random.Gen
     arms = transposed(roots @ triangles) * np.sqrt(width / shots)[:, None, None]
     points = (centres[:, None] + np.hstack([arms, -arms])).reshape(-1, width)
     return Drawn(np.arange(count).repeat(2 * width), points, shots.repeat(2 * width) / (2 * width))
+
+
+def _is_poisson(shot: Shot, states: States) -> bool:
+    """A sample speaks for the whole family only if it is smooth, which a list need not be."""
+    return (
+        shot.has_poisson_counts and can_tilt(shot) and circuit_of(shot).has_poisson_counts(states)
+    )
+
+
+def _poisson_summary(means: Array, shots: Array, rng: np.random.Generator) -> Drawn:
+    """Only each counter's total matters, so it is shared out evenly among the shots."""
+    each, spare = np.divmod(rng.poisson(means[..., 0].clip(min=0) * shots), shots)
+    edges = np.sort(np.column_stack([0 * shots, *spare, shots]), axis=1)
+    cases, parts = np.nonzero(counts := np.diff(edges, axis=1))
+    outcomes = each[:, cases] + (spare[:, cases] > edges[cases, parts])
+    return Drawn(cases, outcomes.T + 0.0, counts[cases, parts] + 0.0)

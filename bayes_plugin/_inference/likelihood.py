@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._arrays import Array, blocks
 from .._measurement.apparatus import Apparatus
+from .._measurement.circuit import Circuit
 from .._measurement.shots import Batch, joined, on_few_angles, summarised
 from .._numerics.piecewise import ORDER
 from .._numerics.rules import sobol
@@ -57,6 +58,16 @@ class Shot:
     @property
     def is_normal(self) -> bool:
         return self.has_normal_readings and not self.model.noise
+
+    @cached_property
+    def has_poisson_counts(self) -> bool:
+        """Whether the outcomes are Poisson counts, at a sample of the points and settings."""
+        if not (self.model.is_gaussian and isinstance(self.apparatus, Circuit)):
+            return False
+        points = typical_points(self.model, 4)
+        return self.apparatus.resolves_every_count and self.apparatus.has_poisson_counts(
+            self.mixture(points, np.ones(len(points)))[0]
+        )
 
     def states(self, points: Array, owners: Array, settings: Array) -> States:
         """As `Source` gives them, but each point has a state for each node of the noise."""
