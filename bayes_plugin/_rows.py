@@ -14,6 +14,18 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return rows[first], which
 
 
+def sorted_rows(rows: Array) -> tuple[Array, Array]:
+    """The same in NumPy's order, which rounding cannot change. It is quick if few rows differ."""
+    which = np.zeros(len(rows), int)
+    for column in rows.T:
+        values = np.unique(column)
+        codes = which * len(values) + values.searchsorted(column)
+        which = np.unique(codes).searchsorted(codes)
+    distinct = np.empty((which.max() + 1, rows.shape[1]))
+    distinct[which] = rows
+    return distinct, which
+
+
 def distinct_values(values: Array) -> tuple[Array, Array]:
     """np.unique(values, return_inverse=True), which is slow for a single one."""
     return (

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import TINY, Array
 from .._numerics.rules import sobol
 from .._numerics.ties import first_largest
+from .._rows import sorted_rows
 from .._text.progress import progress
 from .bench import Bench
 from .forecast import finished_runs, mean_losses
@@ -70,8 +71,8 @@ def _designed(
                 runs.take(settings, np.full(count, size), np.ones(count), -math.inf)
     except OutgrownError:
         return _designed(bench, some, shots, blocks, power, on_a_grid=False)
-    distinct, which = np.unique(chosen, axis=0, return_inverse=True)
-    return np.asarray(distinct[interleaved(np.bincount(which.ravel(), sizes).astype(int))])
+    distinct, which = sorted_rows(np.array(chosen))
+    return np.asarray(distinct[interleaved(np.bincount(which, sizes).astype(int))])
 
 
 def _best_for_all(runs: Runs, held: Array, some: Array, shots: int) -> Array:

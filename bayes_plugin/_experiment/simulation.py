@@ -16,6 +16,7 @@ from .._measurement.circuit import Circuit
 from .._numerics.rules import resampled, sobol
 from .._problem.losses.circular import shortest_way
 from .._problem.marginals import Density
+from .._rows import sorted_rows
 from .._text.progress import progress
 from .._threads import one_thread
 from .belief import SIMULATED, Belief, first_particles
@@ -181,8 +182,8 @@ class Runs:
     def _scheduled(self) -> Iterator[None]:
         """Without drift the order does not matter. Mixed, a rare failure grows slowly."""
         plan, runs = self._plan, len(self._spent)
-        settings, which = np.unique(plan.held, axis=0, return_inverse=True)
-        which, prices = which.ravel(), self._prices(settings)
+        settings, which = sorted_rows(plan.held)
+        prices = self._prices(settings)
         count = len(which) if len(which) > 1 else int(plan.total / prices[0] * (1 + 1e-12))
         spent = np.cumsum(prices[which]) if len(which) > 1 else None
         marks = self._marks * (1 + 1e-12)
