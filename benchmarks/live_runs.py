@@ -31,13 +31,22 @@ def spin_shot(rng, t):
     return int(rng.random() < spin(0.43, 0.01, 0.9, 0.1, t)[1][1])
 
 
-def bright_bench(alpha):
-    def beam(phi):
-        return [2 * alpha * np.cos(phi), 2 * alpha * np.sin(phi)], np.eye(2)
+def bright_bench(alpha, noise=None):
+    def beam(phi, jitter=0):
+        return [2 * alpha * np.cos(phi + jitter), 2 * alpha * np.sin(phi + jitter)], np.eye(2)
 
     family, turn = bp.GaussianFamily(beam, vectorized=True), stats.uniform(-np.pi, 2 * np.pi)
     controls = {"angle": bp.Range(0, np.pi)}
-    return bp.Experiment(family, turn, bp.Homodyne, loss="circular", controls=controls)
+    return bp.Experiment(family, turn, bp.Homodyne, loss="circular", controls=controls, noise=noise)
+
+
+def counting_bench():
+    def port(phi, c, photons, visibility, dark):
+        return [2 * np.sqrt(photons * (1 + visibility * np.cos(phi - c)) + dark), 0], np.eye(2)
+
+    box = {"phi": (0, np.pi), "photons": (80, 120), "visibility": (0.8, 1), "dark": (0, 1)}
+    family, controls = bp.GaussianFamily(port, vectorized=True), {"c": bp.Range(0, 2 * np.pi)}
+    return bp.Experiment(family, flat(box), bp.PhotonCounting(), estimate="phi", controls=controls)
 
 
 def two_photons(a, b, c, x, y, z):
@@ -135,6 +144,12 @@ def run():
         job = f"Forecast of {length['shots']:,} squeezed shots, {len(names)} unknowns"
         yield forecast(job, bench, "", **length)
     yield forecast("Forecast of 20 shots at α = 1000", bright_bench(1000), "", shots=20)
+    jittered = bright_bench(1000, {"jitter": stats.norm(0, 0.01)})
+    yield forecast("The same, with 10 mrad of jitter", jittered, "", shots=20, runs=128)
+    job = "Forecast of 20 counts of up to 200 photons, four unknowns"
+    yield forecast(job, counting_bench(), "", shots=20)
+    job = "`schedule` for 20 shots, four unknowns"
+    yield Row(job, timed(lambda: spin_bench().schedule(20), 1)[0], None, "")
     yield forecast("Forecast of 200 shots, four unknowns", spin_bench(), "", shots=200, runs=256)
     family = bp.DensityFamily(two_photons, bosonic=False, vectorized=True)
     prior, pairs = flat(dict.fromkeys("abc", (0, np.pi))), bp.POVM(list(map(np.diag, np.eye(10))))
