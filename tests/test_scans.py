@@ -188,3 +188,28 @@ def test_points_that_scatter_twice_as_much_as_shot_noise_are_reported():
 def test_a_normal_prior_on_a_rate_hears_of_truncnorm(family):
     with pytest.raises(bp.InputError, match="truncnorm"):
         bp.Problem(family, stats.norm(1, 0.3))
+
+
+@pytest.mark.parametrize("thermal", [0, 0.5], ids=["a laser", "thermal light at one setting"])
+def test_many_shots_on_two_counters_keep_their_posterior_and_evidence(thermal):
+    def ports(t, k):
+        cov = np.diag([1, 1 + 2 * thermal * t * (k == 2)] * 2)
+        return [2 * np.sqrt(900 * t * k), 2 * np.sqrt(30 * (k != 2)), 0, 0], cov
+
+    def second(t, k):
+        return stats.geom(1 / (1 + thermal * t), loc=-1) if k == 2 else stats.poisson(30)
+
+    rng, ks, t = np.random.default_rng(0), np.arange(1, 4), np.linspace(0.49, 0.51, 801)
+    rows = {k: (rng.poisson(450 * k, 300), second(0.5, k).rvs(300, rng)) for k in ks}
+    bench = bp.Experiment(
+        bp.GaussianFamily(ports), stats.uniform(), bp.PhotonCounting(), controls={"k": ks}
+    )
+    found = bench.posterior(np.hstack(list(rows.values())).T, settings={"k": ks.repeat(300)})
+    logs = sum(
+        (stats.poisson.logpmf(a, 900 * k * t[:, None]) + second(t[:, None], k).logpmf(b)).sum(
+            axis=1
+        )
+        for k, (a, b) in rows.items()
+    )
+    assert found.estimate == approx(special.softmax(logs) @ t, abs=1e-3 * found.sd)
+    assert found.log_evidence == approx(special.logsumexp(logs) + np.log(t[1] - t[0]), abs=1e-3)

@@ -11,13 +11,14 @@ from .._arrays import TINY, Array, apply, blocks, transposed
 from .._measurement.circuit import Circuit
 from .._measurement.discrete import Discrete
 from .._measurement.outcomes.reading_moments import normal_log_density
+from .._measurement.shots import shared_evenly
 from .._measurement.stages.staged_homodyne import StagedHomodyne
 from .._numerics.rules import all_combinations, pick, sobol
 from .._problem.model import Model
 from .._states.stack import States
 from .bins import Bins, bins_for
 from .likelihood import Shot, blocks_of
-from .tilting import can_tilt, unbiased
+from .tilting import unbiased
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,10 @@ def draw(
     if isinstance(shot.apparatus, StagedHomodyne):
         return _in_stages(shot, states, truths, settings, shots, rng)
     may_summarise = fitted and fitted.is_gaussian and not (fitted.noise or shot.model.noise)
-    if may_summarise and fitted is shot.model and shots.min() > 1 and _is_poisson(shot, states):
-        return _poisson_summary(circuit_of(shot).reading_moments(states, 1, cases)[0], shots, rng)
+    is_own_batch = may_summarise and fitted is shot.model and shots.min() > 1
+    if is_own_batch and shot.needs_only_totals and circuit_of(shot).has_poisson_counts(states):
+        means = circuit_of(shot).reading_moments(states, 1, cases)[0][..., 0].clip(min=0)
+        return Drawn(*shared_evenly(rng.poisson(means * shots), shots))
     if bins := listed_bins(shot):
         if not bins.sampled and (drawn := _from_bins(shot, bins, states, shots, rng)):
             return drawn
@@ -141,7 +144,7 @@ def draw(
         one, truth = replace(shot, settings=settings[case, None]), truths[case, None]
         bins = bins_for(one, truth, np.ones(1))
         probabilities = np.exp(bins.log_probabilities(one, truth))
-        if bins.sampled and can_tilt(shot):
+        if bins.sampled and shot.is_smooth:
             probabilities = unbiased(shot, truth, one.settings, bins.outcomes[None], probabilities)
         drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
@@ -186,7 +189,7 @@ def _in_stages(
 ) -> Drawn:
     """A case with many shots draws them from a sample, if that can be freed of its bias."""
     assert isinstance(shot.apparatus, StagedHomodyne)
-    sizes = np.minimum(shots, _TUNING.staged) if can_tilt(shot) else shots
+    sizes = np.minimum(shots, _TUNING.staged) if shot.is_smooth else shots
     _limits.require(
         sizes.sum(), _limits.STAGED_DRAWS, "shots at once", "Use strategy.expected_loss."
     )
@@ -278,19 +281,3 @@ def _normal_summary(means: Array, roots: Array, shots: Array, rng: np.random.Gen
     arms = transposed(roots @ triangles) * np.sqrt(width / shots)[:, None, None]
     points = (centres[:, None] + np.hstack([arms, -arms])).reshape(-1, width)
     return Drawn(np.arange(count).repeat(2 * width), points, shots.repeat(2 * width) / (2 * width))
-
-
-def _is_poisson(shot: Shot, states: States) -> bool:
-    """A sample speaks for the whole family only if it is smooth, which a list need not be."""
-    return (
-        shot.has_poisson_counts and can_tilt(shot) and circuit_of(shot).has_poisson_counts(states)
-    )
-
-
-def _poisson_summary(means: Array, shots: Array, rng: np.random.Generator) -> Drawn:
-    """Only each counter's total matters, so it is shared out evenly among the shots."""
-    each, spare = np.divmod(rng.poisson(means[..., 0].clip(min=0) * shots), shots)
-    edges = np.sort(np.column_stack([0 * shots, *spare, shots]), axis=1)
-    cases, parts = np.nonzero(counts := np.diff(edges, axis=1))
-    outcomes = each[:, cases] + (spare[:, cases] > edges[cases, parts])
-    return Drawn(cases, outcomes.T + 0.0, counts[cases, parts] + 0.0)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ from scipy import sparse
 from .._arrays import Array, blocks
 from .._measurement.apparatus import Apparatus
 from .._measurement.circuit import Circuit
-from .._measurement.shots import Batch, joined, on_few_angles, summarised
+from .._measurement.shots import Batch, joined, on_few_angles, shared_evenly, summarised
 from .._numerics.piecewise import ORDER
 from .._numerics.rules import sobol
+from .._problem.marginals import Density
 from .._problem.model import Model
 from .._rows import distinct_rows, distinct_values, first_of_each
+from .._states.one_mode_counts import log_poisson
 from .._states.stack import States
 from .noise import NoiseNodes
 from .source import Source, source_of
@@ -27,6 +29,7 @@ class _Tuning:
     bins: int = 2000  # for an analog outcome that is not normal
     noisy_bins: int = 48  # fewer with noise, where each costs more
     angle_panels: int = 16  # over half a turn, for a long record with an angle in each row
+    totalled: int = 32  # rows of Poisson counts at each setting, from which their totals are used
     cache_share: int = 16  # blocks are 1/16 of the usual size, so that they stay in the cache
     rows_together: int = 32  # a block has room for so many rows, which share the work on its states
 
@@ -58,6 +61,16 @@ class Shot:
     @property
     def is_normal(self) -> bool:
         return self.has_normal_readings and not self.model.noise
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every parameter is continuous, so that a few values can speak for the others."""
+        space = self.model.space
+        return not space.listed and all(isinstance(x, Density) for x in space.marginals)
+
+    @property
+    def needs_only_totals(self) -> bool:
+        return not self.model.noise and self.has_poisson_counts and self.is_smooth
 
     @cached_property
     def has_poisson_counts(self) -> bool:
@@ -175,10 +188,10 @@ class Likelihood:
     def __init__(self, records: Sequence[Record], level: int | None = 0) -> None:
         self.records, self.level = [record for record in records if record.batch.shots], level
         self.is_approximate = False
+        # Simulated runs go without, or a run's value would depend on which others are beside it.
+        self._constant = sum(b.log_unit * b.shots for _, b in self.records if b.runs is None)
         self._parts = [self._summarised(record) for record in self.records]
         self.size = sum(len(part.counts) * len(part.shot.noise.weights) for part in self._parts)
-        # Simulated runs go without, or a run's value would depend on which others are beside it.
-        self._log_unit = sum(b.log_unit * b.shots for _, b in self.records if b.runs is None)
         self._groups: dict[bool, list[tuple[Array, list[tuple[int, Array, Array]]]]] = {}
 
     def _summarised(self, record: Record) -> _Rows:
@@ -188,6 +201,8 @@ class Likelihood:
         outcomes, counts, width = batch.outcomes, batch.counts, len(analog)
         if self.level is None or len(counts) <= 2 * (1 + runs[-1]) or shot.apparatus.never_repeats:
             return _Rows(shot, keys, outcomes, counts, batch.runs is not None)
+        if self.level == 0 and batch.runs is None and (totals := self._totalled(record, keys)):
+            return totals
         bins = max(int(_TUNING.noisy_bins / max(analog.sum(), 1) ** 1.5), 2)
         bins = 1 if shot.is_normal else (bins if shot.model.noise else _TUNING.bins) << self.level
         varies, panels = np.ptp(keys, axis=0) > 0, _TUNING.angle_panels << self.level
@@ -201,10 +216,29 @@ class Likelihood:
         keys[:, varies] = table[:, width:]
         return _Rows(shot, keys, table[:, :width], counts, batch.runs is not None)
 
+    def _totalled(self, record: Record, keys: Array) -> _Rows | None:
+        """A few rows with the same totals, if the counts at all these settings are Poisson's."""
+        shot, batch = record
+        if len(keys) < _TUNING.totalled or not shot.needs_only_totals:
+            return None
+        keys, which = distinct_rows(keys)
+        if (
+            len(which) < _TUNING.totalled * len(keys)
+            or not replace(shot, settings=keys[:, 1:]).has_poisson_counts
+        ):
+            return None
+        shots = np.bincount(which, batch.counts)
+        totals = np.array([np.bincount(which, batch.counts * x) for x in batch.outcomes.T])
+        (cases, outcomes, counts), means = shared_evenly(totals, shots), (totals / shots).T
+        self._constant += batch.counts @ log_poisson(batch.outcomes, means[which]).sum(axis=1)
+        self._constant -= counts @ log_poisson(outcomes, means[cases]).sum(axis=1)
+        self.is_approximate = True  # since only a sample of the points was tested
+        return _Rows(shot, keys[cases], outcomes, counts, False)
+
     def __call__(self, points: Array, runs: int = 1) -> Array:
         """At points (n, parameters), or (runs or 1, n, parameters) to get a row for each run."""
         stack = points if points.ndim == 3 else points[None]
-        total = np.full((max(runs, len(stack)), stack.shape[1]), float(self._log_unit))
+        total = np.full((max(runs, len(stack)), stack.shape[1]), float(self._constant))
         common = np.zeros(stack.shape[0] * stack.shape[1])
         for k, rows, some, logs in self._terms(stack):
             part = self._parts[k]

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import TINY, Array, apply, normalised_exp, transposed
-from .._problem.marginals import Density
 from .likelihood import Shot
 
 
@@ -21,12 +20,6 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
-
-
-def can_tilt(shot: Shot) -> bool:
-    """Only a continuous parameter has a score."""
-    space = shot.model.space
-    return not space.listed and all(isinstance(marginal, Density) for marginal in space.marginals)
 
 
 def unbiased(

@@ -126,6 +126,18 @@ def summarised(outcomes: Array, counts: Array, analog: Array, bins: int) -> tupl
     return points, np.repeat(sizes / (2 * width), 2 * width)
 
 
+def shared_evenly(totals: Array, shots: Array) -> tuple[Array, Array, Array]:
+    """A few rows of counts with these totals (counters, cases): their cases, counts and repeats.
+
+    Poisson counts with the same totals have the same likelihood, but for a constant factor.
+    """
+    each, spare = np.divmod(totals, shots)
+    edges = np.sort(np.column_stack([0 * shots, *spare, shots]), axis=1)
+    cases, parts = np.nonzero(repeats := np.diff(edges, axis=1))
+    outcomes = each[:, cases] + (spare[:, cases] > edges[cases, parts])
+    return cases, outcomes.T + 0.0, repeats[cases, parts] + 0.0
+
+
 def on_few_angles(outcomes: Array, counts: Array, panels: int) -> tuple[Array, Array]:
     """Replace rows of one normal reading and its angle by weighted rows on a grid of angles.
 
