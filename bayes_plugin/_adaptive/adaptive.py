@@ -14,7 +14,8 @@ from .._errors import InputError
 from .._files import PathLike
 from .._inference.inference import Inference, infer
 from .._inference.laboratory import read_batch
-from .._inference.likelihood import Record, shot_of
+from .._inference.likelihood import Record
+from .._inference.shot import shot_of
 from .._measurement.apparatus import Apparatus
 from .._measurement.measurement import apparatus_of, face_of
 from .._measurement.shots import Batch

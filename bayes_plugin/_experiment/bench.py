@@ -13,8 +13,9 @@ from .._arrays import Array, number
 from .._bound_arguments import without_bound_arguments
 from .._errors import BayesError, InputError
 from .._inference.fitted_scan import Scan
-from .._inference.likelihood import Record, Shot, typical_points
+from .._inference.likelihood import Record
 from .._inference.noise import NoiseNodes
+from .._inference.shot import Shot, typical_points
 from .._inference.source import Source, spread_over
 from .._measurement.angle_column import AngleColumn
 from .._measurement.apparatus import Apparatus, warn_of_mismatch

@@ -14,7 +14,7 @@ import numpy as np
 from .._arrays import TINY, Array, blocks, transposed
 from .._inference.bins import Bins
 from .._inference.drawing import circuit_of, listed_bins, pooled_probabilities
-from .._inference.likelihood import Shot
+from .._inference.shot import Shot
 from .._measurement.circuit import Circuit
 from .._rows import distinct_rows
 from .bench import Bench

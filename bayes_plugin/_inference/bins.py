@@ -9,7 +9,7 @@ from scipy import special
 from .._arrays import TINY, Array
 from .._measurement.discrete import Discrete
 from .._numerics.thinning import thinned
-from .likelihood import Shot
+from .shot import Shot
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from .._numerics.rules import all_combinations, pick, sobol
 from .._problem.model import Model
 from .._states.stack import States
 from .bins import Bins, bins_for
-from .likelihood import Shot, blocks_of
+from .shot import Shot, blocks_of
 from .tilting import unbiased
 
 

@@ -18,7 +18,7 @@ from .._text.summary import msl_rows, summary
 from .._warnings import warn
 from .bins import bins_for
 from .cloud import cloud_of
-from .likelihood import shot_of
+from .shot import shot_of
 from .simulated_records import NormalMoments, Tallies
 from .trials import Simulator, Trials
 

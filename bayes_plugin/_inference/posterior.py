@@ -15,10 +15,11 @@ from .._problem.model import Model
 from .._problem.space import Space
 from .._rows import distinct_rows
 from .density import JointDensity
-from .likelihood import Likelihood, Record, Shot
+from .likelihood import Likelihood, Record
 from .on_panels import PanelDensity, first_edges
 from .sampled import SampledDensity
 from .search import Fringes, before_any_shots
+from .shot import Shot
 from .source import Source, spread_over
 
 

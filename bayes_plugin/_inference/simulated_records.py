@@ -11,7 +11,7 @@ from .._measurement.circuit import Circuit
 from .._measurement.outcomes.gaussian_likelihood import Split
 from .._measurement.outcomes.gaussian_sums import combined, informative_readings
 from .bins import Bins
-from .likelihood import Shot
+from .shot import Shot
 
 
 class SimulatedRecords(ABC):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import TINY, Array, apply, normalised_exp, transposed
-from .likelihood import Shot
+from .shot import Shot
 
 
 @dataclass(frozen=True)

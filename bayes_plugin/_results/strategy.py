@@ -18,8 +18,9 @@ from .._inference import forecast
 from .._inference.estimators import PolynomialEstimator
 from .._inference.inference import infer
 from .._inference.laboratory import read_batch, warn_of_calibration
-from .._inference.likelihood import Record, shot_of
+from .._inference.likelihood import Record
 from .._inference.plan import EstimatorName, Plan, needs_text
+from .._inference.shot import shot_of
 from .._measurement.circuit import Circuit
 from .._measurement.detectors.homodyne import HomodyneDetector
 from .._measurement.discrete import Discrete, Projective
