@@ -74,6 +74,16 @@ def test_a_counter_works_at_any_brightness(photons, variance):
         assert found.sd == approx(sd, rel=0.01)
 
 
+def test_a_huge_total_count_has_shot_noise():
+    bench, cases = absorption(1e10, 1)._bench, 4000
+    ((shot, _, _),), where = bench.groups(np.zeros((1, 0))), np.full((cases, 1), 0.5)
+    shots, rng = np.full(cases, 10**7), np.random.default_rng(0)
+    drawn = draw(shot, where, where[:, :0], None, shots, rng, bench.model)
+    excess = np.bincount(drawn.cases, drawn.counts * (drawn.outcomes[:, 0] - 5e9))
+    assert np.bincount(drawn.cases, drawn.counts).tolist() == shots.tolist()
+    assert stats.kstest(excess / 5e16**0.5, "norm").pvalue > 1e-3
+
+
 def test_bright_counts_are_checked_and_limited():
     bench, rng = absorption(1e8, 1), np.random.default_rng(0)
     with pytest.warns(bp.BayesWarning, match="do not fit"):

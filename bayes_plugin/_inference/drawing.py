@@ -31,6 +31,7 @@ class _Tuning:
     cells_per_shot: int = 30  # as long as that is quicker than scoring every shot
     reach: float = 7.0  # of such a grid, in sds
     count_grids: tuple[int, ...] = 32, 1024  # the same for a bright counter; each is tried in turn
+    largest_poisson: float = 1e12  # NumPy's counts scatter too much above a mean of about 1e13
     staged: int = 64  # more shots in stages are drawn from a sample of this size
 
 
@@ -114,8 +115,8 @@ def draw(
     may_summarise = fitted and fitted.is_gaussian and not (fitted.noise or shot.model.noise)
     is_own_batch = may_summarise and fitted is shot.model and shots.min() > 1
     if is_own_batch and shot.needs_only_totals and circuit_of(shot).has_poisson_counts(states):
-        means = circuit_of(shot).reading_moments(states, 1, cases)[0][..., 0].clip(min=0)
-        return Drawn(*shared_evenly(rng.poisson(means * shots), shots))
+        means = circuit_of(shot).reading_moments(states, 1, cases)[0][..., 0]
+        return Drawn(*shared_evenly(_poisson(means * shots, rng), shots))
     if bins := listed_bins(shot):
         if not bins.sampled and (drawn := _from_bins(shot, bins, states, shots, rng)):
             return drawn
@@ -134,7 +135,7 @@ def draw(
         if shot.has_normal_readings:
             noise = apply(roots[rows, nodes], rng.normal(size=(len(rows), means.shape[2])))
             return Drawn(rows, means[rows, nodes] + noise, np.ones(len(rows)))
-        return Drawn(rows, rng.poisson(means[rows, nodes].clip(min=0)) + 0.0, np.ones(len(rows)))
+        return Drawn(rows, _poisson(means[rows, nodes], rng), np.ones(len(rows)))
     elif shot.apparatus.analog.tolist() == [False] and (
         drawn := _bright_counts(shot, states, shots, rng)
     ):
@@ -149,6 +150,13 @@ def draw(
         drawn = _tallied(bins.outcomes[None], probabilities, shots[case, None], rng)
         parts.append(drawn._replace(cases=drawn.cases + case))
     return _joined(parts)
+
+
+def _poisson(means: Array, rng: np.random.Generator) -> Array:
+    counts = rng.poisson(means.clip(0, _TUNING.largest_poisson)) + 0.0
+    is_huge = means > _TUNING.largest_poisson
+    counts[is_huge] = rng.normal(means[is_huge], np.sqrt(means[is_huge])).round()
+    return np.asarray(counts)
 
 
 def _from_bins(
