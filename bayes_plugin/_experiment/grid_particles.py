@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -56,23 +57,30 @@ class GridParticles(Particles):
 
     def add(self, records: Sequence[Record], known: Array | None = None) -> None:
         """`known` is the records' log likelihood on the present grid."""
-        first = self.grid.points
+        first, runs = self.grid.points, len(self._weights)
+        # Each is made when it is first needed, and serves every finer grid too.
+        likelihood, pooled = (
+            cache(partial(Likelihood, records)),
+            cache(partial(Pooled, records, runs)),
+        )
 
         def log_likelihood(points: Array) -> Array:
-            return known if known is not None and points is first else self._scored(records)
+            if known is not None and points is first:
+                return known
+            return self._scored(likelihood(), pooled)
 
         self.advance()
         self.absorb(log_likelihood)
         self.is_ahead = False
 
-    def _scored(self, records: Sequence[Record]) -> Array:
+    def _scored(self, likelihood: Likelihood, pooled: Callable[[], Pooled]) -> Array:
         """The log likelihood on the grid, in the way that needs the fewest terms."""
-        likelihood, (runs, size), points = Likelihood(records), self._weights.shape, self.points
+        (runs, size), points = self._weights.shape, self.points
         if runs > 1 and likelihood.size > runs:
             before = np.log(self._weights / self._weights.max(axis=1, keepdims=True) + TINY)
             count = (before > -TUNING.depth).sum(axis=1).max()
-            if (pooled := Pooled(records, runs)).size * size < likelihood.size * count:
-                return pooled(points[0])
+            if pooled().size * size < likelihood.size * count:
+                return pooled()(points[0])
             if (logs := self._near_each_run(likelihood, before, count)) is not None:
                 return logs
         return likelihood(points, runs)

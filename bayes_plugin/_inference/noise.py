@@ -66,12 +66,15 @@ class NoiseNodes:
             states = source.at_all(all_combinations([points, nodes.points]), settings)
             return states.entries().reshape(len(settings) * len(points), len(nodes.weights), -1)
 
-        step = _TUNING.first_step
+        if not (self.steps < (step := _TUNING.first_step)).any():
+            return self
+        fine = entries(self)
+        centres = self.weights[None] @ fine
+        sds = np.sqrt(self.weights[None] @ (fine - centres) ** 2 + 1)  # the vacuum has 1
+        ours = (fine - centres) / sds
         while (self.steps < step).any():
-            fewer, fine = self.of(source.model, np.maximum(self.steps, step)), entries(self)
-            centres = self.weights[None] @ fine
-            sds = np.sqrt(self.weights[None] @ (fine - centres) ** 2 + 1)  # the vacuum has 1
-            ours, theirs = (fine - centres) / sds, (entries(fewer) - centres) / sds
+            fewer = self.of(source.model, np.maximum(self.steps, step))
+            theirs = (entries(fewer) - centres) / sds
             errors = [self.weights @ ours**k - fewer.weights @ theirs**k for k in range(1, 5)]
             if np.abs(errors).max() < _TUNING.moment_tolerance:
                 return fewer
