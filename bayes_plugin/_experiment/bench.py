@@ -92,6 +92,7 @@ class Bench:
         self.source = Source(self.model, family, self.of_family, arguments)
         corners = np.outer([0, 1], np.ones(len(names)))
         self.examples = self.controls.at(np.vstack([corners, sobol(len(names) + 1, 4, 0)[:, 1:]]))
+        self._few_settings = spread_over(self.examples[:, self.of_family], 8)  # the family's
         self.has_costs = bool(self._of_cost)
         priced = self.lattice if self.has_costs else first[None]
         priced = self.examples if priced is None else priced
@@ -234,9 +235,7 @@ class Bench:
         return shot, turns
 
     def _new_shot(self, apparatus: Apparatus) -> Shot:
-        return Shot(
-            self.source, apparatus, self.noise, spread_over(self.examples[:, self.of_family], 8)
-        )
+        return Shot(self.source, apparatus, self.noise, self._few_settings)
 
     @cached_property
     def noise(self) -> NoiseNodes:
@@ -249,8 +248,8 @@ class Bench:
 
     @cached_property
     def noise_for_moments(self) -> NoiseNodes:
-        settings = spread_over(self.examples[:, self.of_family], 8)
-        return self.noise.for_moments(self.source.exact, settings, typical_points(self.model, 2))
+        points = typical_points(self.model, 2)
+        return self.noise.for_moments(self.source.exact, self._few_settings, points)
 
     def records(self, settings: Array, outcomes: Array, **columns: Any) -> list[Record]:
         """Outcomes of one width, at their settings. `columns` are other fields of a `Batch`."""
@@ -293,7 +292,7 @@ class Bench:
     def _repeats_after(self, column: int, period: float) -> bool:
         points = self.model.prior.from_uniform(sobol(len(self.model.names), 2, seed=0))
         both = np.vstack([points, points + period * (np.arange(points.shape[1]) == column)])
-        settings = spread_over(self.examples[:, self.of_family], 8)
+        settings = self._few_settings
         try:
             entries = self.source.at_all(both, settings).entries().reshape(len(settings), 2, -1)
         except (BayesError, ValueError, ArithmeticError):

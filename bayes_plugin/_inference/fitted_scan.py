@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import BayesError, InputError
 from .._measurement.discrete import Discrete
-from .._rows import distinct_rows, first_of_each
+from .._rows import distinct_rows, first_of_each, sorted_rows
 from .fitted_histogram import Fit, Series, fitted_histogram, reading_names
 from .likelihood import Record
 from .pooled_checks import predicted, readings_of, turns_of
@@ -100,7 +100,7 @@ def _horizontal(columns: dict[str, Array]) -> tuple[str, Array, list[tuple[str, 
     others = [k for k in codes if k != label and codes[k].any()]
     count = len(next(iter(codes.values())))
     table = np.column_stack([np.zeros(count), *(codes[k] for k in others)])
-    which = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    which = sorted_rows(table)[1]
     if not label or which.max() >= _TUNING.most_series:
         return (
             f"number of the setting of {', '.join(columns)}",
